@@ -1,0 +1,45 @@
+"""Mixed-integer nonlinear programming in JAX.
+
+Names are imported on first use, so that ``jaxminlp -v`` answers without loading JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxminlp._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from jaxminlp._model.problem import Problem as Problem
+    from jaxminlp._model.rows import between as between
+    from jaxminlp._model.variables import Binary as Binary
+    from jaxminlp._model.variables import Categorical as Categorical
+    from jaxminlp._model.variables import Discrete as Discrete
+    from jaxminlp._model.variables import Integer as Integer
+    from jaxminlp._model.variables import Real as Real
+
+_HOMES = {
+    "Binary": "_model.variables",
+    "Categorical": "_model.variables",
+    "Discrete": "_model.variables",
+    "Integer": "_model.variables",
+    "Problem": "_model.problem",
+    "Real": "_model.variables",
+    "between": "_model.rows",
+}
+_SUBMODULES = ("lagrangian", "plots")
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"jaxminlp.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxminlp' has no attribute {name!r}")
+    found = getattr(importlib.import_module(f"jaxminlp.{_HOMES[name]}"), name)
+    globals()[name] = found
+    return found
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "__version__"]
