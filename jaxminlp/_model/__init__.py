@@ -1,0 +1,1 @@
+"""Variables, problems, and the flat form that methods work on."""

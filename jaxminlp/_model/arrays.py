@@ -1,0 +1,48 @@
+"""Small helpers for code that runs on NumPy values on the host and on tracers inside JAX."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = Any  # a NumPy array, a JAX array or a tracer
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_transformation() -> bool:
+    """Whether the caller is inside ``jit``, ``vmap``, ``grad`` or the like."""
+    current = jax.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current != jax.core.get_opaque_trace_state())
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy unless a value is traced, since each eager ``jnp`` call compiles a kernel."""
+    return jnp if is_traced(*trees) else np
+
+
+def float_dtype() -> np.dtype:
+    """The widest float that JAX offers the caller."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """``where`` over two pytrees of one structure."""
+    xp = namespace(condition, chosen, other)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), chosen, other)
+
+
+def path_name(path: Any, default: str) -> str:
+    """A pytree path as a user would write it, such as ``pump.sizes[2]``."""
+    name = ""
+    for entry in path:
+        key = getattr(entry, "key", getattr(entry, "name", getattr(entry, "idx", entry)))
+        if isinstance(key, str):
+            name = f"{name}.{key}" if name else key
+        else:
+            name = f"{name or default}[{key}]"
+    return name or default

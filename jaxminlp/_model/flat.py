@@ -1,0 +1,131 @@
+"""The private form that methods work on: one vector, one objective to minimise, flat rows."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._model.layout import Layout
+from jaxminlp._model.ranking import Score, score_of
+from jaxminlp._model.tracing import Trace
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Flat:
+    """A problem in index coordinates (see `Layout`). Methods take one point; ``vmap`` them."""
+
+    trace: Trace = dataclasses.field(metadata={"static": True})
+    data: tuple[Array, ...]
+    lower: Array  # (n,), may be infinite
+    upper: Array  # (n,), below lower only if traced bounds crossed
+    row_lower: Array  # (m,)
+    row_upper: Array  # (m,)
+    tolerance: Array  # (m,)
+
+    @property
+    def layout(self) -> Layout:
+        return self.trace.layout
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
+    def row_count(self) -> int:
+        return self.trace.rows.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.trace.dtype
+
+    @property
+    def discrete(self) -> np.ndarray:
+        """(n,) static mask of the columns that must be whole numbers."""
+        return self.layout.discrete
+
+    @property
+    def is_empty(self) -> Array:
+        """Whether tightened bounds leave some variable without a value."""
+        return ~namespace(self).all(self.lower <= self.upper)
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        """The objective to minimise and the (m,) rows, either of which may be NaN."""
+        return self.natural_values(self.layout.stretch(x))
+
+    def natural_values(self, x: Array) -> tuple[Array, Array]:
+        """`values` in natural coordinates, the ones to take derivatives in."""
+        return self.trace.values(x, self.data)
+
+    def row_units(self) -> tuple[Array, Array]:
+        """What a margin below the lower and above the upper limit is divided by."""
+        xp = namespace(self)
+        lower, upper = (
+            xp.where(self.trace.rows.relative & xp.isfinite(limit), xp.maximum(1, abs(limit)), 1)
+            for limit in (self.row_lower, self.row_upper)
+        )
+        return lower, upper
+
+    def margins(self, rows: Array) -> Array:
+        """(m,) violations as users see them: zero where a row holds, infinite where it is NaN."""
+        xp = namespace(self, rows)
+        below, above = self.row_lower - rows, rows - self.row_upper
+        if self.trace.rows.relative.any():
+            lower_unit, upper_unit = self.row_units()
+            below, above = below / lower_unit, above / upper_unit
+        margin = xp.where(rows < self.row_lower, below, xp.where(rows > self.row_upper, above, 0))
+        undefined = xp.isnan(rows) | ~(self.row_lower <= self.row_upper)
+        return xp.where(undefined, np.inf, margin)
+
+    def judge(self, fun: Array, rows: Array) -> Score:
+        """The score of values already computed."""
+        excess = namespace(self, rows).max(self.margins(rows) / self.tolerance, initial=0)
+        return score_of(fun, excess)
+
+    def score(self, x: Array) -> Score:
+        return self.judge(*self.values(x))
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the domain: inside the bounds, and whole where it must be."""
+        xp = namespace(self, x)
+        return xp.clip(xp.where(self.discrete, xp.round(x) + 0.0, x), self.lower, self.upper)
+
+    def centre(self) -> Array:
+        """A point of the domain to stand in where nothing better is known."""
+        lower, upper = self.finite_box(1.0)
+        return self.project(lower / 2 + upper / 2)
+
+    def finite_box(self, reach: Array) -> tuple[Array, Array]:
+        """The bounds, with each infinite one replaced by a point ``reach`` scales away."""
+        xp = namespace(self, reach)
+        anchor = xp.clip(0, self.lower, self.upper)
+        span = reach * xp.maximum(1, abs(anchor))
+        span = xp.where(self.discrete, xp.ceil(span), span)
+        return (
+            xp.where(self.lower > -_HUGE, self.lower, anchor - span),
+            xp.where(self.upper < _HUGE, self.upper, anchor + span),
+        )
+
+    def sample(self, key: Array, count: int, reach: Array = 10.0) -> Array:
+        """(count, n) uniform points of the domain, within `finite_box`."""
+        lower, upper = self.finite_box(reach)
+        half = self.discrete.astype(self.dtype) / 2
+        unit = jax.random.uniform(key, (count, self.size), self.dtype)
+        points = (lower - half)[None] + unit * (upper - lower + 2 * half)[None]
+        return jax.vmap(self.project)(points)
+
+    def seeded(self, points: Array, starts: Array) -> Array:
+        """(count, n) points whose first rows take what the (k, n) starts give; NaN gives nothing."""
+        k = min(len(points), len(starts))
+        return points.at[:k].set(jnp.where(jnp.isnan(starts[:k]), points[:k], starts[:k]))
+
+    def decode(self, x: Array, *, int_categories: bool = True) -> Any:
+        """The user's pytree for a point."""
+        return self.layout.unflatten(self.layout.stretch(x), int_categories=int_categories)
+
+
+# Users write such numbers for "no bound", and sampling between them would find nothing.
+_HUGE = 1e15

@@ -1,0 +1,202 @@
+"""The map between a user's pytree of variables and one flat vector.
+
+Flat vectors come in two coordinates. In *index* coordinates every discrete variable is an
+integer, so a member of a value set is its rank. In *natural* coordinates that member is its
+value, so relaxations stay as smooth as the model. A catalogue is a row number in both.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxminlp._model.arrays import Array, namespace, path_name
+from jaxminlp._model.variables import Block, Variable
+
+
+class Layout:
+    """Where each variable sits in the flat vector, and of what kind each column is."""
+
+    def __init__(self, variables: Any) -> None:
+        leaves, self.treedef = jax.tree.flatten_with_path(variables)
+        self.blocks = [_block_of(path_name(path, "x"), leaf) for path, leaf in leaves]
+        ends = np.cumsum([block.lower.size for block in self.blocks], dtype=int)
+        self.size = int(ends[-1]) if self.blocks else 0
+        if self.size == 0:
+            raise ValueError("The problem has no variables. Declare one, such as jm.Real(0, 1).")
+        self.spans = [
+            slice(int(end) - block.lower.size, int(end))
+            for block, end in zip(self.blocks, ends, strict=True)
+        ]
+        self.lower = self._gather(block.lower for block in self.blocks)
+        self.upper = self._gather(block.upper for block in self.blocks)
+        self.discrete = self._gather(block.discrete for block in self.blocks)
+        self.categorical = self._gather(block.categorical for block in self.blocks)
+        self.relaxable = self._gather(block.relax for block in self.blocks) | ~self.discrete
+        self.start = self._gather(np.nan if b.start is None else b.start for b in self.blocks)
+        self.in_value_set = self._gather(block.values is not None for block in self.blocks)
+
+    def _gather(self, parts: Iterator[Any]) -> np.ndarray:
+        pairs = zip(parts, self.blocks, strict=True)
+        return np.concatenate([np.broadcast_to(part, b.shape).ravel() for part, b in pairs])
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        return [block.label(i) for block in self.blocks for i in range(block.lower.size)]
+
+    def stretch(self, x: Array) -> Array:
+        """Index coordinates to natural ones, along the first axis."""
+        return self._through_value_sets(x, _value_at)
+
+    def unstretch(self, x: Array) -> Array:
+        """Natural coordinates to index ones, along the first axis."""
+        return self._through_value_sets(x, _rank_of)
+
+    def _through_value_sets(self, x: Array, convert: Any) -> Array:
+        if not self.in_value_set.any():
+            return x
+        parts = [
+            x[span] if block.values is None else convert(block.values, x[span])
+            for block, span in zip(self.blocks, self.spans, strict=True)
+        ]
+        return namespace(x).concatenate(parts + [x[self.size :]] * (len(x) > self.size))
+
+    def unflatten(self, x: Array, *, int_categories: bool = True) -> Any:
+        """The user's pytree for a natural vector, as the model's functions receive it."""
+        leaves = []
+        for block, span in zip(self.blocks, self.spans, strict=True):
+            part = x[span].reshape(block.shape)
+            if block.catalogue is not None:
+                part = jax.tree.map(
+                    lambda column, row=part: _value_at(column, row), block.catalogue
+                )
+            elif block.categorical and int_categories:
+                part = namespace(part).round(part).astype(int)
+            leaves.append(jax.tree.map(lambda leaf: leaf[()], part))
+        return self.treedef.unflatten(leaves)
+
+    def unflatten_columns(self, columns: Array) -> Any:
+        """One number a column (a multiplier, say) in the structure of the variables."""
+        pairs = zip(self.blocks, self.spans, strict=True)
+        return self.treedef.unflatten([columns[span].reshape(b.shape)[()] for b, span in pairs])
+
+    def flatten(self, point: Any, role: str, *, partial: bool = False) -> Array:
+        """The natural vector of a user's point; NaN where a partial one leaves a variable out.
+
+        Args:
+            point: a pytree in the structure of the variables.
+            role: what to call the point in an error, such as ``"x0"``.
+            partial: allow missing dict keys, ``None`` leaves and scalars for whole arrays.
+        """
+        template = self.treedef.unflatten(self.blocks)
+        given = dict(_match(template, point, role, partial))
+        xp = namespace(point)
+        parts = [_columns_of(block, given.get(block), role, partial, xp) for block in self.blocks]
+        return xp.concatenate(parts)
+
+
+def _block_of(name: str, leaf: Any) -> Block:
+    if not isinstance(leaf, Variable):
+        raise TypeError(
+            f"variables holds {leaf!r} at {name}, which is not a variable. Use jm.Real(lower, "
+            "upper), jm.Integer(...), jm.Binary(), jm.Discrete(values) or jm.Categorical(count); "
+            "constants belong in params."
+        )
+    return leaf._block(name)
+
+
+def _value_at(values: np.ndarray, rank: Array) -> Array:
+    """Linear interpolation in a table, exact at whole ranks."""
+    xp = namespace(rank)
+    table = xp.asarray(values, rank.dtype)
+    below = xp.clip(xp.floor(xp.nan_to_num(rank)), 0, max(len(values) - 2, 0))
+    left = below.astype(np.int32)
+    share = rank - below
+    return (1 - share) * table[left] + share * table[xp.minimum(left + 1, len(values) - 1)]
+
+
+def _rank_of(values: np.ndarray, value: Array) -> Array:
+    """The inverse of `_value_at`; beyond the ends it goes on in the same direction."""
+    xp = namespace(value)
+    table = xp.asarray(values, value.dtype)
+    if len(values) == 1:
+        return value - table[0]
+    options = {} if xp is np else {"method": "compare_all" if len(values) <= 32 else "scan"}
+    left = xp.clip(xp.searchsorted(table, value, side="right", **options) - 1, 0, len(values) - 2)
+    return left.astype(value.dtype) + (value - table[left]) / (table[left + 1] - table[left])
+
+
+def _match(template: Any, point: Any, role: str, partial: bool) -> Iterator[tuple[Block, Any]]:
+    """Pair each variable with the part of the point that stands in its place."""
+    blocks = jax.tree.leaves(template)
+    if not blocks or (point is None and partial):
+        return
+    if isinstance(template, Block):
+        yield template, point
+        return
+    if isinstance(template, dict) and isinstance(point, dict):
+        unknown = [key for key in point if key not in template]
+        missing = [key for key in template if key not in point and not partial]
+        if unknown or missing:
+            fault = f"names {unknown}, which are not variables" if unknown else f"lacks {missing}"
+            raise ValueError(f"{role} {fault}. Use the keys {list(template)}.")
+        pairs = [(template[key], point[key]) for key in point]
+    else:
+        wanted, given = _children(template), _children(point)
+        both_sequences = isinstance(template, list | tuple) and isinstance(point, list | tuple)
+        if len(wanted) != len(given) or not (both_sequences or type(template) is type(point)):
+            raise ValueError(
+                f"{role} holds a {type(point).__name__} where the variables have a "
+                f"{type(template).__name__} of {[block.name for block in blocks]}. "
+                f"Give {role} the structure of the variables."
+            )
+        pairs = list(zip(wanted, given, strict=True))
+    for child, value in pairs:
+        yield from _match(child, value, role, partial)
+
+
+def _children(node: Any) -> list[Any]:
+    return jax.tree.leaves(node, is_leaf=lambda child: child is not node)
+
+
+def _columns_of(block: Block, value: Any, role: str, partial: bool, xp: Any) -> Array:
+    if value is None and partial:
+        return xp.full(block.lower.size, np.nan)
+    if block.catalogue is not None:
+        return _nearest_row(block, value, role, partial, xp)
+    return _shaped(block, value, role, partial, xp)
+
+
+def _shaped(block: Block, value: Any, role: str, partial: bool, xp: Any) -> Array:
+    try:
+        if value is None:
+            raise TypeError
+        array = xp.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{role} holds {value!r} for variable {block.name}. Give numbers of shape {block.shape}."
+        ) from None
+    if array.shape != block.shape and not (partial and array.ndim == 0):
+        raise ValueError(
+            f"{role} has shape {array.shape} for variable {block.name}, whose shape is "
+            f"{block.shape}. Give one value for each element."
+        )
+    return xp.broadcast_to(array, block.shape).ravel()
+
+
+def _nearest_row(block: Block, row: Any, role: str, partial: bool, xp: Any) -> Array:
+    columns, structure = jax.tree.flatten(block.catalogue)
+    try:
+        entries = structure.flatten_up_to(row)
+    except ValueError:
+        raise ValueError(
+            f"{role} holds {row!r} for variable {block.name}, which is a catalogue. Give a row "
+            f"with all its columns, such as {jax.tree.map(lambda c: float(c[0]), block.catalogue)}."
+        ) from None
+    distance: Array = 0.0
+    for column, entry in zip(columns, entries, strict=True):
+        gap = _shaped(block, entry, role, partial, xp)[:, None] - column[None, :]
+        distance = distance + (gap / (np.ptp(column) or 1.0)) ** 2
+    return xp.where(xp.isnan(distance[:, 0]), np.nan, xp.argmin(distance, axis=1).astype(float))

@@ -1,0 +1,248 @@
+"""`Problem`: variables and functions, with traced params and bounds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxminlp._model.arrays import Array, is_traced, namespace, path_name, under_transformation
+from jaxminlp._model.flat import Flat
+from jaxminlp._model.layout import Layout
+from jaxminlp._model.tracing import Model, Trace, trace
+
+
+class Evaluation(NamedTuple):
+    """A problem's values at one point, in the user's sense and structures."""
+
+    fun: Any
+    inequalities: Any
+    equalities: Any
+    violation: Any
+    shared: Any = None
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """A mixed-integer nonlinear program, written as ``jnp`` functions of one candidate.
+
+    Args:
+        objective: returns one scalar.
+        variables: any pytree of `Real`, `Integer`, `Binary`, `Discrete` and `Categorical`.
+        inequalities: returns a pytree of arrays, each entry <= 0, or of `between` leaves.
+        equalities: returns a pytree of arrays, each entry = 0.
+        params: a pytree of arrays; with it every function is called as ``fn(x, params)``.
+        shared: an analysis that runs once a point; its value is every function's last argument.
+        sense: ``"min"`` or ``"max"``.
+    """
+
+    def __init__(
+        self,
+        objective: Callable[..., Any],
+        variables: Any,
+        *,
+        inequalities: Callable[..., Any] | None = None,
+        equalities: Callable[..., Any] | None = None,
+        params: Any = None,
+        shared: Callable[..., Any] | None = None,
+        sense: str = "min",
+    ) -> None:
+        if sense not in ("min", "max"):
+            raise ValueError(f'sense is {sense!r}. Use "min" or "max".')
+        optional = {"inequalities": inequalities, "equalities": equalities, "shared": shared}
+        for role, function in {"objective": objective, **optional}.items():
+            if not callable(function) and (function is not None or role == "objective"):
+                raise TypeError(
+                    f"{role} is a {type(function).__name__}, but must be one function of the "
+                    "variables. To give several constraints, return a dict or list from it."
+                )
+        layout = Layout(variables)
+        self._params = _canonical(params)
+        shapes = jax.tree.map(lambda p: jax.ShapeDtypeStruct(p.shape, p.dtype), self._params)
+        self._model = Model(
+            objective, inequalities, equalities, shared, variables, layout, sense, shapes
+        )
+        self._lower: Array = layout.lower
+        self._upper: Array = layout.upper
+
+    @property
+    def variables(self) -> Any:
+        return self._model.variables
+
+    @property
+    def params(self) -> Any:
+        return self._params
+
+    @property
+    def sense(self) -> str:
+        return self._model.sense
+
+    def __repr__(self) -> str:
+        layout = self._model.layout
+        return f"<Problem: {self.sense}, {layout.size} variables, {layout.discrete.sum()} discrete>"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Array, Array], Model]:
+        return (self._params, self._lower, self._upper), self._model
+
+    @classmethod
+    def tree_unflatten(cls, model: Model, children: Any) -> "Problem":
+        problem = object.__new__(cls)
+        problem._model = model
+        problem._params, problem._lower, problem._upper = children
+        return problem
+
+    def with_params(self, params: Any) -> "Problem":
+        """The same problem with other ``params``, of the same structure; nothing recompiles."""
+        if self._model.params is None:
+            raise ValueError("This problem has no params. Declare them with Problem(params=...).")
+        params = _canonical(_like(self._model.params, params))
+        _check_params(self._model.params, params)
+        return self.tree_unflatten(self._model, (params, self._lower, self._upper))
+
+    def with_bounds(self, lower: Any = None, upper: Any = None) -> "Problem":
+        """The same problem within tighter bounds, given as partial pytrees; nothing recompiles.
+
+        A bound replaces the one of an earlier call, and never widens the declared one. Equal
+        bounds fix a variable. Traced bounds that leave a variable no value make the problem
+        infeasible; concrete ones raise.
+        """
+        layout = self._model.layout
+        new_lower = _tightened(layout, lower, self._lower, "lower")
+        new_upper = _tightened(layout, upper, self._upper, "upper")
+        if not is_traced(new_lower, new_upper) and np.any(new_lower > new_upper):
+            name = layout.names[int(np.argmax(new_lower > new_upper))]
+            raise ValueError(
+                f"with_bounds leaves variable {name} no value: its bounds are crossed, outside "
+                "the declared ones, or hold none of its discrete values. Widen them."
+            )
+        return self.tree_unflatten(self._model, (self._params, new_lower, new_upper))
+
+    def evaluate(self, x: Any) -> Evaluation:
+        """The objective, the constraints and their largest violation at a point.
+
+        It computes in float64, except under a JAX transformation, where it follows the caller.
+        """
+        if under_transformation():
+            return self._evaluate(x)
+        with jax.enable_x64(True):
+            return self._evaluate(x)
+
+    def _evaluate(self, x: Any) -> Evaluation:
+        flat = flatten(self)
+        point = flat.layout.flatten(x, "x").astype(flat.dtype)
+        if "evaluate" not in flat.trace.cache:
+            flat.trace.cache["evaluate"] = jax.jit(flat.trace.values_and_shared)
+        values = flat.trace.cache["evaluate"](point, flat.data)
+        return evaluation_of(flat, *values)
+
+
+def evaluation_of(flat: Flat, fun: Array, rows: Array, shared: Any) -> Evaluation:
+    """Flat values, dressed in the user's sense and structures."""
+    if not is_traced(fun, rows, shared):
+        fun, rows, shared = jax.tree.map(lambda a: np.array(a)[()], (fun, rows, shared))
+    with np.errstate(invalid="ignore"):
+        violation = namespace(flat, rows).max(flat.margins(rows), initial=0)
+    return Evaluation(flat.trace.sign * fun, *flat.trace.rows.unflatten(rows), violation, shared)
+
+
+def flatten(problem: Problem, tolerance: Any = None) -> Flat:
+    """The flat form at the caller's precision. Tracing, and so its errors, happen here."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem is a {type(problem).__name__}. Build one with jm.Problem or jm.read_nl."
+        )
+    _check_params(problem._model.params, problem._params)
+    traced, captured = trace(problem._model)
+    dtype = traced.dtype
+    data = (*_cast_params(traced, problem._params), *captured)
+    default = 1e-6 if dtype == np.float64 else 1e-4
+    with np.errstate(over="ignore"):
+        bounds = [_cast(bound, dtype) for bound in (problem._lower, problem._upper)]
+    tolerances = traced.rows.tolerances(tolerance, default).astype(dtype)
+    return Flat(traced, data, bounds[0], bounds[1], *traced.limits(data), tolerances)
+
+
+def _cast(value: Array, dtype: np.dtype) -> Array:
+    return namespace(value).asarray(value, dtype)
+
+
+def _cast_params(traced: Trace, params: Any) -> list[Array]:
+    leaves = jax.tree.leaves_with_path(params)
+    for (path, leaf), dtype in zip(leaves, traced.param_dtypes, strict=True):
+        if dtype.kind != "f" and not is_traced(leaf) and np.any(_cast(leaf, dtype) != leaf):
+            raise ValueError(
+                f"params leaf {path_name(path, 'params')} was declared as {dtype}, which cannot "
+                "hold the new value. Declare it as a float in Problem(params=...)."
+            )
+    return [_cast(leaf, d) for (_, leaf), d in zip(leaves, traced.param_dtypes, strict=True)]
+
+
+def _canonical(params: Any) -> Any:
+    """Concrete params as NumPy copies of the widest type, so that no type retraces."""
+
+    def widen(path: Any, leaf: Any) -> Array:
+        if is_traced(leaf):
+            return leaf
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(
+                f"params leaf {path_name(path, 'params')} is {leaf!r}, but params hold only real "
+                "numbers and arrays. Let the functions close over anything else."
+            )
+        return array.astype({"b": bool, "f": np.float64}.get(array.dtype.kind, np.int64))
+
+    return jax.tree.map_with_path(widen, params)
+
+
+def _like(declared: Any, params: Any) -> Any:
+    """Accept a list of numbers where an array was declared."""
+    try:
+        leaves = jax.tree.structure(declared).flatten_up_to(params)
+        arrays = [namespace(a).asarray(a) if isinstance(a, list | tuple) else a for a in leaves]
+    except ValueError:
+        return params
+    return jax.tree.structure(declared).unflatten(arrays)
+
+
+def _check_params(declared: Any, params: Any) -> None:
+    wanted, given = (
+        {path_name(path, "params"): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(t)}
+        for t in (declared, params)
+    )
+    for name in {**given, **wanted}:
+        if wanted.get(name) != given.get(name):
+            fault = f"has shape {given.get(name)}, but was declared with {wanted.get(name)}"
+            if name not in given or name not in wanted:
+                fault = "is missing" if name in wanted else "was not declared"
+            raise ValueError(
+                f"params leaf {name} {fault}. Give the declared leaves and shapes, {wanted}; "
+                "use jax.vmap for a batch, or a new Problem for another structure."
+            )
+    if jax.tree.structure(declared) != jax.tree.structure(params):
+        raise ValueError(
+            f"params has structure {jax.tree.structure(params)}, but was declared as "
+            f"{jax.tree.structure(declared)}. Use the same containers."
+        )
+
+
+def _tightened(layout: Layout, given: Any, current: Array, side: str) -> Array:
+    if given is None:
+        return current
+    role = f"with_bounds({side}=...)"
+    natural = layout.flatten(given, role, partial=True)
+    present = layout.flatten(
+        jax.tree.map(lambda a: np.zeros(np.shape(a)), given), role, partial=True
+    )
+    present = ~np.isnan(present)
+    if not is_traced(natural) and np.isnan(natural[present]).any():
+        name = layout.names[int(np.argmax(present & np.isnan(natural)))]
+        raise ValueError(f"{role} is NaN for variable {name}. Use -inf or inf for no bound.")
+    xp = namespace(natural, current)
+    index = layout.unstretch(natural)
+    # A value that was rounded to float32 on its way here must still select its member.
+    slack = np.where(layout.in_value_set, 1e-3, 0.0)
+    if side == "lower":
+        bound = xp.maximum(xp.where(layout.discrete, xp.ceil(index - slack), index), layout.lower)
+    else:
+        bound = xp.minimum(xp.where(layout.discrete, xp.floor(index + slack), index), layout.upper)
+    return xp.where(present, bound, current)

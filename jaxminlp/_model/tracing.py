@@ -1,0 +1,241 @@
+"""Trace the user's functions once, to a jaxpr that every stage evaluates in their place."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxminlp._model.arrays import Array, float_dtype, is_traced, path_name
+from jaxminlp._model.layout import Layout
+from jaxminlp._model.rows import Between, RowBlock, Rows
+from jaxminlp._model.trace_errors import explain
+
+
+@dataclass(eq=False)
+class Model:
+    """The static part of a problem, shared by its ``with_params`` and ``with_bounds`` copies."""
+
+    objective: Callable[..., Any]
+    inequalities: Callable[..., Any] | None
+    equalities: Callable[..., Any] | None
+    shared: Callable[..., Any] | None
+    variables: Any
+    layout: Layout
+    sense: str
+    params: Any  # a pytree of ShapeDtypeStruct, or None
+    traces: dict[np.dtype, "Trace"] = field(default_factory=dict)
+
+
+@dataclass(eq=False)
+class Trace:
+    """A model at one precision.
+
+    The jaxpr takes the natural vector, then the *data*: the leaves of ``params`` and any tracers
+    that the functions close over. It gives the objective in the user's sense, the rows, their
+    lower and upper limits, and the leaves of the shared value.
+    """
+
+    layout: Layout
+    rows: Rows
+    sign: float  # -1 for a maximisation
+    dtype: np.dtype
+    jaxpr: Jaxpr
+    constants: list[Any]
+    param_dtypes: list[np.dtype]
+    shared_treedef: Any
+    fixed_limits: tuple[np.ndarray, np.ndarray] | None  # None if they have to be computed
+    cache: dict[Any, Any] = field(default_factory=dict)  # analyses and executables
+
+    def part(self, outputs: Sequence[int]) -> tuple[Jaxpr, list[bool]]:
+        """The jaxpr cut down to some outputs, and which of the inputs it still reads."""
+        key = ("part", *outputs)
+        if key not in self.cache:
+            wanted = [i in outputs for i in range(len(self.jaxpr.outvars))]
+            self.cache[key] = dce_jaxpr(self.jaxpr, wanted)
+        return self.cache[key]
+
+    def _call(self, outputs: Sequence[int], x: Array, data: Sequence[Array]) -> list[Array]:
+        jaxpr, used = self.part(outputs)
+        inputs = [
+            a for a, is_used in zip([*self.constants, x, *data], used, strict=True) if is_used
+        ]
+        return [jnp.asarray(out) for out in jax.core.eval_jaxpr(jaxpr, [], *inputs)]
+
+    def values(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array]:
+        """The objective to minimise and the (m,) rows at a natural (n,) vector."""
+        fun, rows = self._call((0, 1), x, data)
+        return (fun if self.sign > 0 else -fun), rows
+
+    def values_and_shared(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, Any]:
+        fun, rows, *shared = self._call((0, 1, *range(4, len(self.jaxpr.outvars))), x, data)
+        return self.sign * fun, rows, self.shared_treedef.unflatten(shared)
+
+    def limits(self, data: Sequence[Array]) -> tuple[Array, Array]:
+        """The (m,) lower and upper limits of the rows."""
+        if self.fixed_limits is not None:
+            return self.fixed_limits
+        if "limits" not in self.cache:
+            self.cache["limits"] = jax.jit(lambda data: self._call((2, 3), None, data))
+        lower, upper = self.cache["limits"](data)
+        return (lower, upper) if is_traced(lower, upper) else (np.asarray(lower), np.asarray(upper))
+
+
+def trace(model: Model) -> tuple[Trace, list[Array]]:
+    """The model's trace at the caller's precision, and the tracers that it closes over."""
+    dtype = float_dtype()
+    if dtype in model.traces:
+        return model.traces[dtype], []
+    declared = [np.dtype(leaf.dtype) for leaf in jax.tree.leaves(model.params)]
+    # A whole number in params is most often a quantity, which a later call gives as a float.
+    floating = [d if d.kind == "b" else dtype for d in declared]
+    exact = [d if d.kind == "b" else np.dtype(jax.dtypes.canonicalize_dtype(d)) for d in declared]
+    try:
+        found, captured = _trace(model, floating)
+    except (TypeError, ValueError):
+        if floating == exact:
+            raise
+        found, captured = _trace(model, exact)
+    if not captured:
+        model.traces[dtype] = found
+    return found, captured
+
+
+def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Array]]:
+    dtype = float_dtype()
+    param_leaves, param_treedef = jax.tree.flatten(model.params)
+    seen: dict[str, Any] = {}
+
+    def whole_model(x: Array, *leaves: Array) -> list[Array]:
+        arguments = [model.layout.unflatten(x)]
+        if model.params is not None:
+            arguments.append(param_treedef.unflatten(leaves))
+        shared = None
+        if model.shared is not None:
+            shared = _call_user(model, "shared", arguments)
+            arguments.append(shared)
+        fun = _scalar(_call_user(model, "objective", arguments), dtype)
+        kinds = ("inequalities", "equalities")
+        trees = [_call_user(model, kind, arguments) for kind in kinds]
+        sided = [
+            _two_sided(path_name(path, kind), leaf, kind, dtype)
+            for kind, tree in zip(kinds, trees, strict=True)
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        ]
+        seen["rows"] = Rows(jax.tree.structure(tuple(trees)), [block for block, _ in sided])
+        lower, rows, upper = (_join([parts[i] for _, parts in sided], dtype) for i in range(3))
+        seen["limits"] = None if is_traced(lower, upper) else (lower, upper)
+        shared_leaves, seen["shared"] = jax.tree.flatten(shared)
+        return [jnp.asarray(out) for out in (fun, rows, lower, upper, *shared_leaves)]
+
+    inputs = [
+        jax.ShapeDtypeStruct(p.shape, d) for p, d in zip(param_leaves, param_dtypes, strict=True)
+    ]
+    closed = jax.make_jaxpr(whole_model)(jax.ShapeDtypeStruct((model.layout.size,), dtype), *inputs)
+    pairs = list(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    constant = [pair for pair in pairs if not is_traced(pair[1])]
+    captured = [pair for pair in pairs if is_traced(pair[1])]
+    invars = [*(var for var, _ in constant), *closed.jaxpr.invars, *(var for var, _ in captured)]
+    unnamed = closed.jaxpr.debug_info._replace(arg_names=None)
+    found = Trace(
+        layout=model.layout,
+        rows=seen["rows"],
+        sign=-1.0 if model.sense == "max" else 1.0,
+        dtype=dtype,
+        jaxpr=closed.jaxpr.replace(constvars=[], invars=invars, debug_info=unnamed),
+        constants=[value for _, value in constant],
+        param_dtypes=param_dtypes,
+        shared_treedef=seen["shared"],
+        fixed_limits=seen["limits"],
+    )
+    if found.part((2, 3))[1][len(constant)]:
+        raise ValueError(
+            "A limit of jm.between depends on the variables, but limits may use only constants "
+            "and params. Move that term into the value, or write two inequalities."
+        )
+    return found, [value for _, value in captured]
+
+
+def _call_user(model: Model, role: str, arguments: list[Any]) -> Any:
+    function = getattr(model, role)
+    if function is None:
+        return None
+    try:
+        # Fresh containers, so that one function's edits to its dict never reach the next.
+        return function(*jax.tree.map(lambda leaf: leaf, arguments))
+    except Exception as error:
+        extra = ["params"] * (model.params is not None)
+        extra += ["shared"] * (model.shared is not None and role != "shared")
+        raise explain(role, error, f"fn({', '.join(['x', *extra])})") from error
+
+
+def _real(value: Any, subject: str, dtype: np.dtype) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+        raise TypeError(f"{subject} is a {type(value).__name__}. Return a jnp array or a number.")
+    array = value if is_traced(value) else np.asarray(value)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{subject} is complex. Return its jnp.real or jnp.abs.")
+    return array.astype(dtype)
+
+
+def _scalar(value: Any, dtype: np.dtype) -> Array:
+    if isinstance(value, list | tuple | dict) or value is None:
+        raise TypeError(
+            f"The objective returns {type(value).__name__}, but must return one scalar. "
+            "Return a single number, such as the sum of the parts."
+        )
+    array = _real(value, "The objective", dtype)
+    if array.size != 1:
+        raise ValueError(
+            f"The objective returns shape {array.shape}, but must return one scalar. "
+            "Reduce it, with jnp.sum for example; the solver does the batching."
+        )
+    return array.reshape(())
+
+
+def _two_sided(name: str, leaf: Any, kind: str, dtype: np.dtype) -> tuple[RowBlock, list[Array]]:
+    if isinstance(leaf, Between) and kind == "equalities":
+        raise ValueError(
+            f"Constraint {name} is a jm.between among the equalities. Move it to inequalities."
+        )
+    if not isinstance(leaf, Between):
+        leaf = Between(0.0 if kind == "equalities" else -np.inf, leaf, 0.0)
+    if isinstance(leaf.value, bool) or getattr(leaf.value, "dtype", None) == np.dtype(bool):
+        raise TypeError(
+            f"Constraint {name} returns booleans, so it was written as a comparison. Return a "
+            "difference instead: a - b for a <= b or a == b, and b - a for a >= b."
+        )
+    parts = [
+        _real(_stacked(part), f"Constraint {name}", dtype)
+        for part in (leaf.lower, leaf.value, leaf.upper)
+    ]
+    try:
+        shape = np.broadcast_shapes(*(part.shape for part in parts))
+    except ValueError:
+        raise ValueError(
+            f"Constraint {name} has limits and a value of shapes {[p.shape for p in parts]}, "
+            "which do not fit together. Give scalar limits, or arrays of the value's shape."
+        ) from None
+    if not is_traced(parts[0], parts[2]) and not np.all(parts[0] <= parts[2]):
+        raise ValueError(
+            f"Constraint {name} has crossed or NaN limits. Write jm.between(lower, value, upper) "
+            "with lower <= upper, and inf for a missing limit."
+        )
+    parts = [(jnp if is_traced(p) else np).broadcast_to(p, shape).ravel() for p in parts]
+    return RowBlock(name, shape, leaf.relative, leaf.names), parts
+
+
+def _stacked(part: Any) -> Any:
+    if isinstance(part, list | tuple):
+        return (jnp if is_traced(part) else np).asarray(part)
+    return part
+
+
+def _join(parts: list[Array], dtype: np.dtype) -> Array:
+    if not parts:
+        return np.zeros(0, dtype)
+    return (jnp if is_traced(parts) else np).concatenate(parts)
