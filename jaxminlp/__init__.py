@@ -9,6 +9,14 @@ from typing import TYPE_CHECKING, Any
 from jaxminlp._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jaxminlp._driver.result import Result as Result
+    from jaxminlp._driver.result import Status as Status
+    from jaxminlp._driver.result import Stop as Stop
+    from jaxminlp._driver.run import run as run
+    from jaxminlp._driver.solve import solve as solve
+    from jaxminlp._local.multipliers import Multipliers as Multipliers
+    from jaxminlp._methods.hybrid.method import Hybrid as Hybrid
+    from jaxminlp._methods.solution import Solution as Solution
     from jaxminlp._model.problem import Problem as Problem
     from jaxminlp._model.rows import between as between
     from jaxminlp._model.variables import Binary as Binary
@@ -18,6 +26,14 @@ if TYPE_CHECKING:
     from jaxminlp._model.variables import Real as Real
 
 _HOMES = {
+    "solve": "_driver.solve",
+    "run": "_driver.run",
+    "Result": "_driver.result",
+    "Status": "_driver.result",
+    "Stop": "_driver.result",
+    "Solution": "_methods.solution",
+    "Multipliers": "_local.multipliers",
+    "Hybrid": "_methods.hybrid.method",
     "Binary": "_model.variables",
     "Categorical": "_model.variables",
     "Discrete": "_model.variables",

@@ -52,6 +52,9 @@ class Flat:
         """Whether tightened bounds leave some variable without a value."""
         return ~namespace(self).all(self.lower <= self.upper)
 
+    def with_tolerance(self, tolerance: Array) -> "Flat":
+        return dataclasses.replace(self, tolerance=tolerance)
+
     def values(self, x: Array) -> tuple[Array, Array]:
         """The objective to minimise and the (m,) rows, either of which may be NaN."""
         return self.natural_values(self.layout.stretch(x))

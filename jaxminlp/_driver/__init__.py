@@ -1,0 +1,1 @@
+"""`solve` and `run`: budgets, stopping, the incumbent and the result."""

@@ -1,0 +1,52 @@
+"""`run`: the search as a pure function."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxminlp._methods.base import Method, compiled, without_derivatives
+from jaxminlp._methods.options import require_within
+from jaxminlp._methods.registry import method_of
+from jaxminlp._methods.solution import Solution, solution_at
+from jaxminlp._model.arrays import Array, is_traced, namespace
+from jaxminlp._model.flat import Flat
+from jaxminlp._model.problem import Problem, flatten
+from jaxminlp._model.starts import starts_of
+
+
+def run(
+    problem: Problem,
+    key: Array,
+    method: Method | str | None = None,
+    *,
+    max_evaluations: float | None = None,
+    x0: Any = None,
+    tolerance: Any = None,
+) -> Solution:
+    """Search with a fixed budget, as a function fit for ``jit``, ``vmap``, ``scan`` and ``grad``.
+
+    Args:
+        problem: the model; its params and bounds may be traced.
+        key: a JAX random key.
+        method: a method or its name; the hybrid by default.
+        max_evaluations: the budget, which one step may pass; by default it suits the problem's size.
+        x0: a point, a partial point, an earlier answer, or a list of these.
+        tolerance: one number or numbers by constraint name; 1e-6 in float64 and 1e-4 in float32.
+    """
+    chosen = method_of(method)
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key is {key!r}, but must be a JAX random key. Use jax.random.key(seed).")
+    if max_evaluations is not None and not is_traced(max_evaluations):
+        require_within("max_evaluations", max_evaluations, 0)
+    flat = flatten(problem, tolerance)
+    chosen._check(flat)
+    budget = chosen._default_budget(flat) if max_evaluations is None else max_evaluations
+    budget = namespace(budget).asarray(budget, flat.dtype)
+    return compiled(chosen, flat, _run)(flat, key, starts_of(flat, x0), budget)
+
+
+def _run(method: Method, flat: Flat, key: Array, starts: Array, budget: Array) -> Solution:
+    starts, budget = jax.lax.stop_gradient((starts, budget))
+    record = method._run(without_derivatives(flat), key, starts, budget)
+    return solution_at(flat, record.x, record.evaluations)

@@ -1,0 +1,1 @@
+"""The model as a scalar expression graph: structure, derivatives and tapes."""

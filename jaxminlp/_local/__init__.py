@@ -1,0 +1,1 @@
+"""Continuous solvers, and the optimality conditions that they aim at."""

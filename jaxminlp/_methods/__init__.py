@@ -1,0 +1,1 @@
+"""The search methods, and the interface between a method and the driver."""

@@ -1,0 +1,127 @@
+"""`Method`: frozen options and pure functions over an array-only state."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxminlp._methods.chunks import ChunkedSearch
+from jaxminlp._methods.record import Record, Report, first_record
+from jaxminlp._methods.search import Search, Setting
+from jaxminlp._methods.solution import Solution, solution_at
+from jaxminlp._model.arrays import Array
+from jaxminlp._model.flat import Flat
+from jaxminlp._model.problem import Problem, flatten
+from jaxminlp._model.starts import START_ROWS, starts_of
+
+
+class State(NamedTuple):
+    """The opaque state of a user's own loop."""
+
+    inner: Any
+    record: Record
+    tolerance: Array
+
+
+class Method(ABC):
+    """A search method. Subclasses are frozen, hashable dataclasses of keyword options."""
+
+    def init(self, problem: Problem, key: Array, *, x0: Any = None, tolerance: Any = None) -> State:
+        """The state before the first step."""
+        flat = without_derivatives(flatten(problem, tolerance))
+        self._check(flat)
+        starts = jax.lax.stop_gradient(starts_of(flat, x0))
+        return compiled(self, flat, _init)(flat, key, starts)
+
+    def step(self, problem: Problem, state: State, key: Array) -> State:
+        """One generation or batch of the search."""
+        flat = without_derivatives(flatten(problem).with_tolerance(state.tolerance))
+        return compiled(self, flat, _step)(flat, state, key)
+
+    def best(self, problem: Problem, state: State) -> Solution:
+        """The best point that the search has seen."""
+        flat = flatten(problem).with_tolerance(state.tolerance)
+        return compiled(self, flat, _best)(flat, state.record)
+
+    @abstractmethod
+    def _start(self, flat: Flat, key: Array, starts: Array) -> Any:
+        """A fresh state, from (START_ROWS, n) starts that are NaN where nothing is given.
+
+        It does not evaluate the model: the first step does, so that it is counted, and so that
+        the model is compiled in one place.
+        """
+
+    @abstractmethod
+    def _advance(self, flat: Flat, state: Any, key: Array) -> tuple[Any, Report]:
+        """One step, which keeps the state's shapes and types."""
+
+    @abstractmethod
+    def _optima(self, flat: Flat, state: Any) -> Array:
+        """(k, n) points of the domain that the state holds as local optima; NaN rows pad."""
+
+    @abstractmethod
+    def _default_budget(self, flat: Flat) -> float:
+        """The evaluations that `run` spends unless told; it may read only static sizes."""
+
+    def _check(self, flat: Flat) -> None:  # noqa: B027 (most options are checked on construction)
+        """Refuse options that do not suit this problem, before anything compiles."""
+
+    def _search(self, setting: Setting) -> Search:
+        """The search as `solve` drives it."""
+        return ChunkedSearch(self, setting)
+
+    def _run(self, flat: Flat, key: Array, starts: Array, budget: Array) -> Record:
+        """The search as a pure function: steps until the budget is spent, with restarts.
+
+        Restarts are an outer loop, since under ``vmap`` a ``cond`` would pay for one each step.
+        """
+
+        def within_budget(record: Record, steps: Array) -> Array:
+            return (record.evaluations < budget) & (steps < budget)
+
+        def one_step(carry: tuple[Any, Record, Array, Array]) -> tuple[Any, Record, Array, Array]:
+            state, record, steps, _ = carry
+            state, report = self._advance(flat, state, jax.random.fold_in(key, 2 * steps + 1))
+            return state, record.updated(report), steps + 1, jnp.asarray(report.finished)
+
+        def one_run(carry: tuple[Record, Array]) -> tuple[Record, Array]:
+            record, steps = carry
+            given = jnp.where(steps == 0, starts[:START_ROWS], jnp.nan)
+            state = self._start(flat, jax.random.fold_in(key, 2 * steps), given)
+            first = (state, record, steps, jnp.asarray(False))
+            last = jax.lax.while_loop(lambda c: within_budget(c[1], c[2]) & ~c[3], one_step, first)
+            return last[1], last[2]
+
+        first = (first_record(flat, starts), jnp.int32(0))
+        return jax.lax.while_loop(lambda carry: within_budget(*carry), one_run, first)[0]
+
+
+def without_derivatives(flat: Flat) -> Flat:
+    """The flat form for a search to use: derivatives come from the optimality conditions."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
+        flat,
+    )
+
+
+def compiled(method: Method, flat: Flat, function: Any) -> Any:
+    """``function`` jitted for a method, and kept only as long as the problem lives."""
+    key = ("jit", function, method)
+    if key not in flat.trace.cache:
+        flat.trace.cache[key] = jax.jit(lambda *args: function(method, *args))
+    return flat.trace.cache[key]
+
+
+def _init(method: Method, flat: Flat, key: Array, starts: Array) -> State:
+    inner = method._start(flat, key, starts[:START_ROWS])
+    return State(inner, first_record(flat, starts), flat.tolerance)
+
+
+def _step(method: Method, flat: Flat, state: State, key: Array) -> State:
+    inner, report = method._advance(flat, state.inner, key)
+    return State(inner, state.record.updated(report), state.tolerance)
+
+
+def _best(method: Method, flat: Flat, record: Record) -> Solution:
+    return solution_at(flat, record.x, record.evaluations)

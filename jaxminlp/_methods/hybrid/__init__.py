@@ -1,0 +1,1 @@
+"""The default method: its stages, and the two schedulers that share out the work."""

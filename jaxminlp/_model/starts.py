@@ -1,0 +1,48 @@
+"""Warm starts: ``x0`` in any of its forms, as rows of the domain."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._model.flat import Flat
+
+# Methods always get this many rows, so that the number of starts never causes a recompile.
+START_ROWS = 8
+
+
+def starts_of(flat: Flat, x0: Any) -> Array:
+    """(k, n) points of the domain, k >= `START_ROWS`, with NaN for whatever is not given."""
+    rows = _natural_rows(flat, x0)
+    if not rows and not np.isnan(flat.layout.start).all():
+        rows = [flat.layout.start]
+    rows += [np.full(flat.size, np.nan)] * (START_ROWS - len(rows))
+    xp = namespace(rows, flat)
+    points = flat.layout.unstretch(xp.stack(rows).astype(flat.dtype).T).T
+    points = xp.stack([flat.project(point) for point in points])
+    return xp.where(xp.isfinite(points), points, np.nan).astype(flat.dtype)
+
+
+def completed(flat: Flat, start: Array) -> Array:
+    """A start with the centre of the domain wherever it gives nothing."""
+    xp = namespace(flat, start)
+    return xp.where(xp.isnan(start), flat.centre(), start)
+
+
+def _natural_rows(flat: Flat, x0: Any) -> list[Array]:
+    if x0 is None or (isinstance(x0, list | tuple) and not x0):
+        return []
+    if hasattr(x0, "x") and hasattr(x0, "fun"):
+        x0 = x0.x
+    try:
+        return [flat.layout.flatten(x0, "x0", partial=True)]
+    except ValueError as as_one_point:
+        if not isinstance(x0, list | tuple):
+            raise
+        if len(flat.layout.blocks[0].shape) and all(np.isscalar(entry) for entry in x0):
+            raise
+        try:
+            return [row for entry in x0 for row in _natural_rows(flat, entry)]
+        except ValueError as as_a_list:
+            is_leaf_list = not any(isinstance(e, dict | list | tuple | np.ndarray) for e in x0)
+            raise (as_one_point if is_leaf_list else as_a_list) from None
