@@ -30,7 +30,7 @@ def run(
         problem: the model; its params and bounds may be traced.
         key: a JAX random key.
         method: a method or its name; the hybrid by default.
-        max_evaluations: the budget, which one step may pass; by default it suits the problem's size.
+        max_evaluations: the budget, which one step may pass; by default it suits the size.
         x0: a point, a partial point, an earlier answer, or a list of these.
         tolerance: one number or numbers by constraint name; 1e-6 in float64 and 1e-4 in float32.
     """

@@ -121,7 +121,7 @@ class Flat:
         return jax.vmap(self.project)(points)
 
     def seeded(self, points: Array, starts: Array) -> Array:
-        """(count, n) points whose first rows take what the (k, n) starts give; NaN gives nothing."""
+        """(count, n) points whose first rows take what the (k, n) starts give, NaN aside."""
         k = min(len(points), len(starts))
         return points.at[:k].set(jnp.where(jnp.isnan(starts[:k]), points[:k], starts[:k]))
 

@@ -176,7 +176,7 @@ def _shaped(block: Block, value: Any, role: str, partial: bool, xp: Any) -> Arra
         array = xp.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(
-            f"{role} holds {value!r} for variable {block.name}. Give numbers of shape {block.shape}."
+            f"{role} holds {value!r} for {block.name}. Give numbers of shape {block.shape}."
         ) from None
     if array.shape != block.shape and not (partial and array.ndim == 0):
         raise ValueError(
