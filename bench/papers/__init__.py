@@ -1,0 +1,4 @@
+"""The four papers' tables, with our figures beside theirs.
+
+Each paper has a module whose ``report(seeds)`` gives its tables in Markdown.
+"""
