@@ -1,0 +1,131 @@
+"""How populations make new candidates. No kernel here sees the model.
+
+The population is on the last axis. Bounds and masks are (n,) arrays, which may be traced.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxminlp._methods import draws
+from jaxminlp._model.arrays import Array, is_traced
+
+
+def rank_radius(ranks: Array, families: int, span: Array, discrete: Array) -> Array:
+    """Half the width of each family's box: eqs. 4 and 5 of Shahriari et al. (2016).
+
+    The paper truncates, so that an integer steps only downwards once its box is small. We round
+    outwards, and keep a step of at least one value.
+
+    Args:
+        ranks: (k,) places in the line-up, from 0 for the best.
+        families: the length of the line-up.
+        span: (n,) the width of the last family's box.
+        discrete: (n,) mask of the whole-numbered variables.
+
+    Returns:
+        (n, k) radii.
+    """
+    radius = span[:, None] * ((ranks + 1).astype(span.dtype) / (2 * families))[None]
+    return jnp.where(discrete[:, None], jnp.maximum(jnp.ceil(radius), 1), radius)
+
+
+def box_child(
+    key: Array,
+    x: Array,
+    radius: Array,
+    lower: Array,
+    upper: Array,
+    discrete: Array,
+    categorical: Array,
+    rate: Array = 1.0,
+) -> Array:
+    """A random child in each father's box, as in the first line-up method (Yan and Ma, 2001).
+
+    A category has no neighbours, so its box is all its values.
+
+    Args:
+        key: a random key.
+        x: (n, k) fathers.
+        radius: (n, k) from `rank_radius`.
+        lower: (n,) bounds, which may be infinite.
+        upper: (n,) likewise.
+        discrete: (n,) mask of the whole-numbered variables, categories included.
+        categorical: (n,) mask.
+        rate: a number or (k,), the chance that a variable is drawn again. One always is.
+
+    Returns:
+        (n, k) points of the domain.
+    """
+    size, count = x.shape
+    lower, upper, discrete, categorical = (
+        a[:, None] for a in (lower, upper, discrete, categorical)
+    )
+    place, luck = (draws.uniform(draws.derive(key, i), x.shape, x.dtype) for i in range(2))
+    # Real boxes are clipped after the draw, so that a bound, where optima often lie, can be hit.
+    real = x + (2 * place - 1) * radius
+    low = jnp.where(categorical, lower, jnp.maximum(x - radius, lower))
+    high = jnp.where(categorical, upper, jnp.minimum(x + radius, upper))
+    drawn = jnp.where(discrete, jnp.floor(low + place * (high - low + 1)), real)
+    forced = np.arange(size)[:, None] == draws.below(draws.derive(key, 2), (1, count), size)
+    moves = forced | (luck < jnp.reshape(rate, (1, -1)))
+    return jnp.where(moves, jnp.clip(drawn, lower, upper), x)
+
+
+def subspace_weights(
+    key: Array, shape: tuple[int, ...], dtype: np.dtype, used: Array | None = None
+) -> Array:
+    """Guo's coefficients: along the first axis they sum to 1, and each lies in [-0.5, 1.5].
+
+    Rejection has no bound on its time. So uniform draws are centred on equal weights, and drawn
+    in towards them just as far as the limits need.
+
+    Args:
+        key: a random key.
+        shape: (m, ...), for m parents.
+        dtype: a float type.
+        used: how many of the parents get a weight, at least 2; it broadcasts to ``shape[1:]``.
+    """
+    used = jnp.broadcast_to(shape[0] if used is None else used, shape[1:]).astype(dtype)
+    drawn = [2 * row for row in draws.uniform(key, shape, dtype)]
+    # Sums over so short an axis fuse into one vectorised loop only when they are written out.
+    mean = sum(jnp.where(j < used, row, 0) for j, row in enumerate(drawn)) / used
+    offsets = [jnp.where(j < used, row - mean, 0) for j, row in enumerate(drawn)]
+    equal = 1 / used
+    excess = jnp.ones_like(equal)
+    for offset in offsets:
+        excess = jnp.maximum(excess, jnp.maximum(offset / (1.5 - equal), -offset / (0.5 + equal)))
+    return jnp.stack([jnp.where(j < used, equal + o / excess, 0) for j, o in enumerate(offsets)])
+
+
+def recombine(
+    key: Array, parents: Array, weights: Array, lower: Array, upper: Array, categorical: Array
+) -> Array:
+    """Points of the subspace that the parents span (Li and Kang, section 1), within the bounds.
+
+    Whole-numbered variables come back fractional, for the caller to round. Categories cannot be
+    averaged: each is copied from one parent, and one of greater weight is the likelier.
+
+    Args:
+        key: a random key, used for categories only.
+        parents: (m, n, k), for k subspaces.
+        weights: (m, s, k) from `subspace_weights`, for s samples of each.
+        lower: (n,) bounds, which may be infinite.
+        upper: (n,) likewise.
+        categorical: (n,) mask.
+
+    Returns:
+        (n, s, k) samples.
+    """
+    pairs = [(p[:, None], w[None]) for p, w in zip(parents, weights, strict=True)]
+    # Offsets from one parent keep a variable exact once all the parents agree on it.
+    origin = pairs[0][0]
+    mixed = origin + sum((parent - origin) * weight for parent, weight in pairs[1:])
+    mixed = jnp.clip(mixed, lower[:, None, None], upper[:, None, None])
+    if not is_traced(categorical) and not np.any(categorical):
+        return mixed
+    ticket = draws.uniform(key, mixed.shape, mixed.dtype) * sum(abs(w) for _, w in pairs)
+    copied = origin
+    for parent, weight in pairs:
+        copied = jnp.where((ticket > 0) & (weight != 0), parent, copied)
+        ticket = ticket - abs(weight)
+    return jnp.where(categorical[:, None, None], copied, mixed)
