@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxminlp._driver.result import Result as Result
     from jaxminlp._driver.result import Status as Status
     from jaxminlp._driver.result import Stop as Stop
+    from jaxminlp._driver.result import load_result as load_result
     from jaxminlp._driver.run import run as run
     from jaxminlp._driver.solve import solve as solve
     from jaxminlp._local.multipliers import Multipliers as Multipliers
@@ -29,6 +30,7 @@ _HOMES = {
     "solve": "_driver.solve",
     "run": "_driver.run",
     "Result": "_driver.result",
+    "load_result": "_driver.result",
     "Status": "_driver.result",
     "Stop": "_driver.result",
     "Solution": "_methods.solution",

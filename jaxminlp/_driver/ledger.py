@@ -11,6 +11,7 @@ from jaxminlp._compile import Clock
 from jaxminlp._driver.gallery import Gallery
 from jaxminlp._driver.judge import Judge, Verdict
 from jaxminlp._driver.result import History, Optimum, Result, Status, Stop
+from jaxminlp._driver.sheet import sheet_at
 from jaxminlp._local import multipliers
 from jaxminlp._methods.search import Progress
 from jaxminlp._model.flat import Flat
@@ -43,10 +44,12 @@ class Ledger:
         self.evaluations = float(given)
         self.exhausted, self.bound = False, -np.inf
         self.history: list[tuple[float, float, float, float]] = []
+        self.infeasible_entries = 0
         self._adopt(verdicts[ranks[0]], given)
 
     def _adopt(self, verdict: Verdict, evaluations: float) -> None:
         self.best = verdict
+        self.infeasible_entries += not verdict.score.feasible
         fun = self.flat.trace.sign * verdict.fun
         self.history.append((self.clock.search_seconds, evaluations, fun, verdict.violation))
 
@@ -94,7 +97,9 @@ class Ledger:
             search_seconds=self.clock.search_seconds,
             history=History(*np.array(self.history).T),
             message=self._message(stop),
+            failures=0,
             _multipliers=functools.partial(_multipliers_at, flat, best.x),
+            _sheet=sheet_at(flat, best.x, best.rows, self.infeasible_entries),
         )
 
     def _message(self, stop: Stop | None) -> str:

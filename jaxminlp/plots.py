@@ -1,0 +1,263 @@
+"""Pictures of a result. They need matplotlib: ``pip install "jaxminlp[plots]"``."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxminlp._compile import Clock
+from jaxminlp._driver.result import Result
+from jaxminlp._driver.sheet import plain
+from jaxminlp._model.flat import Flat
+from jaxminlp._model.problem import Problem, flatten
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.colors import BoundaryNorm, ListedColormap
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError('Plots need matplotlib. Run: pip install "jaxminlp[plots]"') from error
+
+__all__ = ["convergence", "landscape", "overview", "slack", "solutions"]
+
+_GOOD, _TIGHT, _BAD = "tab:blue", "tab:orange", "tab:red"
+_MOST_BARS = 16
+_MOST_COLUMNS = 16
+_MOST_SOLUTIONS = 12
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with $ is no formula
+
+
+def overview(problem: Problem, result: Result) -> Figure:
+    """The convergence, the slack, the solutions and a slice, as four panels of one figure."""
+    figure, axes = plt.subplots(2, 2, figsize=(12, 8.5), layout="constrained")
+    figure.suptitle(f"{result.status}: objective {result.fun:.10g}")
+    convergence(result, ax=axes[0, 0])
+    slack(result, ax=axes[0, 1])
+    solutions(problem, result, ax=axes[1, 0])
+    landscape(problem, result, ax=axes[1, 1])
+    return figure
+
+
+def convergence(result: Result, *, against: str = "evaluations", ax: Axes | None = None) -> Figure:
+    """The best objective by ``"evaluations"`` or ``"seconds"``; before that, the violation."""
+    if against not in ("evaluations", "seconds"):
+        raise ValueError(f'against is {against!r}. Use "evaluations" or "seconds".')
+    ax, history = _axes(ax, "Convergence"), result.history
+    end = result.evaluations if against == "evaluations" else result.search_seconds
+    times = np.append(getattr(history, against), end)
+    first = result._sheet.infeasible_entries
+    if result.feasible:
+        _staircase(ax, times[first:], history.fun[first:], _GOOD, "best feasible objective")
+    if first and np.isfinite(history.violation[:first]).any():
+        side = ax.twinx() if result.feasible else ax
+        _staircase(side, times[: first + 1], history.violation[:first], _BAD, "least violation")
+        side.set_yscale("log")
+    if against == "evaluations" and end > 100:
+        ax.set_xscale("log")
+    ax.set_xlabel(against)
+    return _figure(ax)
+
+
+def _staircase(ax: Any, times: np.ndarray, values: np.ndarray, colour: str, label: str) -> None:
+    marked = slice(0, len(values))
+    ax.step(times, [*values, values[-1]], ".-", where="post", color=colour, markevery=marked)
+    ax.set_ylabel(label, color=colour)
+
+
+def slack(result: Result, *, ax: Axes | None = None) -> Figure:
+    """How far the tightest constraints are from their limits; negative where they are violated."""
+    sheet = result._sheet
+    shown, count = sheet.tightest_first()[:_MOST_BARS], len(sheet.row_names)
+    part = f" (the tightest {len(shown)} of {count})" if count > len(shown) else ""
+    ax = _axes(ax, f"Constraint slack{part}")
+    if not count:
+        return _blank(ax, "The problem has no constraints.")
+    active, violated = sheet.active[shown], sheet.violated[shown]
+    lengths = np.where(active | ~np.isfinite(sheet.slack[shown]), 0, sheet.slack[shown])
+    places = np.arange(len(shown))
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.barh(places, lengths, 0.6, color=np.where(violated, _BAD, _GOOD))
+    ax.plot(lengths[active], places[active], "D", color=_TIGHT)
+    sizes = abs(lengths[lengths != 0])
+    if sizes.size and sizes.max() > 100 * sizes.min():
+        linear = 10 ** np.floor(np.log10(max(sizes.min(), 1e-5 * sizes.max())))
+        ax.set_xscale("symlog", linthresh=linear)
+    ax.use_sticky_edges = False
+    ax.set_yticks(places, [plain(sheet.row_names[i], 24) for i in shown], **_LITERAL)
+    ax.set_ylim(len(shown) - 0.5, -0.5)
+    ax.set_xlabel("distance to the limit")
+    states = ["active" if sheet.active[i] else f"{sheet.slack[i]:.3g}" for i in shown]
+    ax.secondary_yaxis("right").set_yticks(places, states)
+    return _figure(ax)
+
+
+def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Figure:
+    """The distinct solutions as a table, each value shaded by its place between the bounds."""
+    flat = _flat(problem)
+    found = result.solutions[:_MOST_SOLUTIONS] or [result]
+    title = "Solutions" if result.solutions else "The closest point (infeasible)"
+    natural = np.array([flat.layout.flatten(solution.x, "result.x") for solution in found])
+    points = flat.layout.unstretch(natural.T).T
+    lower, upper = _window(flat, points)
+    shares = (points - lower) / np.where(upper > lower, upper - lower, 1)
+    shown = np.sort(np.lexsort((-shares[0], -np.ptp(shares, axis=0).round(6)))[:_MOST_COLUMNS])
+    ax = _axes(ax, title + f" ({len(shown)} of {flat.size} variables)" * (flat.size > len(shown)))
+    ax.imshow(shares[:, shown].T, cmap="Blues", vmin=-0.1, vmax=1.7, aspect="auto")
+    digits = 6 if len(found) <= 6 else 3
+    for (column, row), value in np.ndenumerate(natural[:, shown]):
+        ax.text(column, row, f"{value:.{digits}g}", ha="center", va="center", fontsize=8)
+    names = flat.layout.names
+    ax.set_yticks(range(len(shown)), [plain(names[i], 24) for i in shown], **_LITERAL)
+    labels = [f"{solution.fun:.7g}" for solution in found]
+    ax.set_xticks(range(len(found)), labels, rotation=45 * (len(found) > 6))
+    ax.set_xlabel("objective")
+    return _figure(ax)
+
+
+def landscape(
+    problem: Problem,
+    result: Result,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    resolution: int = 120,
+    ax: Axes | None = None,
+) -> Figure:
+    """The objective and the feasible region over two variables, the others held at the result.
+
+    Args:
+        problem: the model, which is evaluated on a grid.
+        result: gives the point that the slice passes through.
+        x: a variable's name, such as ``"radius"`` or ``"flow[2]"``; by default a continuous one.
+        y: a second name. A problem of one variable is drawn as a curve.
+        resolution: the most grid points along an axis.
+        ax: where to draw; by default a new figure.
+    """
+    flat = _flat(problem)
+    centre = flat.layout.unstretch(flat.layout.flatten(result.x, "result.x"))
+    columns = _columns(flat, [x, y])
+    lower, upper = _window(flat, centre[None])
+    grids = [_grid(lower[i], upper[i], centre[i], flat.discrete[i], resolution) for i in columns]
+    points = np.tile(centre, (*(len(grid) for grid in grids), 1))
+    points[..., columns] = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1)
+    natural = flat.layout.stretch(points.T).T
+    fun, rows = _values(flat, natural)
+    ax = _axes(ax, "Slice through the result")
+    draw = _curve if len(columns) == 1 else _map
+    draw(ax, natural[..., columns], fun, _Region(flat, rows, result._sheet.tolerance))
+    spot = [*flat.layout.stretch(centre)[columns], result.fun][:2]
+    ax.plot(*spot, "*", color=_BAD, markeredgecolor="white", markersize=16, clip_on=False, zorder=5)
+    for label, column in zip((ax.set_xlabel, ax.set_ylabel), columns, strict=False):
+        label(plain(flat.layout.names[column], 40), **_LITERAL)
+    return _figure(ax)
+
+
+class _Region:
+    """Where a grid meets the constraints. Equalities hold on no area, so they are kept apart."""
+
+    def __init__(self, flat: Flat, rows: np.ndarray, tolerance: np.ndarray) -> None:
+        equal = flat.row_lower == flat.row_upper
+        with np.errstate(all="ignore"):
+            self.outside = np.any((flat.margins(rows) > tolerance) & ~equal, axis=-1)
+            self.residuals = np.moveaxis((rows - flat.row_upper)[..., equal], -1, 0)
+
+
+def _curve(ax: Axes, points: np.ndarray, fun: np.ndarray, region: _Region) -> None:
+    ax.plot(points[:, 0], fun, ":", color="grey", label="infeasible" * bool(region.outside.any()))
+    ax.plot(points[:, 0], np.where(region.outside, np.nan, fun), ".-", markersize=3, color=_GOOD)
+    ax.set_ylabel("objective")
+    if region.outside.any():
+        ax.legend()
+
+
+def _map(ax: Axes, points: np.ndarray, fun: np.ndarray, region: _Region) -> None:
+    across, up = points[..., 0], points[..., 1]
+    defined = np.isfinite(fun)
+    # Quantiles keep the detail near the optimum, however steep the far corners are.
+    levels = np.unique(np.quantile(fun[defined], np.linspace(0, 1, 25))) if defined.any() else []
+    norm = BoundaryNorm(levels, 256) if len(levels) > 1 else None
+    mesh = ax.pcolormesh(across, up, np.ma.masked_invalid(fun), norm=norm, rasterized=True)
+    _figure(ax).colorbar(mesh, ax=ax, label="objective", format="%.4g").minorticks_off()
+    veil = np.ma.masked_array(np.ones_like(fun), ~region.outside)
+    ax.pcolormesh(across, up, veil, cmap=ListedColormap(["0.9"]), alpha=0.8, rasterized=True)
+    legend: list[Any] = [Patch(color="0.8", label="infeasible")] * bool(region.outside.any())
+    crossing = [r for r in region.residuals if (r < 0).any() and (r > 0).any()]
+    if crossing and min(fun.shape) > 1:
+        for residual in crossing:
+            ax.contour(across, up, np.ma.masked_invalid(residual), [0], colors=_TIGHT)
+        legend += ax.plot([], [], color=_TIGHT, label="an equality holds")
+    if legend:
+        ax.legend(handles=legend, loc="upper right", fontsize=8)
+    for axis, values in ((ax.xaxis, across), (ax.yaxis, up)):
+        if np.all(values == np.round(values)):
+            axis.set_major_locator(MaxNLocator("auto", integer=True))
+
+
+def _columns(flat: Flat, chosen: list[str | None]) -> list[int]:
+    names = flat.layout.names
+    for name in chosen:
+        if name is not None and name not in names:
+            raise ValueError(f"{name!r} is not a variable. Use a name such as {names[:8]}.")
+    given = [names.index(name) for name in chosen if name is not None]
+    if len(set(given)) < len(given):
+        raise ValueError(f"x and y are both {chosen[0]!r}. Name two different variables.")
+    choices = np.where(flat.discrete | (flat.upper == flat.lower), flat.upper - flat.lower, np.inf)
+    spare = (int(i) for i in np.argsort(-choices, kind="stable") if i not in given)
+    columns = [next(spare, None) if name is None else names.index(name) for name in chosen]
+    return [column for column in columns if column is not None]
+
+
+def _window(flat: Flat, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, with those that are too far away to draw moved near the (k, n) points."""
+    reach = np.ceil(2 * np.maximum(1, abs(points).max(axis=0)))
+    low, high = points.min(axis=0), points.max(axis=0)
+    return (
+        np.where(low - flat.lower > 1e4 * reach, low - reach, flat.lower),
+        np.where(flat.upper - high > 1e4 * reach, high + reach, flat.upper),
+    )
+
+
+def _grid(lower: float, upper: float, through: float, discrete: bool, count: int) -> np.ndarray:
+    grid = np.linspace(lower, upper, count)
+    grid[np.argmin(abs(grid - through))] = through
+    return np.unique(np.round(grid) if discrete else grid)
+
+
+def _values(flat: Flat, natural: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The objective in the user's sense, and the rows, over a grid of natural points."""
+    points = natural.reshape(-1, flat.size)
+    with jax.enable_x64(True):
+        values = Clock().call(flat.trace.cache, "grid", _in_batches, flat, points)
+    fun, rows = map(np.asarray, values)
+    shape = natural.shape[:-1]
+    return flat.trace.sign * fun.reshape(shape), rows.reshape(*shape, flat.row_count)
+
+
+def _in_batches(flat: Flat, points: Any) -> Any:
+    return jax.lax.map(flat.natural_values, points, batch_size=math.gcd(len(points), 120))
+
+
+def _flat(problem: Problem) -> Flat:
+    with jax.enable_x64(True):
+        return flatten(problem)
+
+
+def _axes(ax: Axes | None, title: str) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(layout="constrained")
+    ax.set_title(title)
+    return ax
+
+
+def _figure(ax: Any) -> Figure:
+    return ax.figure.figure
+
+
+def _blank(ax: Axes, text: str) -> Figure:
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return _figure(ax)
