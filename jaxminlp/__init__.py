@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxminlp._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from jaxminlp._ampl.read import read_nl as read_nl
     from jaxminlp._driver.result import Result as Result
     from jaxminlp._driver.result import Status as Status
     from jaxminlp._driver.result import Stop as Stop
@@ -43,6 +44,7 @@ _HOMES = {
     "Problem": "_model.problem",
     "Real": "_model.variables",
     "between": "_model.rows",
+    "read_nl": "_ampl.read",
 }
 _SUBMODULES = ("lagrangian", "plots")
 

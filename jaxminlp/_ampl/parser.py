@@ -1,0 +1,222 @@
+"""Read the segments of a .nl file (Gay, 2005, "Writing .nl Files"). Nothing here needs JAX."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxminlp._ampl import limits
+from jaxminlp._ampl.expressions import ExpressionReader
+from jaxminlp._ampl.graph import Graph, Terms
+from jaxminlp._ampl.header import REFORMULATE, USE_BUILT_INS, Header, read_header
+from jaxminlp._ampl.model import NlModel
+from jaxminlp._ampl.names import read_names
+from jaxminlp._ampl.source import BinarySource, NlError, Source, TextSource
+
+_SOS_SUFFIXES = ("sos", "sosno", "sosref", "ref")
+# A writer's arithmetic may leave an integer's bound at 2.9999999999999996.
+_INTEGER_SLACK = 1e-9
+
+
+def parse(path: str | os.PathLike[str]) -> NlModel:
+    """Read a file, or raise an `NlError` that names the place and the cause."""
+    name = os.fspath(path)
+    content = _content(name)
+    source = TextSource(name, content)
+    header = read_header(source)
+    if not header.binary_format:
+        return _Segments(source, header).read()
+    offset = len(content) - len(source.unread_bytes())
+    return _Segments(BinarySource(name, content, offset, header.big_endian), header).read()
+
+
+def _content(path: str) -> bytes:
+    with open(path, "rb") as file:
+        too_large = os.fstat(file.fileno()).st_size > limits.MAX_BYTES
+        content = b"" if too_large else file.read(limits.MAX_BYTES + 1)  # a pipe has no size
+    if too_large or len(content) > limits.MAX_BYTES:
+        raise NlError(f"{path}: the file is larger than the limit of {limits.MAX_BYTES >> 20} MiB.")
+    return content
+
+
+class _Segments:
+    def __init__(self, source: Source, header: Header) -> None:
+        self.source = source
+        self.header = header
+        self.graph = Graph(header.variables)
+        self.expressions = ExpressionReader(source, self.graph, header.defined)
+        self.rows: list[Terms] = [[] for _ in range(header.rows)]
+        self.objectives: list[Terms] = [[] for _ in range(header.objectives)]
+        self.maximise = False
+        self.bounds = np.zeros((2, header.variables))
+        self.row_bounds = np.zeros((2, header.rows))
+        self.start = np.full(header.variables, np.nan)
+        self.nonzeros = {"J": 0, "G": 0}
+        self.seen: set[str] = set()
+        self.contradiction: str | None = None
+
+    def read(self) -> NlModel:
+        source, header = self.source, self.header
+        readers = {
+            "C": self._row,
+            "O": self._objective,
+            "V": self._defined_variable,
+            "J": lambda: self._linear_part("J", "constraint", self.rows),
+            "G": lambda: self._linear_part("G", "objective", self.objectives),
+            "b": self._column_bounds,
+            "r": self._row_bounds,
+            "x": self._start,
+            "d": lambda: list(self._pairs("constraint", header.rows)),
+            "k": self._column_lengths,
+            "S": self._suffix,
+            "F": lambda: source.refuse("imported functions", USE_BUILT_INS),
+            "L": lambda: source.refuse("logical constraints", REFORMULATE),
+        }
+        while not source.at_end():
+            tag = source.tag()
+            if tag not in readers:
+                source.fail(f"a segment is expected, but {tag!r} begins none")
+            readers[tag]()
+        self._check_complete()
+        return self._model()
+
+    def _model(self) -> NlModel:
+        header, path = self.header, self.source.path
+        return NlModel(
+            path=path,
+            graph=self.graph,
+            objective=self.graph.flattened(self.objectives[0] if self.objectives else 0.0),
+            maximise=self.maximise,
+            rows=[self.graph.flattened(row) for row in self.rows],
+            row_lower=self.row_bounds[0],
+            row_upper=self.row_bounds[1],
+            lower=self.bounds[0],
+            upper=self.bounds[1],
+            integer=header.integer,
+            start=self.start,
+            column_names=read_names(Path(path), ".col", header.variables),
+            row_names=read_names(Path(path), ".row", header.rows, header.objectives),
+            contradiction=self.contradiction,
+        )
+
+    def _check_complete(self) -> None:
+        """The format has no end mark, so only the header's counts show a file cut short."""
+        header = self.header
+        needed = [f"C{i}" for i in range(header.nonlinear_rows)]
+        needed += [f"O{i}" for i in range(header.objectives)]
+        needed += ["r", "b"] if header.rows else ["b"]
+        for segment in needed:
+            if segment not in self.seen:
+                self.source.fail(f"the file ends without segment {segment}, so it is truncated")
+        for tag, declared in {"J": header.row_nonzeros, "G": header.objective_nonzeros}.items():
+            if self.nonzeros[tag] != declared:
+                self.source.fail(
+                    f"the {tag} segments hold {self.nonzeros[tag]} entries, but the header "
+                    f"declares {declared}, so the file is truncated or damaged"
+                )
+
+    def _once(self, segment: str) -> None:
+        if segment in self.seen:
+            self.source.fail(f"segment {segment} appears twice")
+        self.seen.add(segment)
+
+    def _numbered(self, tag: str, noun: str, count: int) -> int:
+        index = self.source.index(noun, count)
+        self._once(f"{tag}{index}")
+        return index
+
+    def _row(self) -> None:
+        index = self._numbered("C", "constraint", self.header.rows)
+        self.rows[index].append((1.0, self.expressions.read()))
+
+    def _objective(self) -> None:
+        index = self._numbered("O", "objective", self.header.objectives)
+        sense = self.source.integer()
+        if sense not in (0, 1):
+            self.source.fail(f"the sense is {sense}, but must be 0 (minimise) or 1 (maximise)")
+        if index == 0:
+            self.maximise = sense == 1
+        self.objectives[index].append((1.0, self.expressions.read()))
+
+    def _defined_variable(self) -> None:
+        source, header = self.source, self.header
+        index = self._numbered("V", "variable", header.variables + header.defined)
+        if index < header.variables:
+            source.fail(f"defined variable index {index} is out of range: it is a column's")
+        count = source.count("linear terms")
+        source.integer()  # where it is used, which the graph shows
+        terms: Terms = []
+        for _ in range(count):
+            source.record()
+            variable = self.expressions.variable()
+            terms.append((source.real(), variable))
+        terms.append((1.0, self.expressions.read()))
+        self.expressions.defined[index] = self.graph.operand(terms)
+
+    def _pairs(self, noun: str, count: int) -> Iterator[tuple[int, float]]:
+        for _ in range(self.source.count("entries")):
+            self.source.record()
+            yield self.source.index(noun, count), self.source.real()
+
+    def _linear_part(self, tag: str, noun: str, owners: list[Terms]) -> None:
+        terms = owners[self._numbered(tag, noun, len(owners))]
+        for column, weight in self._pairs("variable", self.header.variables):
+            terms.append((weight, column))
+            self.nonzeros[tag] += 1
+
+    def _start(self) -> None:
+        for column, value in self._pairs("variable", self.header.variables):
+            self.start[column] = value
+
+    def _column_lengths(self) -> None:
+        for _ in range(self.source.count("column lengths")):
+            self.source.record()
+            self.source.integer()
+
+    def _suffix(self) -> None:
+        """Suffixes are hints (priorities, scales, a basis), except those that declare sets."""
+        source, header = self.source, self.header
+        kind, count, name = source.integer(), source.count("suffix values"), source.name()
+        if name in _SOS_SUFFIXES and count:
+            source.refuse(f"SOS constraints (suffix '{name}')", REFORMULATE)
+        noun = ("variable", "constraint", "objective", "problem")[kind & 3]
+        size = (header.variables, header.rows, header.objectives, 1)[kind & 3]
+        for _ in range(count):
+            source.record()
+            source.index(noun, size)
+            source.skip_number(real=bool(kind & 4))
+
+    def _column_bounds(self) -> None:
+        self._once("b")
+        binary = self.header.binary
+        for column, integer in enumerate(self.header.integer):
+            lower, upper = self._range()
+            if binary.start <= column < binary.stop:
+                lower, upper = max(lower, 0.0), min(upper, 1.0)
+            subject = f"the bounds [{lower:g}, {upper:g}] of {'integer ' * int(integer)}variable"
+            if integer:
+                lower, upper = np.ceil(lower - _INTEGER_SLACK), np.floor(upper + _INTEGER_SLACK)
+            self._note_if_empty(lower, upper, f"{subject} {column}")
+            self.bounds[:, column] = lower + 0.0, upper
+
+    def _row_bounds(self) -> None:
+        self._once("r")
+        for row in range(self.header.rows):
+            lower, upper = self.row_bounds[:, row] = self._range()
+            self._note_if_empty(lower, upper, f"the limits [{lower:g}, {upper:g}] of row {row}")
+
+    def _note_if_empty(self, lower: float, upper: float, subject: str) -> None:
+        if self.contradiction is None and (lower > upper or lower == np.inf or upper == -np.inf):
+            self.contradiction = f"{self.source.place}: {subject} hold no value"
+
+    def _range(self) -> tuple[float, float]:
+        source = self.source
+        kind = source.tag()
+        if kind == "5":
+            source.refuse("complementarity constraints", REFORMULATE)
+        if kind not in "01234":
+            source.fail(f"a kind of bound from 0 to 4 is expected, but {kind!r} was found")
+        lower = source.real(finite=False) if kind in "024" else -np.inf
+        upper = source.real(finite=False) if kind in "01" else np.inf
+        return lower, lower if kind == "4" else upper

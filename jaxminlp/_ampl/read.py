@@ -1,0 +1,47 @@
+"""`read_nl`: a .nl file as a `Problem`."""
+
+import os
+
+import jax
+import numpy as np
+
+from jaxminlp._ampl.model import NlModel
+from jaxminlp._ampl.parser import parse
+from jaxminlp._ampl.source import NlError
+from jaxminlp._ampl.tape import Tape
+from jaxminlp._model.problem import Problem
+from jaxminlp._model.rows import Between
+from jaxminlp._model.variables import Columns
+
+
+def read_nl(path: str | os.PathLike[str]) -> Problem:
+    """Read a model in AMPL's .nl format, text or binary, as Pyomo, JuMP and AMPL write it.
+
+    ``x`` is one vector in the file's column order, and ``inequalities`` one vector of two-sided
+    rows in its row order. Names come from ``.col`` and ``.row`` files beside it. Of several
+    objectives the first is used, as in AMPL.
+
+    Raises:
+        ValueError: the file is damaged, too large or uses an unsupported feature. The message
+            names the file, the line and the cause.
+        OSError: the file cannot be opened.
+    """
+    return problem_of(parse(path))
+
+
+def problem_of(model: NlModel) -> Problem:
+    if model.contradiction is not None:
+        raise NlError(f"{model.path}, {model.contradiction}. Widen them.")
+    # Two tapes, so that no row's infinite derivative reaches the objective's gradient.
+    objective, rows = Tape(model.graph, [model.objective]), Tape(model.graph, model.rows)
+
+    def inequalities(x: jax.Array) -> Between:
+        return Between(model.row_lower, rows(x), model.row_upper, True, model.row_names)
+
+    start = None if np.isnan(model.start).all() else model.start
+    return Problem(
+        objective,
+        Columns(model.lower, model.upper, model.integer, model.column_names, start),
+        inequalities=inequalities,
+        sense="max" if model.maximise else "min",
+    )
