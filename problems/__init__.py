@@ -32,7 +32,7 @@ GROUPS = {
         "catalogue_max",
         "infeasible_ellipse",
     ],
-    "examples": [],
+    "examples": ["truss", "trim_loss", "facility_layout", "portfolio"],
 }
 _GROUP_OF = {name: group for group, members in GROUPS.items() for name in members}
 

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 
 import jaxminlp as jm
 
-
 variables = {
     "a": jm.Discrete([1, 2, 10]),
     "b": jm.Discrete([5, 6, 9, 10]),

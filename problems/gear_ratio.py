@@ -5,7 +5,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 WANTED = 144279.32477276
 
 

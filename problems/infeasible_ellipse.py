@@ -4,7 +4,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 problem = jm.Problem(
     lambda v: 0.0,
     {"a": jm.Integer(-2, 3), "b": jm.Integer(0, 1)},

@@ -8,7 +8,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 problem = jm.Problem(
     lambda v: 0.8 - 0.7 * v["y"] + 5 * (v["x1"] - 0.5) ** 2,
     {"x1": jm.Real(0.2, 1), "x2": jm.Real(-2.22554, -1), "y": jm.Binary()},

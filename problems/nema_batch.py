@@ -10,7 +10,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 HORIZON = 6000
 MOST_UNITS = 3
 LARGEST_VOLUME = 3000

@@ -6,7 +6,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 DEPTH = np.array([1, 1.2, 3, 3.2])
 STEEPNESS = np.array(
     [

@@ -2,7 +2,6 @@
 
 import jaxminlp as jm
 
-
 problem = jm.Problem(
     lambda v: v["b"] * (v["n"] - 1),
     {"n": jm.Integer(0), "b": jm.Binary()},

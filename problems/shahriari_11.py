@@ -9,7 +9,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 HORIZON = 6000
 DEMAND = np.array([40_000, 20_000])
 SIZE_FACTOR = np.array([[2, 3, 4], [4, 6, 3]])  # (product, stage)

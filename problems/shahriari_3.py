@@ -6,7 +6,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 A = np.array([2.1, 0.1, 4.1, 0.1])
 B = np.array([3, 1, 3, 4])
 

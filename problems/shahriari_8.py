@@ -6,7 +6,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 LEVELS = 0.01 * np.arange(1, 10)
 TIMES = 25 + (-50 * np.log(LEVELS)) ** (2 / 3)
 

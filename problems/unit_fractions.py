@@ -5,7 +5,6 @@ import numpy as np
 
 import jaxminlp as jm
 
-
 problem = jm.Problem(
     lambda x: 0.0,
     jm.Integer(1, shape=11),
