@@ -10,6 +10,7 @@ from jaxminlp._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxminlp._ampl.read import read_nl as read_nl
+    from jaxminlp._cache import enable_compilation_cache as enable_compilation_cache
     from jaxminlp._driver.result import Result as Result
     from jaxminlp._driver.result import Status as Status
     from jaxminlp._driver.result import Stop as Stop
@@ -45,6 +46,7 @@ _HOMES = {
     "Real": "_model.variables",
     "between": "_model.rows",
     "read_nl": "_ampl.read",
+    "enable_compilation_cache": "_cache",
 }
 _SUBMODULES = ("lagrangian", "plots")
 
