@@ -1,6 +1,7 @@
 """Compile each stage once, when it is first needed, and time that apart from the search."""
 
 import functools
+import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
@@ -10,47 +11,62 @@ import jax
 
 
 class Clock:
-    """A stopwatch for the search, which stands still during compilation."""
+    """A stopwatch for the search, which stands still while any thread compiles."""
 
     def __init__(self) -> None:
-        self.compile_seconds = 0.0
         self.on_compile: Callable[[], None] = lambda: None
-        self._origin = time.perf_counter()
+        self._origin = self._paused_at = time.perf_counter()
+        self._compiled_for = 0.0
         self._depth = 0
+        self._lock = threading.Lock()
 
     @property
     def search_seconds(self) -> float:
-        return time.perf_counter() - self._origin
+        with self._lock:
+            return (self._paused_at if self._depth else time.perf_counter()) - self._origin
+
+    @property
+    def compile_seconds(self) -> float:
+        with self._lock:
+            return self._compiled_for + bool(self._depth) * (time.perf_counter() - self._paused_at)
 
     def add(self, search_seconds: float, compile_seconds: float) -> None:
         """Count the time of an earlier part of the run."""
-        self._origin -= search_seconds
-        self.compile_seconds += compile_seconds
+        with self._lock:
+            self._origin -= search_seconds
+            self._compiled_for += compile_seconds
 
     @contextmanager
     def compiling(self) -> Iterator[None]:
-        began = time.perf_counter()
-        self._depth += 1
+        with self._lock:
+            if self._depth == 0:
+                self._paused_at = time.perf_counter()
+            self._depth += 1
         try:
             yield
         finally:
-            self._depth -= 1
-            if self._depth == 0:
-                spent = time.perf_counter() - began
-                self.compile_seconds += spent
-                self._origin += spent
+            with self._lock:
+                self._depth -= 1
+                if self._depth == 0:
+                    spent = time.perf_counter() - self._paused_at
+                    self._compiled_for += spent
+                    self._origin += spent
 
     def executable(
         self, cache: dict[Any, Any], name: Hashable, function: Callable[..., Any], *args: Any
     ) -> Callable[..., Any]:
-        """``function`` compiled for arguments like ``args``, and kept in ``cache`` by ``name``."""
+        """``function`` compiled for ``args`` and the default device, kept in ``cache`` by name."""
         leaves, structure = jax.tree.flatten(args)
-        key = (name, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = (name, structure, shapes, jax.default_device.value)
         if key not in cache:
             self.on_compile()
             with self.compiling():
-                cache[key] = jax.jit(function).lower(*args).compile(_compiler_options())
+                cache[key] = self._compile(function, args)
         return cache[key]
+
+    def _compile(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+        return jax.jit(function).lower(*args).compile(_compiler_options())
 
     def call(
         self, cache: dict[Any, Any], name: Hashable, function: Callable[..., Any], *args: Any

@@ -78,6 +78,7 @@ class ChunkedSearch:
         self._record = Record(setting.best, setting.best_score, zero, zero)
         self._state: Any = None
         self._restarts = self._step = 0
+        self._migrants = np.full_like(setting.starts, np.nan)
         self._pace = Pace()
 
     def _executable(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
@@ -86,8 +87,9 @@ class ChunkedSearch:
         return self._setting.clock.executable(cache, (function, self._method), bound, *args)
 
     def _fresh_state(self) -> Any:
-        starts = self._setting.starts
-        if self._restarts:
+        # Every second restart ignores the migrants, or all islands would end in one basin.
+        starts = self._migrants if self._restarts else self._setting.starts
+        if self._restarts % 2 == 1:
             starts = np.full_like(starts, np.nan)
         args = (self._flat, seed_words(self._setting.seed, 2 * self._restarts), starts)
         return self._executable(_begin, *args)(*args)
@@ -112,6 +114,12 @@ class ChunkedSearch:
         improvements = [(row[:-1], float(row[-1])) for row in log]
         return Progress(float(self._record.evaluations), improvements, optima, bool(chunk.finished))
 
+    def adopt(self, points: np.ndarray) -> None:
+        """Keep migrants to start from; the state of a running population is the method's own."""
+        kept = points[: len(self._migrants)]
+        self._migrants = np.full_like(self._migrants, np.nan)
+        self._migrants[: len(kept)] = kept
+
     def unreported_optima(self) -> Sequence[np.ndarray]:
         if self._state is None or not self._setting.wants_optima:
             return ()
@@ -119,12 +127,14 @@ class ChunkedSearch:
         return list(np.asarray(self._executable(type(self._method)._optima, *args)(*args)))
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        position = np.array([self._restarts, self._step, self._state is not None])
-        arrays = to_arrays(self._record, "record") | to_arrays(self._state, "state")
-        return {"position": position, **arrays}
+        return to_arrays(self._outer_state(), "outer") | to_arrays(self._state, "state")
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        record = from_arrays(self._record, arrays, "record")
-        restarts, step, running = (int(value) for value in arrays["position"])
+        record, migrants, position = from_arrays(self._outer_state(), arrays, "outer")
+        restarts, step, running = position.tolist()
         self._state = from_arrays(self._fresh_state(), arrays, "state") if running else None
-        self._record, self._restarts, self._step = record, restarts, step
+        self._record, self._migrants, self._restarts, self._step = record, migrants, restarts, step
+
+    def _outer_state(self) -> tuple[Record, np.ndarray, np.ndarray]:
+        position = np.array([self._restarts, self._step, self._state is not None])
+        return self._record, self._migrants, position

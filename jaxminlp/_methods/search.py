@@ -48,6 +48,9 @@ class Search(Protocol):
 
     def advance(self, allowance: Allowance) -> Progress: ...
 
+    def adopt(self, points: np.ndarray) -> None:
+        """Take in (k, n) migrants from other islands, best first."""
+
     def unreported_optima(self) -> Sequence[np.ndarray]:
         """Local optima that a run cut short here has not yet reported."""
 
