@@ -7,6 +7,7 @@ import functools
 import importlib
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ GROUPS = {
         "catalogue_max",
         "infeasible_ellipse",
     ],
-    "examples": ["truss", "trim_loss", "facility_layout", "portfolio"],
+    "examples": ["truss", "trim_loss", "facility_layout", "portfolio", "dispatch"],
 }
 _GROUP_OF = {name: group for group, members in GROUPS.items() for name in members}
 
@@ -91,6 +92,12 @@ def get(name: str, batch0812: str | Path | None = None) -> Entry:
     if name not in _GROUP_OF:
         raise ValueError(f"There is no problem {name!r}. Use one of {list(_GROUP_OF)}.")
     return Entry(name, *_load(name, batch0812), _GROUP_OF[name], *PUBLISHED.get(name, ()))
+
+
+def select(wanted: Iterable[str]) -> list[Entry]:
+    """The problems that a list of names and groups stands for; all of them if it is empty."""
+    members = [names(word) if word in GROUPS else [word] for word in wanted] or [names()]
+    return [get(name) for group in members for name in group]
 
 
 def _load(name: str, batch0812: str | Path | None) -> tuple[jm.Problem, float, Any]:

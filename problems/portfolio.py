@@ -43,7 +43,7 @@ def build(assets: int = 30, seed: int = 0) -> jm.Problem:
 problem = build()
 optimum = 69.7582307
 stakes = np.zeros(30)
-stakes[[1, 5, 9, 20, 25, 26]] = 0.1412489, 0.1626582, 0.2148583, 0.0977993, 0.2012930, 0.1821423
+stakes[[1, 5, 9, 20, 26, 27]] = 0.1412489, 0.1626582, 0.2148583, 0.0977993, 0.2012930, 0.1821423
 point = {"stake": stakes, "held": np.sign(stakes)}
 
 
