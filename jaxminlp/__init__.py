@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from jaxminlp._driver.run import run as run
     from jaxminlp._driver.solve import solve as solve
     from jaxminlp._local.multipliers import Multipliers as Multipliers
+    from jaxminlp._methods.alternating import Alternating as Alternating
+    from jaxminlp._methods.annealing import BranchAndAnneal as BranchAndAnneal
     from jaxminlp._methods.hybrid.method import Hybrid as Hybrid
     from jaxminlp._methods.solution import Solution as Solution
     from jaxminlp._model.problem import Problem as Problem
@@ -38,6 +40,8 @@ _HOMES = {
     "Solution": "_methods.solution",
     "Multipliers": "_local.multipliers",
     "Hybrid": "_methods.hybrid.method",
+    "BranchAndAnneal": "_methods.annealing",
+    "Alternating": "_methods.alternating",
     "Binary": "_model.variables",
     "Categorical": "_model.variables",
     "Discrete": "_model.variables",
