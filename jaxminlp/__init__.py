@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from jaxminlp._methods.alternating import Alternating as Alternating
     from jaxminlp._methods.annealing import BranchAndAnneal as BranchAndAnneal
     from jaxminlp._methods.hybrid.method import Hybrid as Hybrid
+    from jaxminlp._methods.lineup import LineUp as LineUp
     from jaxminlp._methods.solution import Solution as Solution
+    from jaxminlp._methods.subspace import Subspace as Subspace
     from jaxminlp._model.problem import Problem as Problem
     from jaxminlp._model.rows import between as between
     from jaxminlp._model.variables import Binary as Binary
@@ -40,6 +42,8 @@ _HOMES = {
     "Solution": "_methods.solution",
     "Multipliers": "_local.multipliers",
     "Hybrid": "_methods.hybrid.method",
+    "LineUp": "_methods.lineup",
+    "Subspace": "_methods.subspace",
     "BranchAndAnneal": "_methods.annealing",
     "Alternating": "_methods.alternating",
     "Binary": "_model.variables",

@@ -1,0 +1,91 @@
+"""Fit a population to the machine: tiles that stay in the cache, and a check on memory."""
+
+import contextlib
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxminlp._model.arrays import Array
+from jaxminlp._model.flat import Flat
+
+# The input of a chunk, its loop's state, the next generation and the output are alive at once.
+_STATE_COPIES = 4
+
+
+def by_device(cpu: int, accelerator: int) -> int:
+    return cpu if jax.default_backend() == "cpu" else accelerator
+
+
+def batch_points(flat: Flat) -> int:
+    """How many points one call of the model should take: on a CPU, what the cache holds."""
+    fitting = by_device(2**15, 2**25) // _widest_value(flat)
+    return max(16, min(fitting, by_device(2**10, 2**20)))
+
+
+def _widest_value(flat: Flat) -> int:
+    jaxpr = flat.trace.part((0, 1))[0]
+    shapes = [getattr(var.aval, "shape", ()) for eqn in jaxpr.eqns for var in eqn.outvars]
+    return max(flat.size, *map(math.prod, shapes), 1)
+
+
+def even_share(total: int, most: int) -> int:
+    """The size of the fewest equal parts, of at most ``most``, that cover ``total``."""
+    return -(-total // -(-total // max(most, 1)))
+
+
+def over_tiles(
+    function: Callable[[Any, Array], tuple[Any, Any]], carry: Any, lanes: int, tile: int
+) -> tuple[Any, Any]:
+    """Scan ``function(carry, first_lane) -> (carry, outputs)`` over tiles of ``tile`` lanes.
+
+    The outputs are joined along their last axis. The last tile overlaps the one before it, so
+    nothing is padded, and its outputs stand for the lanes that they share.
+    """
+    if tile == lanes:
+        return function(carry, jnp.int32(0))
+    traced_once = jax.jit(function)
+
+    def one_tile(index: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        first = jnp.minimum(index * tile, lanes - tile).astype(jnp.int32)
+        carry, parts = traced_once(state[0], first)
+        return carry, jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, first, -1),
+            state[1],
+            parts,
+        )
+
+    shapes = traced_once.eval_shape(carry, jnp.int32(0))[1]
+    blank = jax.tree.map(lambda part: jnp.zeros((*part.shape[:-1], lanes), part.dtype), shapes)
+    return jax.lax.fori_loop(0, -(-lanes // tile), one_tile, (carry, blank))
+
+
+def tile_of(tree: Any, first: Array, tile: int) -> Any:
+    """``tile`` lanes of each leaf, along the last axis."""
+    return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, tile, -1), tree)
+
+
+def require_memory(flat: Flat, members: int, scratch: int, request: str, remedy: str) -> None:
+    """Refuse a population that cannot fit, with ``scratch`` more numbers to work in."""
+    numbers = _STATE_COPIES * members * (flat.size + 4) + scratch
+    needed, present = numbers * flat.dtype.itemsize, device_memory()
+    if needed > present:
+        raise ValueError(
+            f"{request} needs about {min(needed, 10**300) / 2**30:.3g} GiB for {flat.size} "
+            f"variables, but the device has {present / 2**30:.3g} GiB. {remedy}"
+        )
+
+
+def device_memory() -> float:
+    """The bytes that the default device offers, within a container's limit; inf if unknown."""
+    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
+    if jax.default_backend() == "cpu":
+        with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
+            limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
