@@ -1,0 +1,89 @@
+"""What is static in a run: the blocks of variables, the moves of rigid ones, and the limits."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxminlp._local.augmented_solver import Rules
+from jaxminlp._model.layout import Layout
+
+Partition = tuple[tuple[str | int, ...], ...]
+
+_FEW_VALUES = 16  # an ordered variable with more of them moves by powers of two
+_UNBOUNDED_SPAN = 2**10
+
+
+class Plan(NamedTuple):
+    blocks: np.ndarray  # (units, n) the columns that each unit of a cycle moves
+    relaxes: bool  # the first unit of the first cycle also moves the discrete columns
+    rules: Rules
+    scaled: bool
+    max_updates: int
+    node_updates: int
+    max_nodes: int
+    max_cycles: int
+    patience: int
+    step_tolerance: float
+
+
+def as_partition(given: Any) -> Partition:
+    """A user's blocks as hashable tuples; a block of one may be written bare."""
+    example = 'such as [["radius", "length"], ["shell", "head"]] or [[0, 1, 2], [3, 4, 5]]'
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        raise TypeError(f"partition is {given!r}, but must be a list of blocks, {example}.")
+    blocks = [list(b) if isinstance(b, Iterable) and not isinstance(b, str) else [b] for b in given]
+    if not blocks or not all(blocks):
+        raise ValueError(f"partition is empty or has an empty block. Give blocks {example}.")
+    for entry in (entry for block in blocks for entry in block):
+        if isinstance(entry, bool) or not isinstance(entry, str | numbers.Integral):
+            raise TypeError(
+                f"partition holds {entry!r}, but must hold names or positions, {example}."
+            )
+    return tuple(tuple(e if isinstance(e, str) else int(e) for e in block) for block in blocks)
+
+
+def blocks_of(layout: Layout, partition: Partition | None) -> np.ndarray:
+    """(units, n) masks: the user's blocks, or the continuous and then the discrete columns."""
+    if partition is None:
+        return np.stack([~layout.discrete, layout.discrete][: 1 + int(layout.discrete.any())])
+    names = layout.names
+    counts = np.array([sum(_named(layout, names, e) for e in block) for block in partition])
+    uses = counts.sum(axis=0)
+    for fault, columns in {"repeats": uses > 1, "misses": uses == 0}.items():
+        if columns.any():
+            raise ValueError(
+                f"partition {fault} {[names[i] for i in np.flatnonzero(columns)[:8]]}. "
+                "Put every variable in exactly one block."
+            )
+    return counts > 0
+
+
+def _named(layout: Layout, names: list[str], entry: str | int) -> np.ndarray:
+    """(n,) ones at the columns that an entry of a partition stands for."""
+    if isinstance(entry, str):
+        chosen = np.array([n == entry or n.startswith((f"{entry}.", f"{entry}[")) for n in names])
+    else:
+        chosen = np.arange(layout.size) == entry
+    if not chosen.any():
+        raise ValueError(
+            f"partition names {entry!r}, which is not a variable. Use one of "
+            f"{[block.name for block in layout.blocks]}, an element such as {names[-1]!r}, or a "
+            f"position from 0 to {layout.size - 1}."
+        )
+    return chosen.astype(int)
+
+
+def rigid_moves(layout: Layout) -> np.ndarray:
+    """(k, 2) pairs of a column that cannot be relaxed and a stride, in the order to try them."""
+    moves: list[tuple[int, int]] = []
+    for column in np.flatnonzero(~layout.relaxable):
+        span = layout.upper[column] - layout.lower[column]
+        if layout.categorical[column] or span < _FEW_VALUES:
+            strides = list(range(1, int(span) + 1))
+        else:
+            powers = int(np.log2(span if span < 2**30 else _UNBOUNDED_SPAN))
+            strides = [sign * 2**k for k in range(powers, -1, -1) for sign in (1, -1)]
+        moves += [(int(column), stride) for stride in strides]
+    return np.array(moves, np.int32).reshape(-1, 2)
