@@ -83,7 +83,7 @@ def read_header(source: TextSource) -> Header:
 
 def _is_binary_format(source: TextSource) -> bool:
     if source.at_end():
-        source.fail("the file is empty. Write the model to it again")
+        source.fail("the file is empty, or holds only comments. Write the model to it again")
     letter = source.tag()
     if letter not in "gb" or (source.has_field and not source.name().isdigit()):
         source.fail(

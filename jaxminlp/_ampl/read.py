@@ -38,10 +38,12 @@ def problem_of(model: NlModel) -> Problem:
     def inequalities(x: jax.Array) -> Between:
         return Between(model.row_lower, rows(x), model.row_upper, True, model.row_names)
 
+    # With a name for each column, a report lists them one by one.
+    names = model.column_names or [f"x[{i}]" for i in range(len(model.lower))]
     start = None if np.isnan(model.start).all() else model.start
     return Problem(
         objective,
-        Columns(model.lower, model.upper, model.integer, model.column_names, start),
+        Columns(model.lower, model.upper, model.integer, names, start),
         inequalities=inequalities,
         sense="max" if model.maximise else "min",
     )

@@ -1,0 +1,94 @@
+"""Read the arguments, run a command, and turn its errors into messages."""
+
+import argparse
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxminlp._cli.options import OPTIONS, flag
+from jaxminlp._cli.runtime import show_warning
+from jaxminlp._cli.solve import solve_file
+from jaxminlp._cli.status import Exit
+from jaxminlp._cli.streams import close_output, tell
+from jaxminlp._version import __version__
+
+_USAGE = """jaxminlp solve FILE [options]
+       jaxminlp STUB -AMPL [key=value ...]
+       jaxminlp -v"""
+_STATUSES = "Exit status: 0 feasible, 1 nothing feasible, 2 bad input."
+
+
+def main() -> int:
+    """The entry point of a process."""
+    try:
+        return run(sys.argv[1:])
+    finally:
+        close_output()
+
+
+def run(arguments: Sequence[str]) -> Exit:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning  # type: ignore[assignment]
+            return _dispatch(arguments)
+    except OSError as error:
+        tell(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except (ValueError, TypeError) as error:
+        tell(str(error))
+    except MemoryError as error:
+        tell(f"Out of memory. {error}")
+        return Exit.FAILURE
+    except KeyboardInterrupt:
+        tell("Interrupted.")
+        return Exit.INTERRUPTED
+    except Exception:
+        # A fault of ours. Python's own status for it, 1, would say that nothing is feasible.
+        traceback.print_exc()
+        return Exit.FAILURE
+    return Exit.BAD_INPUT
+
+
+def _dispatch(arguments: Sequence[str]) -> Exit:
+    if "-AMPL" in arguments:
+        from jaxminlp._cli.ampl import solve_stub
+
+        return solve_stub([argument for argument in arguments if argument != "-AMPL"])
+    return solve_file(_parser().parse_args(_with_target_joined(arguments)))
+
+
+def _with_target_joined(arguments: Sequence[str]) -> list[str]:
+    """argparse would take a value such as -1e3 for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] == [flag("target")]:
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxminlp",
+        usage=_USAGE,
+        description="Solve a mixed-integer nonlinear program.",
+        epilog="With -AMPL it answers Pyomo, JuMP or AMPL; the keys are the options of solve, "
+        "written as in time_limit=10.",
+    )
+    parser.add_argument("-v", "--version", action="version", version=f"jaxminlp {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", prog="jaxminlp")
+    solve = commands.add_parser("solve", help="solve a .nl or Python file", epilog=_STATUSES)
+    solve.add_argument(
+        "file",
+        metavar="FILE",
+        help="a .nl file, or a Python file that defines `problem`; file.py:name picks another",
+    )
+    for name, (convert, metavar, text) in OPTIONS.items():
+        solve.add_argument(
+            flag(name), type=convert, metavar=metavar, help=text, default=argparse.SUPPRESS
+        )
+    solve.add_argument("--plot", type=Path, metavar="PATH", help="save a figure of the result")
+    solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    return parser

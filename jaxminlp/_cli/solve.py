@@ -1,0 +1,46 @@
+"""``jaxminlp solve FILE``."""
+
+import argparse
+import contextlib
+import importlib.util
+import os
+from pathlib import Path
+
+from jaxminlp._cli.files import load
+from jaxminlp._cli.options import OPTIONS
+from jaxminlp._cli.status import Exit
+from jaxminlp._cli.streams import answer, output_diverted
+
+
+def solve_file(arguments: argparse.Namespace) -> Exit:
+    options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
+    if arguments.plot is not None:
+        _check_plot(arguments.plot)
+    quiet = output_diverted if arguments.json else contextlib.nullcontext
+    with quiet():
+        problem = load(arguments.file)
+        from jaxminlp._driver.solve import solve
+
+        result = solve(problem, **options)
+        text = result.to_json() if arguments.json else str(result)
+    answer(text)
+    if arguments.plot is not None:
+        with quiet():
+            from jaxminlp.plots import overview
+
+            overview(problem, result).savefig(arguments.plot)
+    return Exit.OK if result.feasible else Exit.NOTHING_FEASIBLE
+
+
+def _check_plot(path: Path) -> None:
+    """Refuse before the search what would fail after it."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ValueError("--plot needs matplotlib. Install it with: pip install matplotlib")
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"--plot is {path}, which names no image format. Use .png, .svg or .pdf.")
+    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(
+            f"--plot is {path}, which cannot be written. Name a file in a writable folder."
+        )
