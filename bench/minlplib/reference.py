@@ -25,7 +25,7 @@ class Reference:
     def evaluate(self, point: Sequence[float]) -> tuple[float, float]:
         """The objective in the model's own sense, and the largest relative violation."""
         x = np.array(point, float)
-        fun, rows = (np.array(value).ravel() for value in self.function(x))
+        fun, rows = (value.full().ravel() for value in self.function(x))
         if not np.isfinite([*x, *fun, *rows]).all():
             return self._sign * float(fun[0]), np.inf
         margins = [

@@ -93,7 +93,7 @@ def plot(records: Sequence[Record], time_limit: float, path: Path) -> None:
         ax.set(xscale="log", xlabel="seconds", ylabel="instances solved", title=title)
         ax.set_xlim(left=_EARLIEST)
         ax.yaxis.get_major_locator().set_params(integer=True)
-        ax.legend(loc="upper left")
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
     figure.savefig(path, dpi=120)
 
 

@@ -82,7 +82,13 @@ def run_bonmin(instance: Instance, settings: Settings) -> Answer:
     options = {
         "discrete": model.integer.tolist(),
         "calc_lam_p": False,
-        "bonmin": {"time_limit": settings.time_limit, "max_cpu_time": settings.time_limit},
+        "bonmin": {
+            "time_limit": settings.time_limit,
+            "max_cpu_time": settings.time_limit,
+            # Ipopt's default before 3.14. Without it Bonmin may branch for ever on an integer
+            # that lies just outside its bounds.
+            "honor_original_bounds": "yes",
+        },
     }
     solver = casadi.nlpsol("bonmin", "bonmin", {"x": x, "f": fun, "g": rows}, options)
     began = time.perf_counter()
@@ -94,7 +100,7 @@ def run_bonmin(instance: Instance, settings: Settings) -> Answer:
     ending = solver.stats()["return_status"]
     if ending not in ("SUCCESS", "LIMIT_EXCEEDED") or not abs(float(found["f"])) < 1e50:
         return Answer("no_feasible_point", None, seconds, note=ending)
-    return Answer("feasible", np.ravel(found["x"]).tolist(), seconds, note=ending)
+    return Answer("feasible", found["x"].nonzeros(), seconds, note=ending)
 
 
 def run_de(instance: Instance, settings: Settings) -> Answer:
