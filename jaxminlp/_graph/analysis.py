@@ -1,0 +1,155 @@
+"""Analyse a model once, and hand out its space and oracles for any params and bounds."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxminlp._graph import intervals
+from jaxminlp._graph.completion import Completion, complete
+from jaxminlp._graph.dense import DenseOracle
+from jaxminlp._graph.expression import Unsupported
+from jaxminlp._graph.newton import newton_step, slope_norms
+from jaxminlp._graph.oracle import (
+    Evaluator,
+    Propagator,
+    Relaxation,
+    TapeEvaluator,
+    TapePropagator,
+    TapeRelaxation,
+)
+from jaxminlp._graph.space import Space, padded, space_of
+from jaxminlp._graph.structure import Structure, opaque_sides, structure_of
+from jaxminlp._graph.tape import Tape, schedule, size_class
+from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._model.flat import Flat
+
+_LEAST_SIZE = 16
+
+
+class Analysis:
+    """The static facts of one trace. Each tape is built when a stage first needs it."""
+
+    def __init__(self, flat: Flat, structure: Structure | None, by_class: bool) -> None:
+        self.layout, self.dtype, self.structure = flat.layout, flat.dtype, structure
+        self.sides = structure.sides if structure else opaque_sides(flat)
+        self.is_by_class = by_class and structure is not None
+        sizes = [flat.size, len(self.sides.row), len(structure.data) if structure else 0]
+        self.n, self.m, self._data_size = (
+            size_class(size, _LEAST_SIZE) if self.is_by_class else max(size, 1) for size in sizes
+        )
+        self.pinned = ~flat.layout.relaxable
+        if structure is not None:
+            self.pinned = self.pinned | (structure.without_gradient & flat.discrete)
+
+    def space(self, flat: Flat) -> Space:
+        return space_of(flat, self.sides, self.pinned, self.n, self.m)
+
+    def evaluator(self, flat: Flat) -> Evaluator:
+        if self._value_tape is None:
+            return self._dense(flat)
+        return TapeEvaluator(self._value_tape, self._data(flat))
+
+    def relaxation(self, flat: Flat) -> Relaxation:
+        if self._newton_tapes is None:
+            return self._dense(flat)
+        return TapeRelaxation(*self._newton_tapes, self._data(flat))
+
+    def propagator(self, flat: Flat) -> Propagator:
+        if self._bound_tape is None:
+            return self._dense(flat)
+        return TapePropagator(self._bound_tape, self._data(flat))
+
+    @functools.cached_property
+    def completion(self) -> Completion | None:
+        try:
+            return self.structure and complete(self.structure, self.layout)
+        except Unsupported:
+            return None
+
+    @property
+    def follows(self) -> np.ndarray:
+        """Mask of the columns that the evaluator computes from the others."""
+        return self.completion.follows if self.completion else np.zeros(self.layout.size, bool)
+
+    def _dense(self, flat: Flat) -> DenseOracle:
+        sides = self.sides
+        return DenseOracle(flat, padded(sides.row, self.m), padded(sides.sign, self.m))
+
+    def _data(self, flat: Flat) -> Array:
+        xp = namespace(flat.data)
+        leaves = [xp.ravel(leaf).astype(self.dtype) for leaf in flat.data]
+        return padded(xp.concatenate([np.zeros(0, self.dtype), *leaves]), self._data_size)[:, None]
+
+    def _tape(self, inputs: Sequence[tuple[str, int]], outputs: Sequence[int], room: int) -> Tape:
+        assert self.structure is not None
+        graph = self.structure.graph
+        named = [*inputs, ("data", self._data_size)]
+        nodes = [node for name, count in named for node in graph.inputs(name, count)]
+        registers = room * max(self.n, self.m, 32) * self.is_by_class
+        return schedule(graph, nodes, outputs, self.dtype, registers)
+
+    def _filled(self, nodes: Sequence[int], size: int, filler: float = 0.0) -> list[int]:
+        assert self.structure is not None
+        return [*nodes, *[self.structure.graph.constant(filler)] * (size - len(nodes))]
+
+    @functools.cached_property
+    def _value_tape(self) -> Tape | None:
+        if (done := self.completion) is None:
+            return None
+        n, m = self.n, self.m
+        outputs = [*self._filled(done.x, n), done.fun, *self._filled(done.residuals, m, -1.0)]
+        return self._tape([("x", n), ("lower", n), ("upper", n)], outputs, room=16)
+
+    @functools.cached_property
+    def _newton_tapes(self) -> tuple[Tape, Tape] | None:
+        if (model := self.structure) is None:
+            return None
+        graph, n, m, columns = model.graph, self.n, self.m, len(model.x)
+        try:
+            norms = slope_norms(graph, model.x, [model.fun, *model.residuals])
+            step = newton_step(graph, model.x, model.fun, model.residuals)
+        except Unsupported:
+            graph.term_count = 0  # the other tapes may still fit
+            return None
+        values = [model.fun, *self._filled(model.residuals, m, -1.0)]
+        survey = self._tape([("x", n), ("reach", n)], values + self._filled(norms, m + 1), room=32)
+        inputs = [("x", n), ("stiffness", n), ("force", n), ("multipliers", m), ("softness", m)]
+        inputs += [("shift", m), ("weight", 1), ("smoothing", 1)]
+        outputs = [step.fun, *self._filled(step.residuals, m, -1.0), *self._filled(step.gradient, n)]
+        outputs += self._filled(step.step[:columns], n) + self._filled(step.step[columns:], m)
+        outputs.append(graph.affine(step.negative_pivots, 1.0, -len(model.residuals)))
+        return survey, self._tape(inputs, outputs, room=64)
+
+    @functools.cached_property
+    def _bound_tape(self) -> Tape | None:
+        if (model := self.structure) is None:
+            return None
+        graph, n, m = model.graph, self.n, self.m
+        bottom = graph.constant(-math.inf)
+        limits = [(model.fun, (bottom, graph.inputs("cutoff", 1)[0]))]
+        rows = zip(model.residuals, graph.inputs("slack", m), model.sides.equality, strict=False)
+        for residual, slack, is_equality in rows:
+            limits.append((residual, (graph.affine(slack, -1.0) if is_equality else bottom, slack)))
+        try:
+            lower, upper, miss = intervals.narrowed(graph, model.x, limits)
+        except Unsupported:
+            graph.term_count = 0
+            return None
+        outputs = [*self._filled(lower, n), *self._filled(upper, n), miss]
+        return self._tape([("lower", n), ("upper", n), ("slack", m), ("cutoff", 1)], outputs, 64)
+
+
+def analyse(flat: Flat, *, by_class: bool, opaque: bool = False) -> Analysis:
+    """The analysis of a problem's trace.
+
+    Args:
+        flat: the problem; only its static parts are read.
+        by_class: pad to a size class, which costs a little speed and lets executables be shared.
+        opaque: use the user's function itself, even if it could be read into a graph.
+    """
+    key = ("analysis", by_class, opaque)
+    if key not in flat.trace.cache:
+        flat.trace.cache[key] = Analysis(flat, None if opaque else structure_of(flat), by_class)
+    return flat.trace.cache[key]
