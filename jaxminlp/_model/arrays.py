@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 Array = Any  # a NumPy array, a JAX array or a tracer
 
@@ -15,9 +16,9 @@ def is_traced(*trees: Any) -> bool:
 
 def under_transformation() -> bool:
     """Whether the caller is inside ``jit``, ``vmap``, ``grad`` or the like."""
-    current = jax.core.get_opaque_trace_state()
+    current = get_opaque_trace_state()
     with jax.core.eval_context():
-        return bool(current != jax.core.get_opaque_trace_state())
+        return bool(current != get_opaque_trace_state())
 
 
 def namespace(*trees: Any) -> Any:
