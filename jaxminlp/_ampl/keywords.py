@@ -1,5 +1,6 @@
 """Solver options as AMPL, Pyomo and JuMP pass them: ``key=value`` or ``key value``."""
 
+import re
 import shlex
 from collections.abc import Sequence
 
@@ -15,24 +16,22 @@ def read_keywords(variable: str, arguments: Sequence[str]) -> dict[str, str]:
         words = list(lexer)
     except ValueError:
         raise ValueError(f"{OPTIONS_VARIABLE} is {variable!r}, with a quote left open.") from None
-    return {**_paired(words), **_paired([word for a in arguments for word in _words(a)])}
+    return {**_paired(words), **_paired(arguments)}
 
 
-def _words(argument: str) -> list[str]:
-    """Pyomo leaves the spaces of a value unquoted, so an argument is split at most once."""
-    return [argument] if "=" in argument else argument.split(maxsplit=1)
-
-
-def _paired(words: list[str]) -> dict[str, str]:
+def _paired(words: Sequence[str]) -> dict[str, str]:
+    """Pyomo leaves the spaces of a value unquoted, so a word is split only after its key."""
     options = {}
-    pending = words[::-1]
+    pending = [word for word in reversed(words) if word.strip()]
     while pending:
-        key, equals, value = pending.pop().partition("=")
-        if not equals and pending and pending[-1].startswith("="):
-            value = pending.pop()[1:]
-        if not value and not pending:
+        word = pending.pop().strip()
+        key = re.split(r"[\s=]", word)[0]
+        rest = word.removeprefix(key).strip()
+        while rest in ("", "=") and pending:
+            rest += pending.pop().strip()
+        if rest in ("", "="):
             raise ValueError(f"The option {key!r} has no value. Write {key}=VALUE.")
-        options[key.strip()] = _unquoted((value or pending.pop()).strip())
+        options[key] = _unquoted(rest.removeprefix("=").strip())
     return options
 
 
