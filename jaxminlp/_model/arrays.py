@@ -31,6 +31,15 @@ def float_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+def unshared(value: Array) -> Array:
+    """A NumPy array as a new object, which JAX has not seen at another precision.
+
+    For as long as anything holds its conversion of an array, JAX reuses it whatever the x64
+    setting: float32 values would leak into a float64 solve, and float64 ones break a float32 run.
+    """
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
 def select(condition: Array, chosen: Any, other: Any) -> Any:
     """``where`` over two pytrees of one structure."""
     xp = namespace(condition, chosen, other)

@@ -108,8 +108,8 @@ class Flat:
         span = reach * xp.maximum(1, abs(anchor))
         span = xp.where(self.discrete, xp.ceil(span), span)
         return (
-            xp.where(self.lower > -_HUGE, self.lower, anchor - span),
-            xp.where(self.upper < _HUGE, self.upper, anchor + span),
+            xp.where(self.lower > -_HUGE, self.lower, xp.maximum(self.lower, anchor - span)),
+            xp.where(self.upper < _HUGE, self.upper, xp.minimum(self.upper, anchor + span)),
         )
 
     def sample(self, key: Array, count: int, reach: Array = 10.0) -> Array:

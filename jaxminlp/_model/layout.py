@@ -197,6 +197,7 @@ def _nearest_row(block: Block, row: Any, role: str, partial: bool, xp: Any) -> A
         ) from None
     distance: Array = 0.0
     for column, entry in zip(columns, entries, strict=True):
-        gap = _shaped(block, entry, role, partial, xp)[:, None] - column[None, :]
+        value = xp.clip(_shaped(block, entry, role, partial, xp), column.min(), column.max())
+        gap = value[:, None] - column[None, :]
         distance = distance + (gap / (np.ptp(column) or 1.0)) ** 2
     return xp.where(xp.isnan(distance[:, 0]), np.nan, xp.argmin(distance, axis=1).astype(float))

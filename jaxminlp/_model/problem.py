@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxminlp._model.arrays import Array, is_traced, namespace, path_name, under_transformation
+from jaxminlp._model.arrays import (
+    Array,
+    is_traced,
+    namespace,
+    path_name,
+    under_transformation,
+    unshared,
+)
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.layout import Layout
 from jaxminlp._model.tracing import Model, Trace, trace
@@ -109,8 +116,9 @@ class Problem:
         layout = self._model.layout
         new_lower = _tightened(layout, lower, self._lower, "lower")
         new_upper = _tightened(layout, upper, self._upper, "upper")
-        if not is_traced(new_lower, new_upper) and np.any(new_lower > new_upper):
-            name = layout.names[int(np.argmax(new_lower > new_upper))]
+        empty = (new_lower > new_upper) | (new_lower == np.inf) | (new_upper == -np.inf)
+        if not is_traced(empty) and np.any(empty):
+            name = layout.names[int(np.argmax(empty))]
             raise ValueError(
                 f"with_bounds leaves variable {name} no value: its bounds are crossed, outside "
                 "the declared ones, or hold none of its discrete values. Widen them."
@@ -130,10 +138,23 @@ class Problem:
     def _evaluate(self, x: Any) -> Evaluation:
         flat = flatten(self)
         point = flat.layout.flatten(x, "x").astype(flat.dtype)
+        if not is_traced(point):
+            _check_categories(flat.layout, point)
         if "evaluate" not in flat.trace.cache:
             flat.trace.cache["evaluate"] = jax.jit(flat.trace.values_and_shared)
         values = flat.trace.cache["evaluate"](point, flat.data)
         return evaluation_of(flat, *values)
+
+
+def _check_categories(layout: Layout, point: np.ndarray) -> None:
+    """JAX clamps an index that is out of range, which would give another category's values."""
+    wrong = layout.categorical & (point != np.clip(np.round(point), layout.lower, layout.upper))
+    if wrong.any():
+        i = int(np.argmax(wrong))
+        raise ValueError(
+            f"x holds {point[i]:g} for the categorical variable {layout.names[i]}. "
+            f"Give a whole number from 0 to {layout.upper[i]:g}."
+        )
 
 
 def evaluation_of(flat: Flat, fun: Array, rows: Array, shared: Any) -> Evaluation:
@@ -163,18 +184,25 @@ def flatten(problem: Problem, tolerance: Any = None) -> Flat:
 
 
 def _cast(value: Array, dtype: np.dtype) -> Array:
-    return namespace(value).asarray(value, dtype)
+    return unshared(namespace(value).asarray(value, dtype))
 
 
 def _cast_params(traced: Trace, params: Any) -> list[Array]:
     leaves = jax.tree.leaves_with_path(params)
     for (path, leaf), dtype in zip(leaves, traced.param_dtypes, strict=True):
-        if dtype.kind != "f" and not is_traced(leaf) and np.any(_cast(leaf, dtype) != leaf):
+        if dtype.kind != "f" and not _fits(leaf, dtype):
             raise ValueError(
-                f"params leaf {path_name(path, 'params')} was declared as {dtype}, which cannot "
-                "hold the new value. Declare it as a float in Problem(params=...)."
+                f"params leaf {path_name(path, 'params')} is used as {dtype}, which cannot hold "
+                f"the new value. Give it as {dtype}, or declare a float in Problem(params=...)."
             )
     return [_cast(leaf, d) for (_, leaf), d in zip(leaves, traced.param_dtypes, strict=True)]
+
+
+def _fits(value: Array, dtype: np.dtype) -> bool:
+    if is_traced(value):
+        return bool(np.can_cast(value.dtype, dtype, "same_kind"))
+    with np.errstate(invalid="ignore"):
+        return bool(np.all(_cast(value, dtype) == value))
 
 
 def _canonical(params: Any) -> Any:
@@ -196,12 +224,18 @@ def _canonical(params: Any) -> Any:
 
 def _like(declared: Any, params: Any) -> Any:
     """Accept a list of numbers where an array was declared."""
-    try:
-        leaves = jax.tree.structure(declared).flatten_up_to(params)
-        arrays = [namespace(a).asarray(a) if isinstance(a, list | tuple) else a for a in leaves]
-    except ValueError:
-        return params
-    return jax.tree.structure(declared).unflatten(arrays)
+    paths = {path for path, _ in jax.tree.leaves_with_path(declared)}
+
+    def is_array(path: Any, node: Any) -> bool:
+        return path in paths and isinstance(node, list | tuple)
+
+    def as_array(path: Any, node: Any) -> Any:
+        try:
+            return namespace(node).asarray(node) if is_array(path, node) else node
+        except ValueError:  # a ragged list, which the check of shapes goes on to refuse
+            return node
+
+    return jax.tree.map_with_path(as_array, params, is_leaf=is_array, is_leaf_takes_path=True)
 
 
 def _check_params(declared: Any, params: Any) -> None:
@@ -238,11 +272,25 @@ def _tightened(layout: Layout, given: Any, current: Array, side: str) -> Array:
         name = layout.names[int(np.argmax(present & np.isnan(natural)))]
         raise ValueError(f"{role} is NaN for variable {name}. Use -inf or inf for no bound.")
     xp = namespace(natural, current)
-    index = layout.unstretch(natural)
-    # A value that was rounded to float32 on its way here must still select its member.
-    slack = np.where(layout.in_value_set, 1e-3, 0.0)
     if side == "lower":
-        bound = xp.maximum(xp.where(layout.discrete, xp.ceil(index - slack), index), layout.lower)
+        bound = xp.maximum(_rounded_inward(layout, natural, 1), unshared(layout.lower))
     else:
-        bound = xp.minimum(xp.where(layout.discrete, xp.floor(index + slack), index), layout.upper)
-    return xp.where(present, bound, current)
+        bound = xp.minimum(_rounded_inward(layout, natural, -1), unshared(layout.upper))
+    return xp.where(present, bound, unshared(current))
+
+
+def _rounded_inward(layout: Layout, bound: Array, inward: int) -> Array:
+    """A natural bound in index coordinates; ``inward`` is 1 for a lower and -1 for an upper."""
+    xp = namespace(bound)
+    index = layout.unstretch(bound)
+    whole = inward * index
+    if layout.in_value_set.any():
+        # A member that was rounded to float32 on its way here must still select itself, yet the
+        # slack must admit no other member, however near or far its neighbours are.
+        eased = layout.unstretch(bound * (1 - inward * xp.sign(bound) * 2.0**-22))
+        whole = xp.where(layout.in_value_set, xp.maximum(inward * eased, whole - 0.25), whole)
+    return xp.where(layout.discrete, _without_negative_zero(inward * xp.ceil(whole)), index)
+
+
+def _without_negative_zero(value: Array) -> Array:
+    return namespace(value).where(value == 0, 0.0, value)

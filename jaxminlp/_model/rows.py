@@ -26,7 +26,7 @@ def between(lower: Any, value: Any, upper: Any) -> Between:
     """A two-sided constraint ``lower <= value <= upper``, as a leaf of ``inequalities``.
 
     It has one name and one signed multiplier, and results show ``value``. The limits may be
-    arrays, infinite, equal or functions of ``params``, but must not depend on the variables.
+    arrays, infinite or None, equal, or functions of ``params``, but not of the variables.
     """
     return Between(lower, value, upper)
 
@@ -80,18 +80,18 @@ class Rows:
         names = self.names
         for path, value in jax.tree.leaves_with_path(dict(tolerance), is_leaf=_is_not_dict):
             key = ".".join(str(entry.key) for entry in path)
-            chosen = [_is_within(name, key) for name in names]
-            for block, span in zip(self.blocks, self.spans, strict=True):
-                if block.name == key:
-                    each[span] = _positive(value, f"tolerance[{key!r}]", block.shape).ravel()
-                    break
-            else:
-                if not any(chosen):
-                    raise ValueError(
-                        f"tolerance names {key!r}, which is not a constraint. Use one of "
-                        f"{[block.name for block in self.blocks]}."
-                    )
-                each[chosen] = _positive(value, f"tolerance[{key!r}]", ())
+            role = f"tolerance[{key!r}]"
+            leaves = [i for i, block in enumerate(self.blocks) if block.name == key]
+            within = [_is_within(name, key) for name in names]
+            if not leaves and not any(within):
+                raise ValueError(
+                    f"tolerance names {key!r}, which is not a constraint. Use one of "
+                    f"{[block.name for block in self.blocks]}."
+                )
+            if not leaves or np.ndim(value) == 0:
+                each[within] = _positive(value, role, ())
+            for i in leaves:
+                each[self.spans[i]] = _positive(value, role, self.blocks[i].shape).ravel()
         return each
 
 

@@ -1,5 +1,6 @@
 """Trace the user's functions once, to a jaxpr that every stage evaluates in their place."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxminlp._model.arrays import Array, float_dtype, is_traced, path_name
+from jaxminlp._model.arrays import Array, float_dtype, is_traced, path_name, unshared
 from jaxminlp._model.layout import Layout
 from jaxminlp._model.rows import Between, RowBlock, Rows
 from jaxminlp._model.trace_errors import explain
@@ -90,19 +91,33 @@ def trace(model: Model) -> tuple[Trace, list[Array]]:
     dtype = float_dtype()
     if dtype in model.traces:
         return model.traces[dtype], []
-    declared = [np.dtype(leaf.dtype) for leaf in jax.tree.leaves(model.params)]
-    # A whole number in params is most often a quantity, which a later call gives as a float.
-    floating = [d if d.kind == "b" else dtype for d in declared]
-    exact = [d if d.kind == "b" else np.dtype(jax.dtypes.canonicalize_dtype(d)) for d in declared]
-    try:
-        found, captured = _trace(model, floating)
-    except (TypeError, ValueError):
-        if floating == exact:
-            raise
-        found, captured = _trace(model, exact)
+    found, captured = _trace_with_float_params(model, dtype)
     if not captured:
         model.traces[dtype] = found
     return found, captured
+
+
+def _trace_with_float_params(model: Model, dtype: np.dtype) -> tuple[Trace, list[Array]]:
+    """Trace with each integer param as a float, unless the model needs it as an index.
+
+    A whole number in params is most often a quantity, which a later call gives as a float.
+    """
+    declared = [np.dtype(leaf.dtype) for leaf in jax.tree.leaves(model.params)]
+    integers = [i for i, d in enumerate(declared) if d.kind in "iu"]
+    dtypes = [d if d.kind == "b" else dtype for d in declared]
+    try:
+        return _trace(model, dtypes)
+    except (TypeError, ValueError):
+        if not integers:
+            raise
+    for i in integers:
+        dtypes[i] = np.dtype(jax.dtypes.canonicalize_dtype(declared[i]))
+    traced = _trace(model, dtypes)
+    for i in integers:
+        with contextlib.suppress(TypeError, ValueError):
+            traced = _trace(model, [dtype if j == i else d for j, d in enumerate(dtypes)])
+            dtypes = traced[0].param_dtypes
+    return traced
 
 
 def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Array]]:
@@ -117,6 +132,7 @@ def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Arra
         shared = None
         if model.shared is not None:
             shared = _call_user(model, "shared", arguments)
+            _check_shared(shared)
             arguments.append(shared)
         fun = _scalar(_call_user(model, "objective", arguments), dtype)
         kinds = ("inequalities", "equalities")
@@ -147,7 +163,7 @@ def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Arra
         sign=-1.0 if model.sense == "max" else 1.0,
         dtype=dtype,
         jaxpr=closed.jaxpr.replace(constvars=[], invars=invars, debug_info=unnamed),
-        constants=[value for _, value in constant],
+        constants=[unshared(value) for _, value in constant],
         param_dtypes=param_dtypes,
         shared_treedef=seen["shared"],
         fixed_limits=seen["limits"],
@@ -166,11 +182,23 @@ def _call_user(model: Model, role: str, arguments: list[Any]) -> Any:
         return None
     try:
         # Fresh containers, so that one function's edits to its dict never reach the next.
-        return function(*jax.tree.map(lambda leaf: leaf, arguments))
+        value = function(*jax.tree.map(lambda leaf: leaf, arguments))
     except Exception as error:
         extra = ["params"] * (model.params is not None)
         extra += ["shared"] * (model.shared is not None and role != "shared")
         raise explain(role, error, f"fn({', '.join(['x', *extra])})") from error
+    if value is None:
+        raise TypeError(f"The {role} function returns None. Add its return statement.")
+    return value
+
+
+def _check_shared(value: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(value):
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex):
+            raise TypeError(
+                f"The shared function returns a {type(leaf).__name__} at "
+                f"{path_name(path, 'shared')}. Return arrays, in a dict, tuple or NamedTuple."
+            )
 
 
 def _real(value: Any, subject: str, dtype: np.dtype) -> Array:
@@ -183,7 +211,7 @@ def _real(value: Any, subject: str, dtype: np.dtype) -> Array:
 
 
 def _scalar(value: Any, dtype: np.dtype) -> Array:
-    if isinstance(value, list | tuple | dict) or value is None:
+    if isinstance(value, list | tuple | dict):
         raise TypeError(
             f"The objective returns {type(value).__name__}, but must return one scalar. "
             "Return a single number, such as the sum of the parts."
@@ -204,15 +232,14 @@ def _two_sided(name: str, leaf: Any, kind: str, dtype: np.dtype) -> tuple[RowBlo
         )
     if not isinstance(leaf, Between):
         leaf = Between(0.0 if kind == "equalities" else -np.inf, leaf, 0.0)
-    if isinstance(leaf.value, bool) or getattr(leaf.value, "dtype", None) == np.dtype(bool):
+    lower, value, upper = (_stacked(part) for part in (leaf.lower, leaf.value, leaf.upper))
+    if isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool):
         raise TypeError(
             f"Constraint {name} returns booleans, so it was written as a comparison. Return a "
             "difference instead: a - b for a <= b or a == b, and b - a for a >= b."
         )
-    parts = [
-        _real(_stacked(part), f"Constraint {name}", dtype)
-        for part in (leaf.lower, leaf.value, leaf.upper)
-    ]
+    lower, upper = (-np.inf if lower is None else lower), (np.inf if upper is None else upper)
+    parts = [_real(part, f"Constraint {name}", dtype) for part in (lower, value, upper)]
     try:
         shape = np.broadcast_shapes(*(part.shape for part in parts))
     except ValueError:

@@ -187,6 +187,7 @@ def _checked(block: Block) -> Block:
     lower, upper = block.lower.copy(), block.upper.copy()
     np.ceil(lower, out=block.lower, where=block.discrete)
     np.floor(upper, out=block.upper, where=block.discrete)
+    np.add(block.lower, 0.0, out=block.lower)  # the ceiling of -0.5 is -0.0
     faults = [
         (np.isnan(lower) | np.isnan(upper), "include NaN. Use -inf or inf for a missing bound"),
         (lower > upper, "are crossed: the lower exceeds the upper. Swap them"),
