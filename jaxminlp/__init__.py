@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxminlp._methods.lineup import LineUp as LineUp
     from jaxminlp._methods.solution import Solution as Solution
     from jaxminlp._methods.subspace import Subspace as Subspace
+    from jaxminlp._model.black_box import black_box as black_box
     from jaxminlp._model.problem import Problem as Problem
     from jaxminlp._model.rows import between as between
     from jaxminlp._model.variables import Binary as Binary
@@ -31,12 +32,15 @@ if TYPE_CHECKING:
     from jaxminlp._model.variables import Discrete as Discrete
     from jaxminlp._model.variables import Integer as Integer
     from jaxminlp._model.variables import Real as Real
+    from jaxminlp._scipy_form import minimize as minimize
 
 _HOMES = {
     "solve": "_driver.solve",
     "run": "_driver.run",
     "Result": "_driver.result",
     "load_result": "_driver.result",
+    "minimize": "_scipy_form",
+    "black_box": "_model.black_box",
     "Status": "_driver.result",
     "Stop": "_driver.result",
     "Solution": "_methods.solution",

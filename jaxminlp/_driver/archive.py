@@ -1,5 +1,6 @@
 """The file format of checkpoints and saved results: a zip of one JSON header and NumPy arrays."""
 
+import glob
 import json
 import os
 import uuid
@@ -22,7 +23,10 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueE
 def path_of(path: Any, role: str) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{role} is {path!r}, but must be the path of a file, as a str or Path.")
-    return Path(path).expanduser().absolute()
+    file = Path(path).expanduser().absolute()
+    if file.exists() and not file.is_file():
+        raise ValueError(f"{role} is {file}, which is not a regular file. Give a file's path.")
+    return file
 
 
 def write(path: Path, kind: str, content: Any, arrays: Mapping[str, np.ndarray]) -> None:
@@ -48,6 +52,13 @@ def write(path: Path, kind: str, content: Any, arrays: Mapping[str, np.ndarray])
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Clear away what a process left that was killed while it wrote this file."""
+    path = path.resolve()
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.tmp"):
         draft.unlink(missing_ok=True)
 
 

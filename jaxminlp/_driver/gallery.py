@@ -1,61 +1,66 @@
 """The best distinct local optima of a run."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxminlp._driver.judge import Judge, Verdict
-from jaxminlp._model.flat import Flat
 
 _SAME_PLACE = 1e-3  # relative distance within which two optima are one
+_SAME_BASIN = 2e-2  # the same for a black box, whose evaluations are too dear for a test
 _PROBES = (0.5, 0.25, 0.75, 0.1, 0.9, 0.37, 0.63, 0.02, 0.98)
 
 
 class Gallery:
     """Up to ``size`` feasible points, best first, no two of them the same solution."""
 
-    def __init__(
-        self, flat: Flat, judge: Judge, size: int, distinct: Callable[[Any], Any] | None
-    ) -> None:
-        self._flat, self._judge, self._size, self._distinct = flat, judge, size, distinct
+    def __init__(self, judge: Judge, size: int, distinct: Callable[[Any], Any] | None) -> None:
+        self._flat, self._judge, self.size, self._distinct = judge.flat, judge, size, distinct
         self.members: list[Verdict] = []
+        # A faulty key function fails here, before the run has anything to lose.
+        if distinct is not None:
+            self._key(self._flat.centre())
 
     @property
     def cutoff(self) -> float:
         """The objective that a newcomer has to beat."""
-        return self.members[-1].fun if len(self.members) == self._size else np.inf
+        return self.members[-1].fun if len(self.members) == self.size else np.inf
 
-    def offer(self, points: Iterable[np.ndarray]) -> None:
-        for x in points:
-            if not np.isnan(x).any():
-                self.members = self.including(self._judge(x))
+    def including(self, newcomers: Iterable[Verdict], best: Verdict | None = None) -> list[Verdict]:
+        """The members as they would be with some more; the incumbent ``best`` wins ties."""
+        members = self.members
+        for new in newcomers:
+            members = self._with(members, new, first=False)
+        return members if best is None else self._with(members, best, first=True)
 
-    def including(self, new: Verdict, *, first: bool = False) -> list[Verdict]:
-        """The members as they would be with one more; with ``first`` it wins ties."""
-        if not new.score.feasible or (new.fun >= self.cutoff and not first):
-            return self.members
+    def _with(self, members: list[Verdict], new: Verdict, *, first: bool) -> list[Verdict]:
+        is_outranked = len(members) == self.size and new.fun >= members[-1].fun
+        if not new.score.feasible or (is_outranked and not first):
+            return members
         others = []
-        for member in self.members:
+        for member in members:
             if not self._same(new, member):
                 others.append(member)
             elif member.fun <= new.fun and not first:
-                return self.members
+                return members
         ranked = sorted([new, *others] if first else [*others, new], key=lambda v: v.fun)
-        return ranked[: self._size]
+        return ranked[: self.size]
 
-    def key_of(self, x: np.ndarray) -> Hashable:
+    def _key(self, x: np.ndarray) -> list[Any]:
         assert self._distinct is not None
-        leaves = jax.tree.leaves(self._distinct(self._flat.decode(x)))
-        return tuple(tuple(np.asarray(leaf).ravel().tolist()) for leaf in leaves)
+        leaves = jax.tree.leaves(self._distinct(self._flat.decode(x.copy())))
+        return [np.asarray(leaf).tolist() for leaf in leaves]
 
     def _same(self, a: Verdict, b: Verdict) -> bool:
         if self._distinct is not None:
-            return self.key_of(a.x) == self.key_of(b.x)
+            return self._key(a.x) == self._key(b.x)
         if np.any((a.x != b.x) & self._flat.discrete):
             return False
         scale = np.minimum(np.maximum(1, abs(a.x)), self._flat.upper - self._flat.lower)
+        if self._judge.logbook is not None:
+            return bool(np.all(abs(a.x - b.x) <= _SAME_BASIN * scale))
         return bool(np.all(abs(a.x - b.x) <= _SAME_PLACE * scale)) or not self._hill_between(a, b)
 
     def _hill_between(self, a: Verdict, b: Verdict) -> bool:

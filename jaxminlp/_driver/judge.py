@@ -1,5 +1,7 @@
 """Evaluate a point afresh with the user's own functions, whatever a search claims for it."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +9,7 @@ import numpy as np
 
 from jaxminlp._compile import Clock
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.logbook import Logbook
 from jaxminlp._model.ranking import Score
 
 
@@ -20,22 +23,27 @@ class Verdict(NamedTuple):
 
 
 class Judge:
-    def __init__(self, flat: Flat, clock: Clock) -> None:
-        self._flat = flat
-        self._data = jax.device_put(flat.data)
-        trace = flat.trace
-        point = np.zeros(flat.size, flat.dtype)
-        self._values = clock.executable(
-            trace.cache, "judge", trace.values_and_shared, point, self._data
-        )
+    """A model with a black box is judged from its ``logbook``, so that no call is made twice."""
+
+    def __init__(self, flat: Flat, clock: Clock, logbook: Logbook | None = None) -> None:
+        self.flat, self.clock, self.logbook = flat, clock, logbook
 
     def __call__(self, x: np.ndarray) -> Verdict:
         """The verdict on the point of the domain that is nearest to ``x``."""
-        flat = self._flat
-        x = flat.project(np.asarray(x, flat.dtype))
-        values = self._values(flat.layout.stretch(x), self._data)
-        fun, rows, shared = jax.tree.map(np.asarray, values)
+        x = self.flat.project(np.asarray(x, self.flat.dtype))
+        values = self._compiled(x) if self.logbook is None else self.logbook.values_at(x)
+        return self.verdict(x, *values)
+
+    def verdict(self, x: np.ndarray, fun: float, rows: np.ndarray, shared: Any) -> Verdict:
+        """The verdict on values that are known."""
         with np.errstate(all="ignore"):
-            score = flat.judge(fun if np.isfinite(x).all() else np.nan, rows)
-            violation = float(np.max(flat.margins(rows), initial=0))
+            score = self.flat.judge(fun if np.isfinite(x).all() else np.nan, rows)
+            violation = float(np.max(self.flat.margins(rows), initial=0))
         return Verdict(x, score, float(fun), rows, shared, violation)
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[[np.ndarray], Any]:
+        flat, trace = self.flat, self.flat.trace
+        data, point = jax.device_put(flat.data), np.zeros(flat.size, flat.dtype)
+        values = self.clock.executable(trace.cache, "judge", trace.values_and_shared, point, data)
+        return lambda x: jax.tree.map(np.asarray, values(flat.layout.stretch(x), data))

@@ -1,29 +1,33 @@
-"""`solve`: drive a search from the host, and decide when it stops."""
+"""`solve`: check the options, and put together the parts of a run on the host."""
 
+import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxminlp._compile import Clock
-from jaxminlp._driver.ledger import UNBOUNDED, Ledger
-from jaxminlp._driver.result import Result, Stop
+from jaxminlp._driver.checkpoint import Checkpoint
+from jaxminlp._driver.drive import Drive
+from jaxminlp._driver.gallery import Gallery
+from jaxminlp._driver.identity import digest, identity_of
+from jaxminlp._driver.interrupts import Interrupts, WatchedClock
+from jaxminlp._driver.judge import Judge
+from jaxminlp._driver.ledger import Ledger
+from jaxminlp._driver.limits import Limits
+from jaxminlp._driver.plan import Plan
+from jaxminlp._driver.progress import Display
+from jaxminlp._driver.result import Result
+from jaxminlp._driver.setup import given_starts, rehearsed, traced
+from jaxminlp._driver.team import Team
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.options import require_count, require_within
 from jaxminlp._methods.registry import method_of
-from jaxminlp._methods.search import Allowance, Search, Setting
 from jaxminlp._model.arrays import under_transformation
+from jaxminlp._model.black_box import calls_in
+from jaxminlp._model.logbook import Logbook
 from jaxminlp._model.problem import Problem, flatten
-from jaxminlp._model.starts import starts_of
-
-_CHUNK_SECONDS = 0.2
-
-
-class _Limits(NamedTuple):
-    seconds: float
-    evaluations: float
-    target: float  # for the objective as minimised
 
 
 def solve(
@@ -40,13 +44,14 @@ def solve(
     distinct: Callable[[Any], Any] | None = None,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
-    checkpoint: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     devices: Any = None,
+    precision: str = "float64",
 ) -> Result:
     """Search for the global optimum of a problem, in float64.
 
     With no limit the run stops when the search has stalled. With one it goes on until that
-    limit, the target or a proof.
+    limit, the target or a proof. Ctrl-C or SIGTERM returns the best point so far.
 
     Args:
         problem: the model.
@@ -54,7 +59,8 @@ def solve(
         seed: the same seed, machine and ``max_evaluations`` give the same result.
         x0: a point, a partial point, an earlier answer, or a list of these.
         time_limit: seconds of search; compilation is timed apart.
-        max_evaluations: points at which the model may be used; one step may pass it.
+        max_evaluations: points at which the model may be used; one step may pass it, unless the
+            model has a black box.
         target: stop once a feasible point is at least this good.
         tolerance: the violation allowed, as one number or as numbers by constraint name.
         solutions: how many distinct local optima to keep.
@@ -62,74 +68,92 @@ def solve(
         progress: show progress on standard error; by default, in a terminal or notebook.
         callback: gets the result so far between chunks, and stops the run by returning true.
         checkpoint: a file to save the run in, and to resume from if it exists.
-        devices: the JAX devices to spread the search over.
+        devices: the JAX devices to search on, an island each: a list, a Mesh, a count or "all".
+        precision: with ``"float32"``, search in that and finish the best points in float64.
     """
     if under_transformation():
         raise TypeError(
             "jm.solve was called under a JAX transformation, but it uses the clock and the host. "
             "Use jm.run(problem, key), which works under jit, vmap, scan and grad."
         )
-    chosen = method_of(method)
-    _check_options(seed, time_limit, max_evaluations, target, solutions, distinct, callback)
-    clock = Clock()
-    with jax.enable_x64(True):
+    _check_options(seed, solutions, progress, distinct=distinct, callback=callback)
+    limits = _limits(time_limit, max_evaluations, target)
+    clock, interrupts = WatchedClock(), Interrupts()
+    team = Team(devices, clock)
+    plan = Plan(method_of(method), int(seed), solutions > 1, precision, team)
+    file = None if checkpoint is None else Checkpoint(checkpoint, writer=team.leads)
+    display = Display(progress if team.leads else False, clock, limits)
+    with ExitStack() as stack:
+        stack.callback(display.close, None, None)
+        stack.enter_context(jax.enable_x64(True))
+        stack.enter_context(interrupts.caught())
+        if team.devices:
+            stack.enter_context(jax.default_device(team.devices[team.local[0]]))
+        clock.while_compiling = lambda: display.show("compiling", None)
+        clock.while_compiling()
         with clock.compiling():
+            flat = traced(problem, tolerance, [] if file is None else file.box_returns)
+        if flat is not None and not calls_in(flat.trace):
+            plan.method._check(flat)
+            judge, starts = Judge(flat, clock), given_starts(flat, x0)
+        else:
+            budget = plan.black_box_budget(limits.evaluations)
+            interrupts.is_urgent = lambda: True
+            rehearsals = [] if flat else rehearsed(problem, x0, plan.seed, budget)
             flat = flatten(problem, tolerance)
-        chosen._check(flat)
-        ledger = Ledger(flat, clock, starts_of(flat, x0), solutions, distinct)
-        best = ledger.best
-        setting = Setting(flat, int(seed), ledger.starts, best.x, best.score, clock, solutions > 1)
-        limits = _Limits(
-            np.inf if time_limit is None else float(time_limit),
-            np.inf if max_evaluations is None else float(max_evaluations),
-            -np.inf if target is None else flat.trace.sign * float(target),
+            logbook = Logbook(flat, clock, rehearsals)
+            interrupts.is_urgent = lambda: logbook.is_waiting
+            judge = Judge(flat, clock, logbook)
+            starts = given_starts(flat, x0)[: int(min(budget, 2**31))]
+        ledger = Ledger(judge, Gallery(judge, solutions, distinct))
+        if file is None:
+            ledger.set_out(starts)
+        else:
+            file.open(ledger, starts, plan.recipe)
+        if team.is_spread:
+            _check_agreement(ledger, plan, limits, file)
+        drive = Drive(
+            ledger=ledger,
+            new_search=lambda: plan.search(ledger),
+            limits=limits,
+            team=team,
+            interrupts=interrupts,
+            display=display,
+            callback=callback,
+            checkpoint=file,
         )
-        search = chosen._search(setting)
-        stop = _drive(search, ledger, limits, callback)
-        ledger.gallery.offer(search.unreported_optima())
-        return ledger.result(stop)
+        clock.while_compiling = drive.while_compiling
+        return drive.run()
 
 
-def _drive(
-    search: Search, ledger: Ledger, limits: _Limits, callback: Callable[[Result], Any] | None
-) -> Stop:
-    stalled = False
-    while (stop := _reason_to_stop(ledger, limits, stalled)) is None:
-        allowance = Allowance(
-            evaluations=limits.evaluations - ledger.start_evaluations,
-            target=max(limits.target, UNBOUNDED),
-            seconds=min(_CHUNK_SECONDS, (limits.seconds - ledger.clock.search_seconds) / 2),
-            cutoff=ledger.gallery.cutoff,
-        )
-        progress = search.advance(allowance)
-        ledger.enter(progress)
-        stalled = progress.stalled
-        if callback is not None and callback(ledger.result(None)):
-            return Stop.INTERRUPTED
-    return stop
-
-
-def _reason_to_stop(ledger: Ledger, limits: _Limits, stalled: bool) -> Stop | None:
-    reasons = {
-        Stop.TARGET: limits.target > -np.inf and ledger.reaches(limits.target),
-        Stop.EXHAUSTED: ledger.exhausted or ledger.reaches(UNBOUNDED),
-        Stop.EVALUATION_LIMIT: ledger.evaluations >= limits.evaluations,
-        Stop.TIME_LIMIT: ledger.clock.search_seconds >= limits.seconds,
-        Stop.STALLED: stalled and limits.seconds == limits.evaluations == np.inf,
-    }
-    return next((stop for stop, holds in reasons.items() if holds), None)
-
-
-def _check_options(
-    seed: Any, time_limit: Any, max_evaluations: Any, target: Any, solutions: Any, *hooks: Any
-) -> None:
+def _check_options(seed: Any, solutions: Any, progress: Any, **hooks: Any) -> None:
     require_count("seed", seed, least=0)
     require_count("solutions", solutions)
-    for name, limit in {"time_limit": time_limit, "max_evaluations": max_evaluations}.items():
-        if limit is not None:
-            require_within(name, limit, 0, closed=True)
-    if target is not None:
-        require_within("target", target, -np.inf, closed=True)
-    for name, hook in zip(("distinct", "callback"), hooks, strict=True):
+    if progress not in (None, True, False):
+        raise TypeError(f"progress is {progress!r}. Use True, False, or None to decide by itself.")
+    for name, hook in hooks.items():
         if hook is not None and not callable(hook):
             raise TypeError(f"{name} is {hook!r}, but must be a function of one argument.")
+
+
+def _limits(time_limit: Any, max_evaluations: Any, target: Any) -> Limits:
+    given = {"time_limit": time_limit, "max_evaluations": max_evaluations, "target": target}
+    for name, limit in given.items():
+        if limit is not None:
+            require_within(name, limit, -np.inf if name == "target" else 0, closed=True)
+    seconds, evaluations, goal = (None if v is None else float(v) for v in given.values())
+    return Limits(seconds, evaluations and float(np.floor(evaluations)), goal)
+
+
+def _check_agreement(ledger: Ledger, plan: Plan, limits: Limits, file: Checkpoint | None) -> None:
+    parts = {
+        "problems": digest(identity_of(ledger.judge)["digests"]),
+        "options": digest(plan.recipe, limits.evaluations, limits.target, ledger.gallery.size),
+        "starts or checkpoints": digest(file is None, ledger.evaluations, ledger.origin.starts),
+    }
+    for name, value in parts.items():
+        if not plan.team.all_hold(value):
+            raise ValueError(
+                f"The processes were given different {name}. Make the same call on each, with "
+                "any checkpoint in a folder that they all share."
+            )

@@ -1,0 +1,103 @@
+"""The devices of a run, on one process or many, and the one collective that links them."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxminlp._compile import Clock
+
+PACKET_BYTES = 4096  # a device's share of an exchange; a longer message takes a second one
+_LENGTH = np.dtype("<u8")
+_AXIS = "islands"
+_COLLECTIVES: dict[Any, Any] = {}
+
+
+class Team:
+    """The devices that ``solve(devices=...)`` stands for. All processes call it in step."""
+
+    def __init__(self, devices: Any, clock: Clock) -> None:
+        self.devices = _devices_of(devices)
+        self._clock = clock
+        here = jax.process_index()
+        processes = {device.process_index for device in self.devices} or {here}
+        self.local = [i for i, device in enumerate(self.devices) if device.process_index == here]
+        self.is_spread = len(processes) > 1
+        self.leads = here == min(processes)
+        if here not in processes:
+            raise ValueError(
+                f"devices holds no device of this process ({here}). Give jax.devices(), or call "
+                "solve only on the processes that own one."
+            )
+
+    def gather(self, messages: Sequence[bytes]) -> list[bytes]:
+        """Every device's message, from those of the local ones."""
+        framed = [np.array(len(message), _LENGTH).tobytes() + message for message in messages]
+        table = self._all_gather(framed, PACKET_BYTES)
+        ends = [_LENGTH.itemsize + int(np.frombuffer(row, _LENGTH, 1)[0]) for row in table]
+        if max(ends) > PACKET_BYTES:
+            # Powers of two keep the number of compiled sizes small.
+            table = self._all_gather(framed, 1 << (max(ends) - 1).bit_length())
+        return [row[_LENGTH.itemsize : end].tobytes() for row, end in zip(table, ends, strict=True)]
+
+    def any(self, flags: Sequence[bool]) -> list[bool]:
+        """For each flag, whether some process raises it."""
+        if not self.is_spread:
+            return list(flags)
+        votes = self.gather([bytes(map(bool, flags))] * len(self.local))
+        return [any(column) for column in zip(*votes, strict=True)]
+
+    def all_hold(self, text: str) -> bool:
+        """Whether every process gives the same text."""
+        return not self.is_spread or len(set(self.gather([text.encode()] * len(self.local)))) == 1
+
+    def _all_gather(self, framed: Sequence[bytes], width: int) -> np.ndarray:
+        mesh = Mesh(np.array(self.devices), (_AXIS,))
+        rows = [np.frombuffer(m[:width].ljust(width, b"\0"), np.uint8)[None] for m in framed]
+        shards = jax.device_put(rows, [self.devices[i] for i in self.local])
+        sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
+        table = jax.make_array_from_single_device_arrays((mesh.size, width), sharding, shards)
+        collective = jax.shard_map(
+            lambda row: jax.lax.all_gather(row, _AXIS, tiled=True),
+            mesh=mesh,
+            in_specs=PartitionSpec(_AXIS),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )
+        gather = self._clock.executable(_COLLECTIVES, mesh, collective, table)
+        try:
+            return np.asarray(gather(table).addressable_data(0))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not self.is_spread:
+                raise
+            raise ConnectionError(
+                "Another process of this run has died or cannot be reached, so the search cannot "
+                "go on. Restart all processes; with checkpoint=PATH they resume."
+            ) from error
+
+
+def _devices_of(devices: Any) -> list[Any]:
+    if devices is None:
+        return []
+    if isinstance(devices, str) and devices == "all":
+        return jax.devices()
+    if isinstance(devices, numbers.Integral) and not isinstance(devices, bool):
+        if not 1 <= int(devices) <= jax.device_count():
+            raise ValueError(
+                f"devices is {devices}, but JAX sees {jax.device_count()}. Give 1 to that many; "
+                "to split a CPU, set JAX_NUM_CPU_DEVICES before Python starts."
+            )
+        return jax.devices()[: int(devices)]
+    found = list(np.ravel(np.array(devices.devices if isinstance(devices, Mesh) else devices)))
+    if not all(isinstance(device, jax.Device) for device in found):
+        raise TypeError(
+            f'devices is {devices!r}. Give a list such as jax.devices(), a Mesh, a count or "all".'
+        )
+    if not found or len(set(found)) < len(found) or len({d.platform for d in found}) > 1:
+        raise ValueError(
+            f"devices is {devices!r}. Give one or more devices of one platform, each of them once."
+        )
+    return found

@@ -1,0 +1,221 @@
+"""`black_box`: a function that JAX cannot trace, as one opaque equation of the model's jaxpr."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Primitive, subjaxprs
+from jax.interpreters import ad, batching, mlir
+
+from jaxminlp._model.arrays import float_dtype, is_traced
+from jaxminlp._model.tracing import Trace
+
+# While set, it takes over the calls that have concrete arguments.
+stand_in: ContextVar[Callable[["BlackBox", tuple[Any, ...]], Any] | None] = ContextVar(
+    "stand_in", default=None
+)
+
+
+def black_box(
+    fn: Callable[..., Any],
+    *,
+    batched: bool = False,
+    batch_size: int = 8,
+    executor: Executor | None = None,
+    returns: Any = None,
+) -> "BlackBox":
+    """Wrap NumPy code or a simulator, to be a function of a `Problem` or to be called from one.
+
+    `solve` then searches without derivatives. ``fn`` gets NumPy values, never a fractional value
+    of a discrete variable; a point where it raises counts as failed.
+
+    Args:
+        fn: takes pytrees of arrays, and returns a number or a pytree of arrays.
+        batched: call it for many points at once; each array in and out has a first axis for them.
+        batch_size: the most points that are evaluated side by side; match it to your workers.
+        executor: a ``concurrent.futures`` executor that makes the calls.
+        returns: an example of what it returns for one point; by default learned from a first call.
+    """
+    if not callable(fn):
+        raise TypeError(f"fn is {fn!r}, but must be a function. Write jm.black_box(function).")
+    if executor is not None and not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"executor is {executor!r}, which has no submit method. Give an instance such as "
+            "concurrent.futures.ProcessPoolExecutor()."
+        )
+    if isinstance(executor, type):
+        raise TypeError(f"executor is the class {executor.__name__}. Give an instance of it.")
+    if isinstance(batch_size, bool) or not isinstance(batch_size, numbers.Integral):
+        raise TypeError(f"batch_size is {batch_size!r}, but must be an int. Give 1 or more.")
+    if batch_size < 1:
+        raise ValueError(f"batch_size is {batch_size}, which is too small. Give 1 or more.")
+    box = BlackBox(fn, bool(batched), int(batch_size), executor)
+    if returns is not None:
+        box.learn(returns)
+    return box
+
+
+class UnknownReturnsError(TypeError):
+    """A black box was traced before anything showed the shapes that it returns."""
+
+    def __init__(self, box: "BlackBox") -> None:
+        super().__init__(
+            f"what the black box {box.name} returns is not known yet. jm.solve learns it, and "
+            "jm.run takes no black box; for anything else give jm.black_box(fn, returns=example)."
+        )
+        self.box = box
+
+
+@dataclass(eq=False)
+class BlackBox:
+    fn: Callable[..., Any]
+    batched: bool
+    batch_size: int
+    executor: Executor | None
+    returns: Any = None  # zeros in the structure of an answer, once that is known
+
+    @property
+    def name(self) -> str:
+        return getattr(self.fn, "__qualname__", type(self.fn).__qualname__)
+
+    def __call__(self, *args: Any) -> Any:
+        if not is_traced(args):
+            return (stand_in.get() or BlackBox.answer)(self, args)
+        if self.returns is None:
+            raise UnknownReturnsError(self)
+        leaves, structure = jax.tree.flatten(args)
+        call = Call(self, structure, tuple(_TRACED if is_traced(a) else a for a in leaves))
+        outputs = black_box_p.bind(*filter(is_traced, leaves), call=call)
+        return jax.tree.structure(self.returns).unflatten(outputs)
+
+    def learn(self, answer: Any) -> None:
+        """Take the structure of all answers from one."""
+        self.returns = jax.tree.map(np.zeros_like, self._numbers(answer))
+
+    def answer(self, args: tuple[Any, ...]) -> Any:
+        """What the function returns for one point."""
+        prepared = self.prepared([args])
+        if self.executor is None:
+            return self.answers_in(self.fn(*prepared), 1)[0]
+        return self.answers_in(self.executor.submit(self.fn, *prepared).result(), 1)[0]
+
+    def prepared(self, points: Sequence[tuple[Any, ...]]) -> tuple[Any, ...]:
+        """The arguments of one call, as copies that the function is free to change."""
+
+        def joined(*leaves: Any) -> Any:
+            if not isinstance(leaves[0], np.ndarray | np.generic | jax.Array):
+                return leaves[0]
+            return np.stack(leaves) if self.batched else np.array(leaves[0])[()]
+
+        return jax.tree.map(joined, *points)
+
+    def answers_in(self, returned: Any, count: int) -> list[Any]:
+        """What one call returned, as a pytree of float arrays for each of its points."""
+        if not self.batched:
+            return [self._numbers(returned)]
+        if isinstance(returned, list) and all(np.ndim(entry) == 0 for entry in returned):
+            returned = np.array(returned)
+        returned = self._numbers(returned)
+        for leaf in jax.tree.leaves(returned):
+            if leaf.shape[:1] != (count,):
+                raise ValueError(
+                    f"the batched black box {self.name} returned shape {leaf.shape} for {count} "
+                    "points; put the points on the first axis of every array"
+                )
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], returned) for i in range(count)]
+
+    def leaves_of(self, answer: Any) -> list[np.ndarray]:
+        """The arrays of an answer, which must be like those before it."""
+        wanted, structure = jax.tree.flatten(self.returns)
+        leaves, found = jax.tree.flatten(answer)
+        if found != structure or [a.size for a in leaves] != [a.size for a in wanted]:
+            shapes = [jax.tree.map(np.shape, tree) for tree in (answer, self.returns)]
+            raise ValueError(
+                f"the black box {self.name} returned shapes {shapes[0]} instead of {shapes[1]}"
+            )
+        return [leaf.reshape(like.shape) for leaf, like in zip(leaves, wanted, strict=True)]
+
+    def _numbers(self, returned: Any) -> Any:
+        leaves = jax.tree.leaves(returned)
+        if not leaves or any(np.asarray(leaf).dtype.kind not in "biuf" for leaf in leaves):
+            raise TypeError(
+                f"the black box {self.name} returned {returned!r:.80} instead of real numbers"
+            )
+        return jax.tree.map(lambda leaf: np.array(leaf, float), returned)
+
+
+_TRACED = object()
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One place where a model calls a black box."""
+
+    box: BlackBox
+    structure: Any
+    leaves: tuple[Any, ...]  # of the arguments, with a marker for each that depends on the point
+
+    def arguments(self, traced: Sequence[np.ndarray]) -> tuple[Any, ...]:
+        values = iter(traced)
+        return self.structure.unflatten(next(values) if a is _TRACED else a for a in self.leaves)
+
+
+def calls_in(trace: Trace) -> list[Call]:
+    """The calls of black boxes in a model, in order."""
+    if "black boxes" not in trace.cache:
+        if any(map(_has_call, subjaxprs(trace.jaxpr))):
+            raise TypeError(
+                "A jm.black_box is called inside jax.jit, scan, while_loop or cond, where the "
+                "solver cannot reach it. Remove that wrapper, or move the call out of it."
+            )
+        equations = [e for e in trace.jaxpr.eqns if e.primitive is black_box_p]
+        trace.cache["black boxes"] = [equation.params["call"] for equation in equations]
+    return trace.cache["black boxes"]
+
+
+def _has_call(jaxpr: Jaxpr) -> bool:
+    here = any(equation.primitive is black_box_p for equation in jaxpr.eqns)
+    return here or any(map(_has_call, subjaxprs(jaxpr)))
+
+
+def _shapes(*_: Any, call: Call) -> list[Any]:
+    return [jax.core.ShapedArray(a.shape, float_dtype()) for a in jax.tree.leaves(call.box.returns)]
+
+
+def _through_callback(*traced: Any, call: Call) -> list[Any]:
+    """One point from compiled code, as `Problem.evaluate` needs.
+
+    Values cross as bytes, since the callback's thread may round float64 arrays to float32.
+    """
+    shapes, box = _shapes(call=call), call.box
+    inputs = [(array.shape, array.dtype) for array in traced]
+
+    def on_host(*raw: Any) -> list[np.ndarray]:
+        pairs = zip(raw, inputs, strict=True)
+        values = [np.frombuffer(np.asarray(a).tobytes(), t).reshape(s) for a, (s, t) in pairs]
+        outputs = zip(box.leaves_of(box.answer(call.arguments(values))), shapes, strict=True)
+        return [a.astype(s.dtype)[..., None].view(np.uint8) for a, s in outputs]
+
+    sizes = [jax.ShapeDtypeStruct((*s.shape, s.dtype.itemsize), np.uint8) for s in shapes]
+    raw = jax.pure_callback(on_host, sizes, *(array.ravel().view(np.uint8) for array in traced))
+    return [jax.lax.bitcast_convert_type(a, s.dtype) for a, s in zip(raw, shapes, strict=True)]
+
+
+def _refuse(*_: Any, call: Call) -> NoReturn:
+    raise TypeError(
+        f"The black box {call.box.name} runs on the host, so it cannot go under vmap or grad, nor "
+        "into jm.run or a method's init and step. Use jm.solve(problem) with the default method."
+    )
+
+
+black_box_p = Primitive("black_box")
+black_box_p.multiple_results = True
+black_box_p.def_abstract_eval(_shapes)
+black_box_p.def_impl(_through_callback)
+mlir.register_lowering(black_box_p, mlir.lower_fun(_through_callback), cacheable=False)
+batching.primitive_batchers[black_box_p] = ad.primitive_jvps[black_box_p] = _refuse
