@@ -5,6 +5,7 @@ Building a peer's model is not timed, and our compilation has a column of its ow
 """
 
 import argparse
+import sys
 
 import problems
 from bench.peers import evolution, scip
@@ -29,11 +30,18 @@ def main() -> None:
     table = Table("time_to_optimum", "Problem", *times, "Ours / SCIP")
     rows = []
     for entry in problems.select(options.names):
+        try:
+            exact = time_peer(scip.solve, entry, seeds, limit)
+        except NotImplementedError as error:
+            print(f"{entry.name} is left out. {error}", file=sys.stderr)
+            continue
         ours, compiling = time_ours(entry, seeds, limit)
-        exact, evolved = (time_peer(peer.solve, entry, seeds, limit) for peer in (scip, evolution))
+        evolved = time_peer(evolution.solve, entry, seeds, limit)
         ratio = ours.seconds / exact.seconds
         table.row(f"`{entry.name}`", f"{compiling:.1f}", ours, exact, evolved, f"{ratio:.2f}")
         rows.append([compiling, *(1000 * t.seconds for t in (ours, exact, evolved)), ratio])
+    if not rows:
+        parser.error("SCIP can express none of these problems. Name others.")
     *means, ratio = map(geometric_mean, zip(*rows, strict=True))
     table.row("Geometric mean", *(f"{mean:,.1f}" for mean in means), f"{ratio:.2f}")
     table.note(

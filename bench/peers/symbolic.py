@@ -93,6 +93,8 @@ def _apply(eqn: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
         return [_each(_power, operands[0], np.array(params["y"]))]
     if name == "dot_general":
         return [_dot(*operands, params["dimension_numbers"]).reshape(eqn.outvars[0].aval.shape)]
+    if name == "scatter-add" and operands[1].dtype != object:
+        return [_scatter_add(eqn, *operands)]
     if name == "convert_element_type" and np.dtype(params["new_dtype"]).kind == "f":
         return operands
     raise NotImplementedError(f"SCIP has no expression for {name} of a variable.")
@@ -113,6 +115,24 @@ def _move(eqn: JaxprEqn, operands: list[np.ndarray], moved: range) -> list[np.nd
         numbered[i] = serials.reshape(operands[i].shape)
         entries = np.concatenate([entries, operands[i].astype(object).ravel()])
     return [entries[a.astype(int).ravel()].reshape(a.shape) for a in _numeric(eqn, numbered)]
+
+
+def _scatter_add(
+    eqn: JaxprEqn, base: np.ndarray, indices: np.ndarray, updates: np.ndarray
+) -> np.ndarray:
+    """The transpose of a scatter tells each update the serial number of its place, or 0."""
+
+    def scatter(values: jax.Array) -> jax.Array:
+        return eqn.primitive.bind(np.zeros(base.shape), indices, values, **eqn.params)
+
+    serials = np.arange(1.0, base.size + 1).reshape(base.shape)
+    (places,) = jax.vjp(scatter, np.zeros(updates.shape))[1](serials)
+    totals = np.concatenate([[0.0], base.astype(object).ravel()])
+    for place, update in zip(
+        np.ravel(places).astype(int), updates.astype(object).flat, strict=True
+    ):
+        totals[place] = totals[place] + update
+    return totals[1:].reshape(base.shape)
 
 
 def _each(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:

@@ -204,7 +204,7 @@ def _check_shared(value: Any) -> None:
 def _real(value: Any, subject: str, dtype: np.dtype) -> Array:
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
         raise TypeError(f"{subject} is a {type(value).__name__}. Return a jnp array or a number.")
-    array = value if is_traced(value) else np.asarray(value)
+    array: Array = value if is_traced(value) else np.asarray(value)
     if array.dtype.kind == "c":
         raise TypeError(f"{subject} is complex. Return its jnp.real or jnp.abs.")
     return array.astype(dtype)
