@@ -12,7 +12,7 @@ class Options:
     acceptance: float = 0.9
     cooling: float = 0.8
     final_temperature: float = 1e-7
-    epoch: int = 6
+    epoch: int = 8
     jumps: float = 0.7
     samples: int = 2
     pattern_iterations: int = 1

@@ -1,0 +1,271 @@
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxminlp as jm
+import problems
+from jaxminlp._methods.annealing import chain, simplex
+from jaxminlp._methods.annealing import filter as filters
+from jaxminlp._methods.annealing.region import Region
+from jaxminlp._model.ranking import Score, worst_score
+
+METHOD = jm.BranchAndAnneal()
+
+
+def box(n, bound=50.0, fixed=()):
+    lower, upper = np.full(n, -bound), np.full(n, bound)
+    lower[list(fixed)] = upper[list(fixed)] = 0.5
+    return Region(lower, upper, upper - lower, np.zeros(n, bool), np.zeros(n, bool))
+
+
+def test_descent_direction_is_equation_3(float64):
+    rng = np.random.default_rng(0)
+    offsets, rises = rng.normal(size=(3, 5)), rng.normal(size=3)
+    expected = np.zeros(5)
+    for offset, rise in zip(offsets, rises, strict=True):
+        expected += rise / np.sum(abs(rises)) * -offset / np.linalg.norm(offset)
+    np.testing.assert_allclose(jax.jit(chain.descent_direction)(offsets, rises), expected)
+
+
+prune = jax.jit(chain.pruned_pattern)
+
+
+@given(st.lists(st.integers(-3, 3), min_size=4, max_size=4).filter(any))
+def test_pruning_keeps_the_axes_near_the_direction_and_never_none(entries):
+    direction = np.array(entries) / np.linalg.norm(entries)
+    expected = [np.sign(cosine) if abs(cosine) >= 0.5 - 1e-9 else 0 for cosine in direction]
+    assert any(expected)
+    np.testing.assert_array_equal(prune(direction, np.ones(4, bool)), expected)
+
+
+@jax.jit
+def offer(entries, pair):
+    return filters.admits(entries, pair), filters.entered(entries, pair)
+
+
+@given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5)), max_size=15))
+def test_filter_holds_the_pairs_that_nothing_dominates(pairs):
+    entries, front = worst_score(np.float32, (6,)), set()
+    for fun, violation in pairs:
+        admitted, grown = offer(entries, Score(np.float32(fun), np.float32(violation)))
+        assert admitted == all(fun < f or violation < v for f, v in front)
+        if admitted:
+            entries = grown
+            front = {(f, v) for f, v in front if f < fun or v < violation} | {(fun, violation)}
+    held = {pair for pair in zip(*np.array(entries), strict=True) if pair[0] < np.inf}
+    assert held == front
+
+
+def test_a_full_filter_gives_up_its_most_violated_pair():
+    entries = Score(np.array([3.0, 1.0]), np.array([0.0, 2.0]))
+    np.testing.assert_array_equal(offer(entries, Score(2.0, 1.0))[1], [[3, 2], [0, 1]])
+
+
+def test_uphill_moves_follow_the_rule_of_metropolis(float64):
+    here = Score(1.0, 0.0)
+    start = chain.first_chain(METHOD, jnp.zeros(1))
+    start = start._replace(score=here, entries=filters.entered(start.entries, here))
+    chances = (np.arange(1000) + 0.5) / 1000
+
+    @jax.jit
+    def accepted(epoch):
+        climate = chain.climate_of(METHOD, jnp.asarray(2.0), epoch)
+        return jax.vmap(lambda u: chain.verdict(start, Score(3.0, 0.0), climate, u))(chances)
+
+    for epoch in (0, 10):
+        progress, lucky = accepted(epoch)
+        assert not np.any(progress)
+        assert np.mean(lucky) == pytest.approx(0.9 ** (1 / 0.8**epoch), abs=1e-3)
+
+
+def test_a_cold_chain_falls_back_on_the_pattern_search(float64):
+    """Each pending point must be what the phase before it calls for."""
+    options, region = jm.BranchAndAnneal(jumps=0.3), box(3, 5.0)
+    cold = chain.Climate(1e-300, 1.0)
+    advance = jax.jit(functools.partial(chain.advanced, options))
+    rng, state = np.random.default_rng(1), chain.first_chain(options, jnp.full(3, 2.0))
+    refused, samples, seen = -3, [], set()
+    for _ in range(400):
+        x, point, phase = np.array(state.x), np.array(state.pending), int(state.phase)
+        fun = np.sum(np.array([1, 5, 25]) * point**2)
+        rise, mesh = fun - float(state.score.fun), 10 * float(state.mesh)
+        noise = chain.Noise(rng.random(3), rng.random(3), *rng.random(3))
+        state = advance(state, region, Score(fun, np.float64(0)), cold, noise)
+        seen.add(phase)
+        may_move = phase not in (chain.EXPLORE, chain.SAMPLE)
+        np.testing.assert_array_equal(state.x, point if may_move and rise <= 0 else x)
+        if phase == chain.EXPLORE:
+            assert np.sign((state.pending - x) @ (point - x)) == -np.sign(rise)
+        elif phase in (chain.TRIAL, chain.JUMP):
+            refused, samples = refused + 1 if rise >= 0 else 0, []
+        elif phase == chain.SAMPLE:
+            assert refused >= 3
+            samples.append(-rise * (point - x) / np.linalg.norm(point - x))
+        elif phase == chain.DESCEND:
+            descent = sum(samples) / np.linalg.norm(sum(samples))
+            np.testing.assert_allclose(point - x, mesh * descent, atol=1e-9)
+            assert (state.phase == chain.POLL) == (rise > 0)
+        else:
+            assert np.count_nonzero(point - x) == 1
+            assert (point - x) @ descent >= 0.99 * mesh / math.sqrt(3)
+    assert len(seen) == 6
+
+
+def plain_nelder_mead(function, vertices, iterations):
+    """The textbook loop with the coefficients of Gao and Han; yields the points it tries."""
+    n = len(vertices) - 1
+    yield from vertices
+    for _ in range(iterations):
+        *others, worst = sorted(vertices, key=function)
+        centroid = np.mean(others, axis=0)
+        yield (new := 2 * centroid - worst)
+        if function(new) < function(others[0]):
+            yield (expanded := centroid + (1 + 2 / n) * (new - centroid))
+            new = min(new, expanded, key=function)
+        elif function(new) >= function(others[-1]):
+            rival = min(worst, new, key=function)
+            yield (new := centroid + (0.75 - 0.5 / n) * (rival - centroid))
+            if function(new) >= function(rival):
+                vertices = [rival if v is worst else v for v in vertices]
+                vertices = [others[0] + (1 - 1 / n) * (v - others[0]) for v in vertices]
+                yield from vertices
+                continue
+        vertices = [new if v is worst else v for v in vertices]
+
+
+def test_simplex_tries_the_points_of_a_plain_loop(float64):
+    def rugged(x):
+        return np.sum(x**2 * np.arange(1, 5) + 3 * np.sin(7 * x))
+
+    region, advance = box(4, fixed=[1]), jax.jit(simplex.advanced)
+    state = simplex.simplex_at(jnp.array([3.0, 0.5, -2.0, 1.0]), 0.02, region)
+    phases = []
+    for expected in plain_nelder_mead(rugged, list(np.array(state.vertices)[[0, 1, 3, 4]]), 50):
+        np.testing.assert_allclose(state.pending, expected, atol=1e-9)
+        phases.append(int(state.phase))
+        state = advance(state, region, rugged(np.array(state.pending)))
+    assert set(phases[4:]) == {simplex.BUILD, simplex.REFLECT, simplex.EXPAND, simplex.CONTRACT}
+
+
+def test_finds_both_minimisers_of_a_function_of_the_paper():
+    entry = problems.get("dixon_price_4_shifted")
+    result = jm.solve(entry.problem, "branch-and-anneal", solutions=2)
+    assert [entry.reached(solution.fun) for solution in result.solutions] == [True, True]
+    assert (result.status, result.stop, result.bound) == ("feasible", "stalled", -np.inf)
+    assert all(entry.solved_by(jm.solve(entry.problem, METHOD, seed=s)) for s in range(1, 6))
+
+
+@jax.custom_jvp
+def opaque(x):
+    return x
+
+
+@opaque.defjvp
+def no_derivative(primals, tangents):
+    raise AssertionError("The method took a derivative.")
+
+
+def test_branches_where_rounding_fails_and_takes_no_derivative():
+    """The relaxation's answer is (4, 4.5), and no rounding of it is feasible."""
+    problem = jm.Problem(
+        lambda y: opaque(y[0] + y[1]),
+        jm.Integer(-400, 400, shape=2),
+        inequalities=lambda y: [2 * y[0] - 2 * y[1] + 1, 10 * y[1] - 8 * y[0] - 13],
+        sense="max",
+    )
+    # One short chain cannot hit the tip of this thin wedge by luck.
+    result = jm.solve(problem, jm.BranchAndAnneal(chains=1, epoch=1, final_temperature=0.1))
+    assert result.x.tolist() == [1, 2]
+
+
+COSTS = np.array([3.0, 0.5, 2.0, 4.0])
+
+
+def every_kind(v, level):
+    stray = (v["held"] != jnp.round(v["held"])) | (v["kind"] < 0) | (v["kind"] > 3)
+    cost = (v["held"] - 2.4) ** 2 + (v["size"] - 1.2) ** 2 + jnp.asarray(COSTS)[v["kind"]]
+    cost += (v["count"] - 70.3) ** 2 + v["a"] ** 2 + v["b"] ** 2 + 0 * jnp.sqrt(v["b"])
+    # Were a variable that cannot be relaxed ever fractional, that point would win.
+    return jnp.where(stray, -1e6, cost)
+
+
+EVERY_KIND = jm.Problem(
+    every_kind,
+    {
+        "a": jm.Real(),
+        "b": jm.Real(-5, 5),
+        "count": jm.Integer(0),
+        "held": jm.Integer(-5, 5, relax=False),
+        "kind": jm.Categorical(4),
+        "size": jm.Discrete([0.1, 0.7, 1.5, 4.0]),
+    },
+    inequalities=lambda v, level: v["a"] - 0.5,
+    equalities=lambda v, level: v["a"] + v["b"] - level,
+    params=2.0,
+)
+BEST = 0.16 + 0.09 + 0.5 + 0.09 + 0.25 + 2.25
+
+
+@pytest.mark.quick
+def test_takes_every_kind_of_variable_and_row():
+    result = jm.solve(EVERY_KIND, METHOD)
+    assert result.feasible
+    assert result.fun == pytest.approx(BEST, abs=1e-5)
+    assert [result.x[name] for name in ("count", "held", "kind", "size")] == [70, 2, 1, 1.5]
+
+
+def test_proves_nothing_when_nothing_is_feasible():
+    result = jm.solve(EVERY_KIND.with_params(9.0), METHOD, max_evaluations=2e5)
+    assert result.status == "no_feasible_point"
+    assert result.violation < 3.6
+
+
+def test_fixed_variables_cost_few_evaluations():
+    point = {"a": 0.5, "b": 1.5, "count": 70, "held": 2, "kind": 1, "size": 1.5}
+    result = jm.solve(EVERY_KIND.with_bounds(point, point), METHOD)
+    assert result.fun == pytest.approx(BEST)
+    assert result.evaluations < 500
+
+
+def test_own_loop_keeps_types_and_solves_in_float32():
+    @jax.jit
+    def search(key):
+        def step(state, key):
+            return METHOD.step(EVERY_KIND, state, key), None
+
+        state, _ = jax.lax.scan(step, METHOD.init(EVERY_KIND, key), jax.random.split(key, 1500))
+        return METHOD.best(EVERY_KIND, state)[:3]
+
+    with jax.numpy_rank_promotion("raise"):
+        _, fun, feasible = search(jax.random.key(0))
+    assert feasible
+    assert fun == pytest.approx(BEST, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "error"),
+    [
+        ("chains", 0, ValueError),
+        ("chains", 2.5, TypeError),
+        ("cooling", 1.0, ValueError),
+        ("contraction", 1.2, ValueError),
+        ("acceptance", float("nan"), ValueError),
+        ("jumps", -0.1, ValueError),
+        ("pattern_iterations", -1, ValueError),
+        ("final_temperature", "cold", TypeError),
+    ],
+)
+def test_refuses_options_out_of_range(option, value, error):
+    with pytest.raises(error, match=option):
+        jm.BranchAndAnneal(**{option: value})
+
+
+def test_refuses_simplices_too_large_for_memory():
+    with pytest.raises(ValueError, match="fewer chains"):
+        jm.solve(EVERY_KIND, jm.BranchAndAnneal(chains=10**8))
