@@ -1,0 +1,172 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxminlp as jm
+from jaxminlp._driver import archive, checkpoint, limits
+from tests.driver.toys import WELLS, Script, Walk, fingerprint, found, wells
+
+SAMPLE = Path(__file__).with_name("samples") / "checkpoint-1.zip"
+OPTIONS = {"max_evaluations": 30_000, "solutions": 3, "seed": 5}
+KILLED = f"""
+import os, signal, sys
+import jaxminlp as jm
+from jaxminlp._driver import checkpoint
+from tests.driver.toys import WELLS, Walk
+checkpoint.SAVE_SECONDS = 0
+def kill(result):
+    if result.evaluations > 12_000:
+        os.kill(os.getpid(), signal.SIGKILL)
+jm.solve(WELLS, Walk(), checkpoint=sys.argv[1], callback=kill, **{OPTIONS})
+"""
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run"
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(path):
+    root = Path(__file__).parents[2]
+    child = subprocess.run([sys.executable, "-c", KILLED, path], cwd=root, timeout=300)
+    assert child.returncode == -signal.SIGKILL
+    counts = []
+    resumed = jm.solve(
+        WELLS, Walk(), checkpoint=path, callback=lambda r: counts.append(r.evaluations), **OPTIONS
+    )
+    assert counts[0] > 4000
+    assert fingerprint(resumed) == fingerprint(jm.solve(WELLS, Walk(), **OPTIONS))
+    assert os.listdir(path.parent) == ["run"]
+
+
+@pytest.mark.quick
+def test_a_run_in_many_parts_is_one_run(path, monkeypatch):
+    monkeypatch.setattr(limits, "_CHUNK_SECONDS", 1e-3)
+    jm.solve(WELLS, Walk(), checkpoint=path, **OPTIONS | {"max_evaluations": 1000})
+    for count in (3000, 9000):
+        stop = lambda result, count=count: result.evaluations > count  # noqa: E731
+        part = jm.solve(WELLS, Walk(), checkpoint=path, callback=stop, **OPTIONS)
+    whole = jm.solve(WELLS, Walk(), checkpoint=path, **OPTIONS)
+    assert fingerprint(whole) == fingerprint(jm.solve(WELLS, Walk(), **OPTIONS))
+    assert whole.search_seconds > part.search_seconds
+
+
+@pytest.mark.parametrize("limit", [{}, {"max_evaluations": 1000}, {"time_limit": 0.05}])
+def test_a_spent_budget_returns_the_saved_result_without_searching(path, limit):
+    first = jm.solve(WELLS, Walk(), checkpoint=path, solutions=3, **limit)
+    again = jm.solve(WELLS, Walk(), checkpoint=path, solutions=3, callback=pytest.fail, **limit)
+    assert (fingerprint(again), again.stop) == (fingerprint(first), first.stop)
+
+
+def test_the_file_is_written_at_the_start_and_as_time_passes(path, monkeypatch):
+    def saved_evaluations(_):
+        counts.append(archive.read(path, "checkpoint")[0]["ledger"]["evaluations"])
+
+    counts = []
+    monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0)
+    script = Script(found(5, 2, 1), found(9, 2, -1))
+    jm.solve(WELLS, script, checkpoint=path, callback=saved_evaluations)
+    assert counts == [1, 6, 10]
+
+
+def test_a_full_disk_costs_neither_the_result_nor_the_last_file(path, monkeypatch):
+    def fill_the_disk(_):
+        def fsync(_):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+        monkeypatch.setattr(os, "fsync", fsync)
+        contents.append(path.read_bytes())
+
+    contents = []
+    with pytest.warns(RuntimeWarning, match="No space left"):
+        result = jm.solve(WELLS, Script(found(5, 2, -1)), checkpoint=path, callback=fill_the_disk)
+    assert result.x["x"] == -1
+    assert path.read_bytes() == contents[0] and os.listdir(path.parent) == ["run"]
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_the_search(path):
+    for bad in (path / "missing" / "run", path.parent):
+        with pytest.raises(ValueError, match=str(path.parent)):
+            jm.solve(WELLS, Script(pytest.fail), checkpoint=bad)
+
+
+@given(st.floats(0, 0.999))
+def test_a_truncated_file_is_refused_by_name_and_left_alone(path, share):
+    content = SAMPLE.read_bytes()
+    path.write_bytes(content := content[: int(share * len(content))])
+    with pytest.raises(ValueError, match=f"{path} is truncated"):
+        jm.solve(WELLS, Walk(), checkpoint=path)
+    assert path.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "part"),
+    [
+        (wells(depth=0.11), {}, "functions"),
+        (wells(sense="max"), {}, "senses"),
+        (WELLS.with_bounds({"x": 0}), {}, "bounds"),
+        (jm.Problem(lambda x: x, jm.Real(0, 1)), {}, "variables"),
+        (WELLS, {"tolerance": 1e-3}, "tolerances"),
+    ],
+)
+def test_a_file_of_another_problem_is_refused_and_left_alone(path, problem, options, part):
+    shutil.copy(SAMPLE, path)
+    with pytest.raises(ValueError, match=f"{path} belongs to another problem: the {part} differ"):
+        jm.solve(problem, Walk(), checkpoint=path, **options)
+    assert path.read_bytes() == SAMPLE.read_bytes()
+
+
+def test_other_params_are_another_problem(path):
+    problem = jm.Problem(lambda x, p: np.array(1.0) * x * (x > p), jm.Real(0, 1), params=2.0)
+    jm.solve(problem, Script(), checkpoint=path)
+    with pytest.raises(ValueError, match="the params differ"):
+        jm.solve(problem.with_params(3.0), Script(), checkpoint=path)
+
+
+def test_other_files_are_told_apart(path, monkeypatch):
+    jm.solve(WELLS, Script()).save(path)
+    with pytest.raises(ValueError, match="'jaxminlp result' file, not a checkpoint"):
+        jm.solve(WELLS, Script(), checkpoint=path)
+    monkeypatch.setattr(archive, "FORMAT_VERSION", 0)
+    with pytest.raises(ValueError, match=r"format version 1.*Upgrade"):
+        jm.load_result(path)
+
+
+def test_an_inner_state_that_no_longer_fits_gives_way_to_the_good_points(path):
+    def report_starts(setting):
+        assert setting.starts[:2].tolist() == [[2, -1], [1, 1]]
+        return found(7, 2, -1.01)
+
+    options = {"checkpoint": path, "solutions": 2}
+    jm.solve(WELLS, Script(found(9, 2, -1), optima=np.ones((1, 2))), max_evaluations=10, **options)
+    with pytest.warns(RuntimeWarning, match="goes on from its best points"):
+        result = jm.solve(WELLS, Script(report_starts), **options)
+    assert result.history.evaluations.tolist() == [1, 10, 17]
+
+
+def test_a_new_start_counts_on_resuming(path):
+    jm.solve(WELLS, Script(found(9, 2, 1)), checkpoint=path)
+    with pytest.warns(RuntimeWarning, match="other options"):
+        result = jm.solve(WELLS, Script(), checkpoint=path, x0={"n": 2, "x": -1})
+    assert result.x["x"] == -1
+
+
+@pytest.mark.filterwarnings("ignore:The checkpoint")
+def test_the_sample_of_format_1_still_opens_and_goes_on(path):
+    shutil.copy(SAMPLE, path)
+    saved = jm.solve(WELLS, checkpoint=path, solutions=3, max_evaluations=100)
+    assert (saved.evaluations, len(saved.solutions)) == (1009, 2)
+    assert saved.fun == pytest.approx(0.25939266398039373, abs=1e-12)
+    later = jm.solve(WELLS, Walk(), checkpoint=path, solutions=3, max_evaluations=9000)
+    assert later.fun < saved.fun
+    np.testing.assert_array_equal(later.history.fun[: len(saved.history.fun)], saved.history.fun)
