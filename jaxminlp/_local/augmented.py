@@ -53,12 +53,52 @@ def next_multipliers(flat: Flat, rows: Array, weights: Weights) -> Array:
 
 
 def next_penalties(
-    penalties: Array, violated: Array, growth: Array, shrink: Array, floor: Array, ceiling: Array
+    flat: Flat,
+    rows: Array,
+    penalties: Array,
+    growth: Array,
+    shrink: Array,
+    tolerance: Array,
+    floor: Array,
+    ceiling: Array,
 ) -> Array:
     """Eq. 5, between limits: the paper's rule drives a slack row's penalty to zero."""
-    return jnp.clip(penalties * jnp.where(violated, growth, shrink), floor, ceiling)
+    holds = jnp.maximum(rows - flat.row_upper, flat.row_lower - rows) <= tolerance
+    return clipped(penalties * jnp.where(holds, shrink, growth), floor, ceiling)
 
 
-def complementarity(values: Array, lower: Array, upper: Array, multipliers: Array) -> Array:
-    """The second line of eq. 7 and feasibility in one number each, which is zero if both hold."""
-    return jnp.abs(jnp.clip(-multipliers, values - upper, values - lower))
+def bound_multipliers(flat: Flat, x: Array, on_rows: Array, moving: Array) -> Array:
+    """(n,) what the bounds that ``x`` rests on add to cancel the Lagrangian's gradient."""
+    slope, _ = _lagrangian_slope(flat, x, on_rows)
+    lower, upper = flat.layout.stretch(flat.lower), flat.layout.stretch(flat.upper)
+    return jnp.where(moving & jnp.where(slope > 0, x <= lower, x >= upper), -slope, 0)
+
+
+def kkt_residual(
+    flat: Flat, x: Array, on_rows: Array, on_bounds: Array | None, moving: Array
+) -> Array:
+    """Eq. 7 and feasibility in the (n,) ``moving`` variables, as the largest error."""
+    slope, rows = _lagrangian_slope(flat, x, on_rows)
+    lower, upper = flat.layout.stretch(flat.lower), flat.layout.stretch(flat.upper)
+    on_bounds = -slope if on_bounds is None else on_bounds
+    errors = [
+        jnp.where(moving & (slope != -on_bounds), slope + on_bounds, 0),  # both may be infinite
+        _mismatch(x, lower, upper, jnp.where(moving, on_bounds, 0)),
+        _mismatch(rows, flat.row_lower, flat.row_upper, on_rows),
+    ]
+    return jnp.max(jnp.abs(jnp.concatenate(errors)))
+
+
+def _lagrangian_slope(flat: Flat, x: Array, on_rows: Array) -> tuple[Array, Array]:
+    (fun, rows), pull_back = jax.vjp(flat.natural_values, x)
+    return pull_back((jnp.ones_like(fun), on_rows))[0], rows
+
+
+def _mismatch(values: Array, lower: Array, upper: Array, multipliers: Array) -> Array:
+    """Zero only for a value within its limits, whose multiplier pushes at a limit that it meets."""
+    return jnp.clip(-multipliers, values - upper, values - lower)
+
+
+def clipped(x: Array, lower: Array, upper: Array) -> Array:
+    """The projection on the bounds; unlike ``jnp.clip``, it does not halve a derivative on one."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))

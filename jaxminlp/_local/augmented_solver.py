@@ -18,6 +18,7 @@ from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, score_of
 
 _PENALTY_FLOOR = 0.1  # as a multiple of the first penalty
+_JAMMED = 10.0  # penalty terms this many typical changes of the objective should have moved x
 
 
 class Rules(NamedTuple):
@@ -51,6 +52,7 @@ class Task(NamedTuple):
     upper: Array  # (n,)
     weights: Weights
     updates: Array  # of the weights, at most
+    gives_up: Array  # once the rows seem out of reach
     cutoff: Array  # give up once a minimum of the augmented Lagrangian is above this
 
 
@@ -60,6 +62,7 @@ class Solver(NamedTuple):
     fun: Array  # at descent.x
     rows: Array  # (m,) at descent.x
     last_minimum: Array
+    last_miss: Array  # the largest residual there, in units of `Scales`
     trials: Array  # in this minimisation
     done: Array
 
@@ -97,7 +100,7 @@ def scales_near(flat: Flat, x: Array, moving: Array) -> Scales:
 def start(task: Task, scales: Scales) -> Solver:
     descent = quasi_newton.start(jnp.clip(task.x, task.lower, task.upper), scales.x, scales.fun)
     rows, inf = jnp.zeros_like(scales.rows), descent.value
-    return Solver(task, descent, inf, rows, inf, jnp.int32(0), jnp.asarray(False))
+    return Solver(task, descent, inf, rows, inf, inf, jnp.int32(0), jnp.asarray(False))
 
 
 def advance(flat: Flat, rules: Rules, scales: Scales, solver: Solver) -> tuple[Solver, Score]:
@@ -121,10 +124,12 @@ def advance(flat: Flat, rules: Rules, scales: Scales, solver: Solver) -> tuple[S
     minimised = stationary | (solver.trials >= rules.iterations)
     change = jnp.abs(descent.value - solver.last_minimum)
     level = change <= rules.epsilon * jnp.maximum(jnp.abs(descent.value), scales.fun)  # eq. 6
-    hopeless = (task.updates <= 0) | (descent.value >= task.cutoff)
+    miss = jnp.max(beta / scales.rows, initial=0)
+    jammed = (miss > 0.9 * solver.last_miss) & (descent.value - fun > _JAMMED * scales.fun)
+    hopeless = (task.updates <= 0) | (descent.value >= task.cutoff) | (jammed & task.gives_up)
     done = undefined | (minimised & (hopeless | (stationary & settled & level)))
 
-    updated = _updated(aim, rules, scales, solver, goal)
+    updated = _updated(aim, rules, scales, solver, goal)._replace(last_miss=miss)
     solver = select(minimised & ~done, updated, solver)._replace(done=done)
     # A passing point that uses up the tolerance would outrank the stationary one beside it.
     passing = ~done & score.feasible & (score.excess > 0)
@@ -152,7 +157,8 @@ def _is_stationary(
     task, descent = solver.task, solver.descent
     pull = jnp.max(2 * task.weights.penalties * beta * scales.rows, initial=0)
     enough = rules.epsilon * scales.fun
-    early = jnp.minimum(0.1 * pull, 1e-2 * scales.fun if rules.inexact else enough)
+    rough = 1e-2 * jnp.maximum(scales.fun, pull)
+    early = jnp.minimum(0.1 * pull, rough if rules.inexact else enough)
     slope = quasi_newton.stationarity(descent, task.lower, task.upper)
     flat_enough = slope <= jnp.where(settled, enough, early)
     return flat_enough | quasi_newton.is_stalled(descent) | quasi_newton.is_still(descent)
@@ -161,14 +167,12 @@ def _is_stationary(
 def _updated(aim: Flat, rules: Rules, scales: Scales, solver: Solver, goal: Array) -> Solver:
     """The start of the next minimisation, after eqs. 4 and 5."""
     task, rows, first = solver.task, solver.rows, scales.penalties(rules)
-    violated = jnp.maximum(rows - aim.row_upper, aim.row_lower - rows) > goal
     # Beyond the ceiling, rounding in a penalty term would swamp the objective's gradient.
-    limits = _PENALTY_FLOOR * first, jnp.finfo(aim.dtype).eps ** -0.5 * first
+    floor, ceiling = _PENALTY_FLOOR * first, jnp.finfo(aim.dtype).eps ** -0.5 * first
+    factors = rules.growth, rules.shrink, goal, floor, ceiling
     weights = Weights(
         augmented.next_multipliers(aim, rows, task.weights),
-        augmented.next_penalties(
-            task.weights.penalties, violated, rules.growth, rules.shrink, *limits
-        ),
+        augmented.next_penalties(aim, rows, task.weights.penalties, *factors),
     )
     return solver._replace(
         task=task._replace(weights=weights, updates=task.updates - 1),

@@ -1,4 +1,4 @@
-"""Many starts side by side. A lane that ends takes the next start, so none waits for the slowest."""
+"""Many starts side by side. A lane that ends takes the next start, and waits for no other."""
 
 import functools
 from typing import Any, NamedTuple

@@ -76,8 +76,10 @@ def launch(flat: Flat, plan: Plan, course: Course, scales: solvers.Scales) -> so
     unit_a = is_unit_a(flat, course)
     x, lower, upper = (flat.layout.stretch(part) for part in course.unit.node)
     updates = jnp.where(unit_a, plan.max_updates, course.node_updates).astype(jnp.int32)
-    weights = select(unit_a, afresh, course.weights)
-    return solvers.start(solvers.Task(x, lower, upper, weights, updates, course.unit.value), scales)
+    weights = select(unit_a | course.feasible, afresh, course.weights)
+    return solvers.start(
+        solvers.Task(x, lower, upper, weights, updates, unit_a, course.unit.value), scales
+    )
 
 
 def descend(flat: Flat, plan: Plan, lane: Lane) -> Lane:

@@ -60,7 +60,7 @@ class Alternating(Method):
         max_nodes: nodes in one tree; by default 50, and 4 for each discrete variable.
     """
 
-    starts: int = 64
+    starts: int = 128
     lanes: int | None = None
     partition: Any = None
     formula: str = "bfgs"
@@ -168,7 +168,7 @@ class Alternating(Method):
         return jnp.asarray(state.optima)
 
     def _default_budget(self, flat: Flat) -> float:
-        return self.starts * 100.0 * (flat.size + 2)
+        return self.starts * 40.0 * (flat.size + 2)
 
 
 def _entries_of_a_lane(flat: Flat) -> int:

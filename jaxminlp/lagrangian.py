@@ -1,0 +1,294 @@
+"""The augmented Lagrangian of Nema et al. (2009) as pure parts, over any `Problem`.
+
+Every figure is in the user's sense, and multipliers are signed as in a `Result`: the gradient of
+``fun + multipliers · rows + bounds · x`` vanishes at a solution. ``multipliers`` is a
+`jaxminlp.Multipliers`, or None for zeros; ``penalties`` is one number or a `Penalties`.
+
+Like `Problem.evaluate`, the functions of one point compute in float64 unless they are under a JAX
+transformation. `unroll`, like `run`, always follows the caller's precision.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxminlp._local import augmented
+from jaxminlp._local import augmented_trees as trees
+from jaxminlp._local.augmented import Weights
+from jaxminlp._local.augmented_inner import QuasiNewton, minimise
+from jaxminlp._local.augmented_trees import Penalties
+from jaxminlp._local.multipliers import Multipliers, dressed
+from jaxminlp._methods.options import require_count
+from jaxminlp._model.arrays import Array, is_traced, under_transformation
+from jaxminlp._model.flat import Flat
+from jaxminlp._model.problem import Problem, flatten
+
+__all__ = [
+    "NemaUpdate",
+    "Penalties",
+    "QuasiNewton",
+    "State",
+    "Trace",
+    "kkt_residual",
+    "unroll",
+    "update_multipliers",
+    "update_penalties",
+    "value",
+]
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+class State(NamedTuple):
+    """An outer iterate of `unroll`, in the user's structures. Every leaf of x is floating."""
+
+    x: Any
+    fun: Array
+    inequalities: Any  # their values at x
+    equalities: Any
+    multipliers: Multipliers
+    penalties: Penalties
+    step: Array  # outer steps completed; 0 when an update is first called
+
+
+class Trace(NamedTuple):
+    """Each outer step of `unroll`, along the first axis of every leaf."""
+
+    x: Any
+    fun: Array
+    violation: Array
+    value: Array  # the augmented Lagrangian that the step minimised
+    kkt_residual: Array  # with the updated multipliers
+    multipliers: Multipliers
+    penalties: Penalties
+
+
+def _in_widest_precision(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    @functools.wraps(function)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if under_transformation():
+            return function(*args, **kwargs)
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+@_in_widest_precision
+def value(problem: Problem, x: Any, multipliers: Multipliers | None, penalties: Any) -> Array:
+    """The augmented Lagrangian (eqs. 2 and 3): to be minimised, or maximised if the problem is."""
+    flat, point = _at(problem, x)
+    weights = trees.flat_weights(flat, multipliers, penalties)
+    return flat.trace.sign * _call(augmented.value, flat, point, weights)[0]
+
+
+@_in_widest_precision
+def update_multipliers(
+    problem: Problem, x: Any, multipliers: Multipliers | None, penalties: Any
+) -> Multipliers:
+    """The multipliers after eq. 4, with those of the bounds that ``x`` rests on."""
+    flat, point = _at(problem, x)
+    weights = trees.flat_weights(flat, multipliers, penalties)
+    return dressed(flat, *_call(_estimates, flat, point, weights))
+
+
+@_in_widest_precision
+def update_penalties(
+    problem: Problem,
+    x: Any,
+    penalties: Any,
+    *,
+    growth: Any = 6 / 5,
+    shrink: Any = 4 / 5,
+    tolerance: Any = 1e-4,
+    floor: Any = 1e-6,
+    ceiling: Any = 1e12,
+) -> Penalties:
+    """The penalties after eq. 5. The options are those of `NemaUpdate`, without schedules."""
+    flat, point = _at(problem, x)
+    rule = NemaUpdate(growth, shrink, tolerance, floor, ceiling)
+    rows = _call(Flat.natural_values, flat, point)[1]
+    before = trees.positive_rows(flat, penalties, "penalties")
+    after = _call(augmented.next_penalties, flat, rows, before, *_factors(flat, rule, None))
+    return Penalties(*flat.trace.rows.unflatten(after))
+
+
+@_in_widest_precision
+def kkt_residual(
+    problem: Problem, x: Any, multipliers: Multipliers | None, *, relax: bool = False
+) -> Array:
+    """How far a point is from the optimality conditions (eq. 7), in the problem's own units.
+
+    It is the largest of: a slope of the Lagrangian, a violation, a multiplier of the wrong sign,
+    and the smaller of a slack and its multiplier. If ``multipliers.bounds`` is None, the bounds
+    take whatever multipliers suit them. Discrete variables are held fixed, unless ``relax``.
+    """
+    flat, point = _at(problem, x)
+    on_rows = trees.flat_multipliers(flat, multipliers)
+    bounds = None if multipliers is None else multipliers.bounds
+    on_bounds = None if bounds is None else trees.flat_bound_multipliers(flat, bounds)
+    return _call(augmented.kkt_residual, flat, point, on_rows, on_bounds, _moving(flat, relax))
+
+
+class NemaUpdate(NamedTuple):
+    """The paper's update, eqs. 4 and 5, as the ``update`` of `unroll`. It is a pytree.
+
+    Each field is one number, a `Penalties` of numbers by row, or a vector with an entry for each
+    outer step, whose last entry goes on if it is too short.
+
+    Attributes:
+        growth: the factor for the penalty of a violated row.
+        shrink: the factor for the penalty of a row that holds.
+        tolerance: the violation up to which a row holds.
+        floor: the least penalty.
+        ceiling: the largest penalty.
+    """
+
+    growth: Any = 6 / 5
+    shrink: Any = 4 / 5
+    tolerance: Any = 1e-4
+    floor: Any = 1e-6
+    ceiling: Any = 1e12
+
+    def __call__(self, problem: Problem, state: State) -> tuple[Multipliers, Penalties]:
+        flat = flatten(problem)
+        rows = trees.flat_rows(flat, (state.inequalities, state.equalities), "state", 0.0)
+        weights = trees.flat_weights(flat, state.multipliers, state.penalties)
+        on_rows = augmented.next_multipliers(flat, rows, weights)
+        factors = _factors(flat, self, state.step)
+        penalties = augmented.next_penalties(flat, rows, weights.penalties, *factors)
+        unflatten = flat.trace.rows.unflatten
+        multipliers = Multipliers(*unflatten(flat.trace.sign * on_rows), None)
+        return multipliers, Penalties(*unflatten(penalties))
+
+
+def unroll(
+    problem: Problem,
+    x0: Any,
+    *,
+    inner: Any = None,
+    update: Callable[[Problem, State], tuple[Multipliers, Any]] | None = None,
+    outer_steps: int,
+    inner_steps: int,
+    multipliers: Multipliers | None = None,
+    penalties: Any = None,
+    relax: bool = False,
+) -> tuple[State, Trace]:
+    """A fixed number of steps of the method of multipliers, fit for ``jit``, ``vmap`` and ``grad``.
+
+    Derivatives are those of the steps as they ran, in ``x0``, the first multipliers and penalties,
+    whatever ``update`` uses, and the problem's params and bounds.
+
+    Args:
+        problem: the model.
+        x0: the start, which is projected on the bounds.
+        inner: `QuasiNewton` (the default) or any optax optimiser; it starts afresh each outer step.
+        update: maps the problem and the `State` after a minimisation to the next multipliers and
+            penalties; `NemaUpdate` by default.
+        outer_steps: how many minimisations, each followed by an update.
+        inner_steps: steps of ``inner`` in each.
+        multipliers: the first ones; zero by default.
+        penalties: the first ones; one by default.
+        relax: let discrete variables move between their values, where they were declared to allow
+            it. Otherwise they are held at the values nearest to ``x0``.
+
+    Returns:
+        The last state, and the trace of all outer steps.
+    """
+    inner = QuasiNewton() if inner is None else inner
+    rule = NemaUpdate() if update is None else update
+    _check_unroll(inner, rule, outer_steps, inner_steps)
+    flat, point = _at(problem, x0, "x0")
+    moving = _moving(flat, relax)
+
+    def outer_step(carry: tuple[Array, Weights], step: Array) -> tuple[Any, tuple[State, Trace]]:
+        x, weights = carry
+        x = minimise(inner, inner_steps, moving, flat, x, weights)
+        least, (fun, rows) = augmented.value(flat, x, weights)
+        before = _state(flat, x, fun, rows, weights, jnp.zeros_like(x), step)
+        weights = _applied(rule, problem, flat, before)
+        on_bounds = augmented.bound_multipliers(flat, x, weights.multipliers, moving)
+        residual = augmented.kkt_residual(flat, x, weights.multipliers, None, moving)
+        state = _state(flat, x, fun, rows, weights, on_bounds, step + 1)
+        figures = jnp.max(flat.margins(rows), initial=0), flat.trace.sign * least, residual
+        row = Trace(state.x, state.fun, *figures, state.multipliers, state.penalties)
+        return (x, weights), (state, row)
+
+    first = _within(flat, point, moving), trees.flat_weights(flat, multipliers, penalties)
+    _, (states, trace) = jax.lax.scan(outer_step, first, np.arange(outer_steps))
+    return jax.tree.map(lambda leaf: leaf[-1], states), trace
+
+
+def _check_unroll(inner: Any, update: Any, outer_steps: Any, inner_steps: Any) -> None:
+    require_count("outer_steps", outer_steps)
+    require_count("inner_steps", inner_steps)
+    is_optax = all(callable(getattr(inner, name, None)) for name in ("init", "update"))
+    if not (is_optax or isinstance(inner, QuasiNewton)):
+        raise TypeError(
+            f"inner is {inner!r}, which is not a minimiser. Give lagrangian.QuasiNewton(), or an "
+            "optax optimiser such as optax.lbfgs()."
+        )
+    if not callable(update) or isinstance(update, type):
+        raise TypeError(
+            f"update is {update!r}, but must be a function of (problem, state), such as "
+            "lagrangian.NemaUpdate(growth=2.0)."
+        )
+
+
+def _applied(update: Any, problem: Problem, flat: Flat, state: State) -> Weights:
+    found = update(problem, state)
+    if not isinstance(found, tuple) or len(found) != 2:
+        raise TypeError(
+            f"update returns a {type(found).__name__}. Return the pair (multipliers, penalties)."
+        )
+    return trees.flat_weights(flat, *found)
+
+
+def _state(
+    flat: Flat, x: Array, fun: Array, rows: Array, weights: Weights, on_bounds: Array, step: Array
+) -> State:
+    return State(
+        flat.layout.unflatten(x, int_categories=False),
+        flat.trace.sign * fun,
+        *flat.trace.rows.unflatten(rows),
+        dressed(flat, weights.multipliers, on_bounds),
+        Penalties(*flat.trace.rows.unflatten(weights.penalties)),
+        step,
+    )
+
+
+def _at(problem: Problem, x: Any, role: str = "x") -> tuple[Flat, Array]:
+    flat = flatten(problem)
+    return flat, flat.layout.flatten(x, role).astype(flat.dtype)
+
+
+def _moving(flat: Flat, relax: bool) -> np.ndarray:
+    return flat.layout.relaxable if relax else ~flat.discrete
+
+
+def _within(flat: Flat, x: Array, moving: np.ndarray) -> Array:
+    """The natural point nearest to ``x`` that is in bounds, and in the domain where it is held."""
+    stretch = flat.layout.stretch
+    held = stretch(flat.project(flat.layout.unstretch(x)))
+    return jnp.where(moving, augmented.clipped(x, stretch(flat.lower), stretch(flat.upper)), held)
+
+
+def _call(function: Callable[..., Any], flat: Flat, *args: Any) -> Any:
+    """``function(flat, *args)``, compiled once for the problem; NumPy values unless traced."""
+    found = flat.trace.cache.setdefault(function, jax.jit(function))(flat, *args)
+    return found if is_traced(found) else jax.tree.map(lambda a: np.array(a)[()], found)
+
+
+def _estimates(flat: Flat, x: Array, weights: Weights) -> tuple[Array, Array]:
+    on_rows = augmented.next_multipliers(flat, flat.natural_values(x)[1], weights)
+    return on_rows, augmented.bound_multipliers(flat, x, on_rows, ~flat.discrete)
+
+
+def _factors(flat: Flat, rule: NemaUpdate, step: Array | None) -> list[Array]:
+    """The fields of a rule at one outer step, each as (m,) numbers."""
+    return [trees.scheduled_rows(flat, field, name, step) for name, field in rule._asdict().items()]
