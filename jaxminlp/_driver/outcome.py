@@ -46,11 +46,13 @@ def result_of(ledger: Ledger, stop: Stop | None) -> Result:
 
 
 def _status(ledger: Ledger) -> Status:
+    # Nothing is known of a point at which a black box raised.
+    is_proved = ledger.exhausted and not (ledger.judge.logbook and ledger.judge.logbook.failures)
     if not ledger.best.score.feasible:
-        return Status.INFEASIBLE if ledger.exhausted else Status.NO_FEASIBLE_POINT
+        return Status.INFEASIBLE if is_proved else Status.NO_FEASIBLE_POINT
     if ledger.reaches(UNBOUNDED):
         return Status.UNBOUNDED
-    return Status.OPTIMAL if ledger.exhausted else Status.FEASIBLE
+    return Status.OPTIMAL if is_proved else Status.FEASIBLE
 
 
 def _bound(ledger: Ledger, status: Status) -> float:
@@ -79,7 +81,7 @@ def _message(ledger: Ledger, status: Status, stop: Stop | None) -> str:
             return "Found a feasible point and proved it optimal."
         case Status.UNBOUNDED:
             return "The objective passes 1e20 at a feasible point; add the missing bound or row."
-        case Status.FEASIBLE if stop in (Stop.TARGET, Stop.INTERRUPTED, None):
+        case Status.FEASIBLE if stop in (Stop.TARGET, Stop.EXHAUSTED, Stop.INTERRUPTED, None):
             return "Found a feasible point, not proved optimal."
         case Status.FEASIBLE:
             return f"Found a feasible point, not proved optimal; {more} to search on."

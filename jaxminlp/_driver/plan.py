@@ -8,6 +8,7 @@ from jaxminlp._driver.islands import Islands
 from jaxminlp._driver.ledger import Ledger
 from jaxminlp._driver.team import Team
 from jaxminlp._methods.base import Method
+from jaxminlp._methods.frugal.search import FrugalSearch
 from jaxminlp._methods.hybrid.method import Hybrid
 from jaxminlp._methods.search import Search, Setting
 from jaxminlp._version import __version__
@@ -53,8 +54,6 @@ class Plan:
     def search(self, ledger: Ledger) -> Search:
         setting = ledger.setting(self.seed)
         if ledger.judge.logbook is not None:
-            from jaxminlp._methods.frugal.search import FrugalSearch
-
             return FrugalSearch(setting, ledger.judge.logbook)
         if len(self.team.devices) > 1:
             return Islands(self._on_one_device, setting, self.team, ledger.judge)

@@ -69,6 +69,9 @@ class Logbook:
             self._spare = budget - len(batch)
             self._run(batch, functools.partial(self._ask, {}))
 
+    def reaches(self, target: float) -> bool:
+        return bool(self._best.feasible and self._best.fun <= target)
+
     def take_improvements(self) -> list[tuple[np.ndarray, int]]:
         """Each new best point since the last call, with the count at which it was found."""
         taken, self._improvements = self._improvements, []

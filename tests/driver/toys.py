@@ -98,4 +98,6 @@ def fingerprint(result):
     """All that the same seed and budget must repeat."""
     solutions = [(s.fun, *map(float, s.x.values())) for s in result.solutions]
     history = [part.tolist() for part in result.history[1:]]
-    return repr((result.fun, *map(float, result.x.values()), result.evaluations, history, solutions))
+    return repr(
+        (result.fun, *map(float, result.x.values()), result.evaluations, history, solutions)
+    )
