@@ -45,7 +45,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "neighbour.py").write_text("CENTRE = 3")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(files, "start_jax", lambda: None)
+    monkeypatch.setattr(files, "start_jax", lambda devices: None)
     monkeypatch.setattr(sys, "path", sys.path.copy())
     monkeypatch.setattr(sys, "argv", sys.argv.copy())
     monkeypatch.setattr("atexit.register", lambda function, *args, **kwargs: function)
@@ -106,7 +106,7 @@ def test_every_flag_reaches_solve(folder, monkeypatch):
     monkeypatch.setattr("jaxminlp._driver.solve.solve", interrupt)
     flags = "--method lineup --seed 9007199254740993 --time-limit 2.5 --max-evaluations 1e4 "
     flags += "--target -1e3 --tolerance 1e-8 --solutions 3 --checkpoint run.npz --progress 0"
-    assert run(["solve", "model.py", *flags.split()]) == 130
+    assert run(["solve", "model.py", *flags.split(), "--devices", "2"]) == 130
     assert given == {
         "method": "lineup",
         "seed": 9007199254740993,
@@ -117,6 +117,7 @@ def test_every_flag_reaches_solve(folder, monkeypatch):
         "solutions": 3,
         "checkpoint": "run.npz",
         "progress": False,
+        "devices": 2,
     }
 
 

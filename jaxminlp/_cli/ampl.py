@@ -35,7 +35,7 @@ def solve_stub(arguments: Sequence[str]) -> Exit:
 def _solved(model: NlModel, options: dict[str, Any]) -> Reply:
     if model.contradiction is not None:
         return Reply(Code.INFEASIBLE, f"No point is feasible ({model.contradiction}).")
-    problem = from_nl(model)
+    problem = from_nl(model, options.get("devices"))
     from jaxminlp._driver.solve import solve
 
     try:

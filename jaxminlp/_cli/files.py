@@ -16,28 +16,28 @@ if TYPE_CHECKING:
 _MODULE = "__jaxminlp_model__"
 
 
-def load(argument: str) -> "Problem":
+def load(argument: str, devices: int | None) -> "Problem":
     """The problem that ``model.nl``, ``model.py`` or ``model.py:name`` stands for."""
     file, _, name = argument.rpartition(":")
     if not file.lower().endswith(".py") or Path(argument).exists():
         file, name = argument, "problem"
     if file.lower().endswith(".py"):
-        return _from_python(Path(file), name)
+        return _from_python(Path(file), name, devices)
     from jaxminlp._ampl.parser import parse
 
-    return from_nl(parse(file))
+    return from_nl(parse(file), devices)
 
 
-def from_nl(model: "NlModel") -> "Problem":
-    start_jax()
+def from_nl(model: "NlModel", devices: int | None) -> "Problem":
+    start_jax(devices)
     from jaxminlp._ampl.read import problem_of
 
     return problem_of(model)
 
 
-def _from_python(path: Path, name: str) -> "Problem":
+def _from_python(path: Path, name: str, devices: int | None) -> "Problem":
     source = path.read_bytes()
-    start_jax()
+    start_jax(devices)
     from jaxminlp._model.problem import Problem
 
     defined = _executed(path, source)

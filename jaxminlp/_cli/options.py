@@ -48,6 +48,7 @@ OPTIONS = {
     "tolerance": Option(_number(0), "T", "the violation allowed (default 1e-6)"),
     "solutions": Option(_number(1, whole=True), "K", "distinct local optima to keep (default 1)"),
     "checkpoint": Option(str, "PATH", "save the run here, and resume from it if it exists"),
+    "devices": Option(_number(1, whole=True), "N", "GPUs, or CPU cores, to search on (default 1)"),
     "progress": Option(_switch, "0|1", "show progress on standard error (default: in a terminal)"),
 }
 

@@ -18,7 +18,7 @@ def solve_file(arguments: argparse.Namespace) -> Exit:
         _check_plot(arguments.plot)
     quiet = output_diverted if arguments.json else contextlib.nullcontext
     with quiet():
-        problem = load(arguments.file)
+        problem = load(arguments.file, options.get("devices"))
         from jaxminlp._driver.solve import solve
 
         result = solve(problem, **options)

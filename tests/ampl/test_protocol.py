@@ -91,7 +91,7 @@ def test_a_failed_search_is_reported_in_the_file(written, sample, tmp_path, monk
     def exhaust_memory(problem):
         raise MemoryError
 
-    monkeypatch.setattr(ampl, "from_nl", lambda model: None)
+    monkeypatch.setattr(ampl, "from_nl", lambda model, devices: None)
     monkeypatch.setattr("jaxminlp._driver.solve.solve", exhaust_memory)
     assert run([str(written(sample)), "-AMPL"]) == 0
     assert (tmp_path / "model.sol").read_text().endswith("objno 0 500\n")
