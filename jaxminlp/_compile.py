@@ -66,7 +66,8 @@ class Clock:
         return cache[key]
 
     def _compile(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
-        return jax.jit(function).lower(*args).compile(_compiler_options())
+        jitted: Any = function if hasattr(function, "lower") else jax.jit(function)
+        return jitted.lower(*args).compile(_compiler_options())
 
     def call(
         self, cache: dict[Any, Any], name: Hashable, function: Callable[..., Any], *args: Any

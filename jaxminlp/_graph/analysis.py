@@ -2,9 +2,11 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxminlp._graph import intervals
 from jaxminlp._graph.completion import Completion, complete
@@ -25,7 +27,9 @@ from jaxminlp._graph.tape import Tape, schedule, size_class
 from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 
+Fact = TypeVar("Fact")
 _LEAST_SIZE = 16
+_DEAR = {"lu", "cholesky", "triangular_solve", "eigh", "svd", "qr", "sort", "pow"}
 
 
 class Analysis:
@@ -39,6 +43,8 @@ class Analysis:
         self.n, self.m, self._data_size = (
             size_class(size, _LEAST_SIZE) if self.is_by_class else max(size, 1) for size in sizes
         )
+        self._facts: dict[Any, Any] = {}
+        self._operations = _operations(flat.trace.jaxpr)
         self.pinned = ~flat.layout.relaxable
         if structure is not None:
             self.pinned = self.pinned | (structure.without_gradient & flat.discrete)
@@ -60,6 +66,28 @@ class Analysis:
         if self._bound_tape is None:
             return self._dense(flat)
         return TapePropagator(self._bound_tape, self._data(flat))
+
+    def remembered(self, derive: Callable[["Analysis"], Fact]) -> Fact:
+        """A further static fact, derived once."""
+        if derive not in self._facts:
+            self._facts[derive] = derive(self)
+        return self._facts[derive]
+
+    def evaluation_cost(self) -> float:
+        """Estimated microseconds for 64 lanes, like the two below; they steer, and never stop."""
+        return self._cost(self._value_tape, passes=1, each_entry=0.1) + 6
+
+    def iteration_cost(self) -> float:
+        tape = self._newton_tapes and self._newton_tapes[1]
+        algebra = 0 if tape else 60 + self.n**2 * (self.n / 6 + self.m) / 100
+        return self._cost(tape, passes=4 * self.n, each_entry=2.2) + algebra + 30
+
+    def round_cost(self) -> float:
+        return self._cost(self._bound_tape, passes=0, each_entry=1.0) + 3.0 * self.n + 150
+
+    def _cost(self, tape: Tape | None, passes: int, each_entry: float) -> float:
+        model = passes * self._operations / 20 if tape is None else 2.0 * int(tape.length)
+        return model + each_entry * (self.n + self.m)
 
     @functools.cached_property
     def completion(self) -> Completion | None:
@@ -139,6 +167,17 @@ class Analysis:
             return None
         outputs = [*self._filled(lower, n), *self._filled(upper, n), miss]
         return self._tape([("lower", n), ("upper", n), ("slack", m), ("cutoff", 1)], outputs, 64)
+
+
+def _operations(jaxpr: Jaxpr) -> float:
+    """A rough count of the arithmetic in one evaluation."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        size = max((getattr(v.aval, "size", 1) for v in [*equation.invars, *equation.outvars]), default=1)
+        inner = sum(map(_operations, jaxprs_in_params(equation.params)))
+        repeats = equation.params.get("length", 20 if equation.primitive.name == "while" else 1)
+        total += inner * repeats or size * (20 if equation.primitive.name in _DEAR else 1)
+    return total
 
 
 def analyse(flat: Flat, *, by_class: bool, opaque: bool = False) -> Analysis:

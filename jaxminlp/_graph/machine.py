@@ -21,6 +21,11 @@ from jaxminlp._model.arrays import Array
 CPU_LANES = 64  # fewer are not vectorised well, and more spill the registers out of the cache
 
 
+def default_lanes() -> int:
+    """The batch that suits the device; an accelerator needs far more lanes to be kept busy."""
+    return CPU_LANES if jax.default_backend() == "cpu" else 1024
+
+
 def _slope(a: Array) -> Array:
     limit = 1e30 if a.dtype == jnp.float64 else 1e9
     return jnp.where(jnp.isnan(a), 0, jnp.clip(1 / a, -limit, limit))

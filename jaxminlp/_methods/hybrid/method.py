@@ -1,40 +1,48 @@
-"""`Hybrid`: for now, shrinking random walks that exercise the driver."""
+"""`Hybrid`, the default method."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxminlp._methods.base import Method
+from jaxminlp._methods.hybrid.schedule import RoundState, Schedule
+from jaxminlp._methods.hybrid.search import HybridSearch
+from jaxminlp._methods.options import require_count
 from jaxminlp._methods.record import Report
+from jaxminlp._methods.search import Search, Setting
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import best_index, better, worst_score
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hybrid(Method):
+    """Presolve, enumeration, a population, local solves, branch and bound, and tabu search.
+
+    Args:
+        convex: vouch that the relaxation is convex, so that a finished tree is a proof.
+        lanes: how many nodes, walkers or families a batch holds. By default it suits the device
+            in `solve`, and the problem's size in `run`.
+    """
+
     convex: bool = False
+    lanes: int | None = None
 
-    def _start(self, flat: Flat, key: Array, starts: Array) -> Any:
-        x = flat.seeded(flat.sample(key, 512), starts)
-        return x, worst_score(flat.dtype, (512,)), jnp.zeros((), flat.dtype)
+    def __post_init__(self) -> None:
+        if not isinstance(self.convex, bool):
+            raise TypeError(f"convex is {self.convex!r}. Use True or False.")
+        if self.lanes is not None:
+            require_count("lanes", self.lanes, least=2)
 
-    def _advance(self, flat: Flat, state: Any, key: Array) -> tuple[Any, Report]:
-        x, scores, age = state
-        lower, upper = flat.finite_box(10.0)
-        noise = jax.random.normal(key, x.shape, flat.dtype) * (upper - lower)[None]
-        trial = jax.vmap(flat.project)(x + noise * 0.99**age * (age > 0))
-        tried = jax.vmap(flat.score)(trial)
-        won = better(tried, scores)
-        x = jnp.where(won[:, None], trial, x)
-        scores = jax.tree.map(lambda a, b: jnp.where(won, a, b), tried, scores)
-        best = jax.tree.map(lambda a: a[best_index(scores)], (x, scores))
-        return (x, scores, age + 1), Report(*best, 512, age > 2000)
+    def _search(self, setting: Setting) -> Search:
+        return HybridSearch(setting, self.lanes, self.convex)
 
-    def _optima(self, flat: Flat, state: Any) -> Array:
-        return state[0]
+    def _start(self, flat: Flat, key: Array, starts: Array) -> RoundState:
+        return Schedule(flat, self.lanes).start(flat, starts)
+
+    def _advance(self, flat: Flat, state: Any, key: Array) -> tuple[RoundState, Report]:
+        return Schedule(flat, self.lanes).advance(flat, state, key)
+
+    def _optima(self, flat: Flat, state: RoundState) -> Array:
+        return state.known.best[None, : flat.size]
 
     def _default_budget(self, flat: Flat) -> float:
-        return 1e6
+        return Schedule(flat, self.lanes).budget

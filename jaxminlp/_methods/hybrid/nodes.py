@@ -1,0 +1,39 @@
+"""The unit of the tree stage's work: a box, and a point in it to solve from."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxminlp._model.arrays import Array
+
+
+class Nodes(NamedTuple):
+    """One node for each lane, in index coordinates. Every field is a float, so that they pack."""
+
+    lower: Array  # (n, lanes)
+    upper: Array
+    x: Array
+    bound: Array  # (lanes,) the parent's objective
+    column: Array  # the one that was branched on, or REVISIT
+    move: Array  # how far that column had to go, signed; zero if it teaches nothing
+    barrier: Array  # for the local solve to start with
+
+    def packed(self) -> Array:
+        """(lanes, 3 n + 4), for one scatter or gather to move."""
+        return jnp.vstack(self).T
+
+    @staticmethod
+    def unpacked(rows: Array) -> "Nodes":
+        return Nodes(*jnp.split(rows.T[:-4], 3), *rows.T[-4:])
+
+
+BOUND = -4  # where a packed node keeps its bound
+REVISIT = -1.0  # the node's relaxation was whole, and that point has been tried
+COLD = 0.1  # the barrier for a start that may be far from the answer
+
+
+def plain(lower: Array, upper: Array, x: Array, barrier: Array) -> Nodes:
+    """Nodes without a parent."""
+    lower, upper = (jnp.broadcast_to(end, x.shape) for end in (lower, upper))
+    zero = jnp.zeros(x.shape[1], x.dtype)
+    return Nodes(lower, upper, x, zero - jnp.inf, zero, zero, zero + barrier)

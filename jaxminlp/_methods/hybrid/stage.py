@@ -1,0 +1,72 @@
+"""What the hybrid's stages have in common: their inputs, their findings and their samples."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from jaxminlp._graph.space import Space
+from jaxminlp._methods import draws
+from jaxminlp._model.arrays import Array
+from jaxminlp._model.ranking import Score, best_index
+
+
+class Known(NamedTuple):
+    """What the stages tell each other. Points are padded, and in index coordinates."""
+
+    best: Array  # (n,)
+    score: Score
+    seeds: Array  # (n, lanes) points worth starting from; NaN where nothing is known
+    cutoff: Array  # when several optima are wanted, the objective to beat; else -inf
+
+
+class Findings(NamedTuple):
+    """The outcome of one step of a stage."""
+
+    x: Array  # (n, lanes)
+    scores: Score  # infinite for a lane with nothing to show
+    is_optimum: Array  # (lanes,)
+    evaluations: Array
+    work: Array  # estimated microseconds on one core
+    finished: Array  # the stage has searched everything that it can
+
+    def best(self) -> tuple[Array, Score]:
+        lane = best_index(self.scores)
+        return self.x[:, lane], jax.tree.map(lambda part: part[lane], self.scores)
+
+
+class Stage(Protocol):
+    """Hashable static sizes, with pure functions over a ``model`` of arrays and tapes."""
+
+    def start(self, model: Any, known: Known) -> Any: ...
+
+    def step(self, model: Any, state: Any, known: Known, key: Array) -> tuple[Any, Findings]: ...
+
+
+def lane_draws(key: Array, count: int, like: Array) -> list[Array]:
+    """``count`` uniform numbers for each lane of an (n, lanes) array."""
+    return list(draws.uniform(key, (count, like.shape[-1]), like.dtype))
+
+
+def sample(space: Space, key: Array, lanes: int) -> Array:
+    """(n, lanes) random points of the domain.
+
+    A wide range may hide its optimum at any scale, so each lane draws how far it reaches from
+    the origin. Half of the lanes take finite bounds at their word.
+    """
+    dtype = space.lower.dtype
+    unit = draws.uniform(key, (len(space.lower) + 2, lanes), dtype)
+    anchor = jnp.clip(0, space.lower, space.upper)
+    span = jnp.maximum(1, abs(anchor)) * (3 + (1 / unit[0] - 1) ** 3 + 30 * unit[0] ** 4)[None]
+    width = space.upper - space.lower
+    is_literal = (width <= 1e3) | ((width < 1e15) & (unit[1] < 0.5)[None])
+    low = jnp.where(is_literal, space.lower, jnp.maximum(space.lower, anchor - span))
+    high = jnp.where(is_literal, space.upper, jnp.minimum(space.upper, anchor + span))
+    half = jnp.where(space.discrete, 0.5, 0).astype(dtype)
+    return space.project(low - half + unit[2:] * (high - low + 2 * half))
+
+
+def scale_of(space: Space, x: Array) -> Array:
+    """The length of a large move in each column."""
+    width = space.upper - space.lower
+    return jnp.where(width <= 1e3, width, jnp.minimum(width, 10 + 4 * abs(x)))

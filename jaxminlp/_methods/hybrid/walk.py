@@ -1,0 +1,233 @@
+"""The stage that improves by tabu search, with one walker in each lane.
+
+A walker tries one random move at a time and takes any that helps. After a run of misses it takes
+the best of them even if it hurts, forbids undoing it for a while, and raises the weights of the
+rows that it breaks (Morris, 1993). Moves change one gene, step two, or swap two; a real gene moves
+by lengths of every scale.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxminlp._graph.oracle import Evaluator
+from jaxminlp._graph.space import Space
+from jaxminlp._methods import draws
+from jaxminlp._methods.hybrid.genome import Genome
+from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, scale_of
+from jaxminlp._model.arrays import Array, select
+from jaxminlp._model.ranking import Score, better
+
+import os, json
+K = dict(up=0.3, down=0.1, fade=0.01, life=300., pat=4., ten=8.)
+K.update(json.loads(os.environ.get("W", "{}")))
+
+
+class SearchModel(NamedTuple):
+    """What the stages without derivatives work on."""
+
+    space: Space
+    evaluator: Evaluator
+    genome: Genome
+    cost: Array  # estimated microseconds to evaluate a batch
+
+    def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """The points with their dependent columns computed, their objective and residuals."""
+        space = self.space
+        lower, upper = space.natural(space.lower), space.natural(space.upper)
+        done, fun, residuals = self.evaluator.evaluate(space.natural(x), lower, upper)
+        is_plain = (space.offset == 0) & (space.spacing == 1)
+        if space.table is not None:
+            is_plain &= jnp.isnan(space.table[:, :1])
+        return jnp.where(is_plain, done, x), fun, residuals
+
+
+class Move(NamedTuple):
+    genes: Array  # (2, lanes)
+    values: Array
+
+
+class WalkState(NamedTuple):
+    genes: Array
+    merit: Array  # NaN where the genes have yet to be evaluated
+    weights: Array  # (m, lanes); all zero before the first step
+    free_at: Array  # (n, lanes) the climb after which each gene may move again
+    climbs: Array
+    misses: Array
+    least_bad: Move
+    least_bad_merit: Array
+    record: Score  # the best of the walker's present life
+    age: Array  # moves since that record
+
+
+class _Haul(NamedTuple):
+    x: Array
+    scores: Score
+
+
+@dataclass(frozen=True)
+class Walk:
+    lanes: int
+    moves: int = 32  # in one step
+
+    def start(self, model: SearchModel, known: Known) -> WalkState:
+        genes = jnp.zeros_like(known.seeds)
+        zero = genes[0]
+        return WalkState(
+            genes=genes,
+            merit=zero + jnp.nan,
+            weights=jnp.zeros((len(model.space.tolerance), self.lanes), genes.dtype),
+            free_at=genes,
+            climbs=zero,
+            misses=zero,
+            least_bad=Move(jnp.zeros((2, self.lanes), jnp.int32), jnp.stack([zero, zero])),
+            least_bad_merit=zero + jnp.inf,
+            record=Score(zero + jnp.inf, zero + jnp.inf),
+            age=zero + jnp.inf,
+        )
+
+    def step(
+        self, model: SearchModel, state: WalkState, known: Known, key: Array
+    ) -> tuple[WalkState, Findings]:
+        lower, upper = model.genome.bounds(model.space)
+        is_open = (lower < upper)[:, 0]
+        count = jnp.maximum(jnp.sum(is_open), 1).astype(lower.dtype)
+        choices = jnp.flatnonzero(is_open, size=len(is_open)).astype(jnp.int32)
+        # Walkers differ in how long they look for a way down, from hasty to thorough.
+        temper = (jnp.arange(self.lanes, dtype=lower.dtype) + 0.5) / self.lanes
+        patience = 3 + K["pat"] * count * temper**2
+        state = _reborn(model, state, known, count, draws.derive(key, 0))
+
+        def one_move(i: Array, carry: tuple[WalkState, _Haul]) -> tuple[WalkState, _Haul]:
+            move_key = draws.derive(key, i + 1)
+            move = _random_move(model, carry[0].genes, choices, count, move_key)
+            return _try(model, *carry, move, patience, count, draws.derive(move_key, 0))
+
+        nothing = jnp.full(self.lanes, jnp.inf, lower.dtype)
+        haul = _Haul(state.genes, Score(nothing, nothing))
+        state, haul = jax.lax.fori_loop(0, self.moves, one_move, (state, haul))
+        is_discrete = ~jnp.any(is_open & ~model.space.discrete[:, 0])
+        evaluations, work = self.moves * self.lanes, self.moves * 1.6 * model.cost
+        return state, Findings(*haul, is_discrete & haul.scores.feasible, evaluations, work, False)
+
+
+def _reborn(model: SearchModel, state: WalkState, known: Known, count: Array, key: Array) -> WalkState:
+    """Move the walkers that have long found nothing to a new place, often near the incumbent."""
+    space, genome = model.space, model.genome
+    source, share = lane_draws(key, 2, state.genes)
+    luck = draws.uniform(draws.derive(key, 0), state.genes.shape, share.dtype)
+    lower, upper = genome.bounds(space)
+    random = sample(space._replace(lower=lower, upper=upper), draws.derive(key, 1), len(share))
+    is_first = jnp.all(state.weights == 0)
+    keeps = (source < 0.5)[None] & (luck > 0.5 * share[None] ** 2) & ~is_first
+    is_spent = state.age > K["life"] * (count + 3)
+    genes = jnp.where(keeps, genome.encode(space, known.best[:, None]), random)
+    return state._replace(
+        genes=jnp.where(is_spent[None], genes, state.genes),
+        merit=jnp.where(is_spent, jnp.nan, state.merit),
+        record=jax.tree.map(lambda part: jnp.where(is_spent, jnp.inf, part), state.record),
+        age=jnp.where(is_spent, 0, state.age),
+    )
+
+
+def _at(array: Array, rows: Array) -> Array:
+    return jnp.take_along_axis(array, rows, 0, mode="promise_in_bounds")
+
+
+def _random_move(model: SearchModel, genes: Array, choices: Array, count: Array, key: Array) -> Move:
+    space, lanes = model.space, genes.shape[1]
+    lower, upper = model.genome.bounds(space)
+    unit = draws.uniform(key, (12, lanes), genes.dtype)
+    kind, nearness, way = unit[9:]
+    picks = (unit[:5] * count).astype(jnp.int32)
+    # In a sparse solution the few genes that are set matter most, so try a few for one of them.
+    tried = choices[picks[:4]]
+    is_set = (_at(genes, tried) > lower[tried, 0]) & (way < 0.5)[None]
+    first = jnp.select(list(is_set[:3]), list(tried[:3]), tried[3])
+    # Neighbouring columns most often belong together.
+    place = jnp.select(list(is_set[:3]), list(picks[:3]), picks[3])
+    nearby = jnp.clip(place + (unit[4] * 8).astype(jnp.int32) - 4 + (unit[4] >= 0.5), 0, count.astype(jnp.int32) - 1)
+    both = jnp.stack([first, choices[jnp.where(nearness < 0.3, nearby, picks[4])]])
+
+    old, low, high = _at(genes, both), lower[both, 0], upper[both, 0]
+    is_group, is_whole = (model.genome.last > 0)[both, 0], space.discrete[both, 0]
+    scale = scale_of(space._replace(lower=low, upper=high), old)
+    size, side = unit[5:7], unit[7:9]
+    side = side.at[1].set(jnp.where(way % 0.1 < 0.08, 1 - side[0], side[1]))
+    stride = jnp.where(size < 0.75, 1, jnp.ceil(scale * (4 * size - 3) ** 3))
+    length = jnp.where(is_whole, stride, scale * jnp.exp(-24 * size**3) * (2 * side % 1))
+    goes_up = (old == low) | ((old < high) & (side < 0.5))
+    stepped = jnp.clip(old + jnp.where(goes_up, length, -length), low, high)
+    other = jnp.floor(low + size * (high - low))
+    drawn = jnp.minimum(other + (other >= old), high)
+    values = jnp.where(is_group | space.categorical[both, 0], drawn, stepped)
+
+    can_swap = (old[0] != old[1]) & (is_whole[0] == is_whole[1])
+    values = jnp.where((can_swap & (kind > 0.75))[None], jnp.clip(old[::-1], low, high), values)
+    is_single = (kind < 0.45) | (both[0] == both[1])
+    return Move(*(jnp.where(is_single[None], part[:1], part) for part in (both, values)))
+
+
+def _try(
+    model: SearchModel,
+    state: WalkState,
+    haul: _Haul,
+    move: Move,
+    patience: Array,
+    count: Array,
+    key: Array,
+) -> tuple[WalkState, _Haul]:
+    space, is_new = model.space, jnp.isnan(state.merit)
+    climbs = ~is_new & (state.misses >= patience) & (state.least_bad_merit < jnp.inf)
+    move = select(climbs, state.least_bad, move)
+    columns = jnp.arange(len(state.genes))[:, None]
+    first, second = ((columns == gene[None]) & ~is_new[None] for gene in move.genes)
+    genes = jnp.where(first, move.values[:1], jnp.where(second, move.values[1:], state.genes))
+    x, fun, residuals = model.evaluate(model.genome.decode(space, genes))
+    score, violations = space.score(fun, residuals), space.violations(residuals)
+
+    is_broken = violations > space.tolerance
+    factor = jnp.where(is_broken, 1 + K["up"], jnp.where(score.feasible, 1 - K["down"], 1 - K["fade"])[None])
+    weights = jnp.where(climbs[None], jnp.clip(state.weights * factor, 1e-12, 1e18), state.weights)
+    weights = jax.lax.cond(
+        state.weights[0, 0] == 0, lambda: _first_weights(fun, residuals, weights), lambda: weights
+    )
+    merit = fun + jnp.sum(jnp.where(is_broken, weights * violations, 0), 0)
+    merit = jnp.where(score.excess < jnp.inf, merit, jnp.inf)
+
+    is_record = better(score, state.record)
+    is_allowed = jnp.all(_at(state.free_at, move.genes) <= state.climbs[None], 0)
+    taken = is_new | climbs | ((merit <= state.merit) & (is_allowed | is_record))
+    starts_over = is_new | climbs | (taken & (merit < state.merit))
+    is_least_bad = is_allowed & ~taken & (merit < state.least_bad_merit)
+    tenure = 1 + lane_draws(key, 1, genes)[0] * jnp.minimum(count / 4, K["ten"])
+    is_tabu = (first | second) & climbs[None] & space.discrete
+    is_stuck = state.misses > 4 * patience
+    gains = is_record & ((state.record.fun - fun > 1e-7 * abs(fun)) | ~state.record.feasible)
+    state = WalkState(
+        genes=jnp.where(taken[None], genes, state.genes),
+        merit=jnp.where(taken, merit, state.merit),
+        weights=weights,
+        free_at=jnp.where(is_tabu, (state.climbs + tenure)[None], state.free_at),
+        climbs=state.climbs + (climbs | is_stuck),
+        misses=jnp.where(starts_over, 0, state.misses + 1),
+        least_bad=select(is_least_bad, move, state.least_bad),
+        least_bad_merit=jnp.select([taken, is_least_bad], [jnp.inf, merit], state.least_bad_merit),
+        record=select(is_record, score, state.record),
+        age=jnp.where(gains, 0, state.age + 1),
+    )
+    return state, select(better(score, haul.scores), _Haul(x, score), haul)
+
+
+def _first_weights(fun: Array, residuals: Array, like: Array) -> Array:
+    """Weights that make each row vary over the first random points as much as the objective."""
+
+    def spread(values: Array) -> Array:
+        gaps = abs(values - jnp.roll(values, 1, -1))
+        is_usable = (gaps > 0) & (gaps < jnp.inf)
+        logs = jnp.sum(jnp.where(is_usable, jnp.log(gaps), 0), -1, keepdims=True)
+        return jnp.exp(logs / jnp.maximum(jnp.sum(is_usable, -1, keepdims=True), 1))
+
+    return jnp.broadcast_to(jnp.clip(spread(fun[None]) / spread(residuals), 1e-12, 1e18), like.shape)
