@@ -18,7 +18,7 @@ from jaxminlp._methods.subspace.islands import Shape, census, replaced
 from jaxminlp._methods.subspace.sampling import Mutation, choose_parents, draw_samples, mutated
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import Score, best_index, better, worst_score
+from jaxminlp._model.ranking import Score, best_index, worst_score
 
 _SIZING_MEMBERS = 64  # the first of them give the rows their sizes
 
@@ -55,7 +55,7 @@ class Subspace(Method):
 
     Args:
         population: the number of members of all islands together. By default 16 islands on a CPU
-            and 512 on an accelerator, each of 32 members or 4 for each variable.
+            and 512 on an accelerator, each of 64 members or 12 for each variable.
         islands: independent populations of equal size, each ending at an optimum of its own.
         subspaces: how many each island draws in a step; by default one for every 4 members.
         parents: the paper's m, at the start. By default 10, or all of a smaller island.
@@ -79,7 +79,7 @@ class Subspace(Method):
     narrowing: float = 1e-8
     penalty: float | Callable[[Array], Array] | None = None
     mutation: Mutation | None = None
-    patience: int | None = 200
+    patience: int | None = 500
 
     def __post_init__(self) -> None:
         counts = {"population": 2, "islands": 1, "subspaces": 1, "parents": 2, "patience": 1}
@@ -112,7 +112,7 @@ class Subspace(Method):
                 )
 
     def _shape(self, flat: Flat) -> Shape:
-        size = max(32, 4 * flat.size, self.parents or 0, self.subspaces or 0)
+        size = max(64, 12 * flat.size, self.parents or 0, self.subspaces or 0)
         if self.population is None:
             islands = self.islands or tiling.by_device(16, 512)
         else:
@@ -222,10 +222,7 @@ class Subspace(Method):
         leader, best, spread = census(shape, fitness, islands.factor)
         accuracy = max(self.convergence, 4 * float(np.finfo(flat.dtype).eps))
         size = jnp.maximum(1, abs(best.fun))
-        demanding = Score(best.fun + accuracy * size, best.excess * (1 + accuracy))
-        level = best.excess == islands.record.excess
-        demanding = Score(demanding.fun, jnp.where(level, best.excess, demanding.excess))
-        headway = better(demanding, islands.record, 0.0)
+        headway = _made_headway(best, islands.record, accuracy)
         idle = jnp.where(headway, 0, islands.idle + 1)
         done = spread <= accuracy
         if self.patience is not None:
@@ -246,6 +243,13 @@ class Subspace(Method):
     def _optima(self, flat: Flat, state: SubspaceState) -> Array:
         leader, best, _ = census(self._shape(flat), state.fitness, state.islands.factor)
         return distinct_best(flat, project(flat, state.z[leader].T), best, state.islands.done)
+
+
+def _made_headway(best: Score, record: Score, accuracy: float) -> Array:
+    """Whether the gain is more than the crawl of an island that has lost a dimension."""
+    share = accuracy**0.5
+    in_value = (best.excess <= record.excess) & (record.fun - best.fun > share * abs(best.fun))
+    return in_value | (best.excess < record.excess * (1 - share))
 
 
 def _pick(samples: Array, index: Array) -> Array:
