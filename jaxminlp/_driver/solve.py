@@ -81,6 +81,7 @@ def solve(
     clock, interrupts = WatchedClock(), Interrupts()
     team = Team(devices, clock)
     plan = Plan(method_of(method), int(seed), solutions > 1, precision, team)
+    team.any([False])  # no process reads a checkpoint that an earlier call is still writing
     file = None if checkpoint is None else Checkpoint(checkpoint, writer=team.leads)
     display = Display(progress if team.leads else False, clock, limits)
     with ExitStack() as stack:

@@ -15,6 +15,10 @@ from jax.interpreters import ad, batching, mlir
 from jaxminlp._model.arrays import float_dtype, is_traced
 from jaxminlp._model.tracing import Trace
 
+OUT_OF_REACH = (
+    "A jm.black_box is called inside jax.jit, vmap, scan, while_loop or cond, where the solver "
+    "cannot reach it. Remove that wrapper, or move the call out of it."
+)
 # While set, it takes over the calls that have concrete arguments.
 stand_in: ContextVar[Callable[["BlackBox", tuple[Any, ...]], Any] | None] = ContextVar(
     "stand_in", default=None
@@ -169,10 +173,7 @@ def calls_in(trace: Trace) -> list[Call]:
     """The calls of black boxes in a model, in order."""
     if "black boxes" not in trace.cache:
         if any(map(_has_call, subjaxprs(trace.jaxpr))):
-            raise TypeError(
-                "A jm.black_box is called inside jax.jit, scan, while_loop or cond, where the "
-                "solver cannot reach it. Remove that wrapper, or move the call out of it."
-            )
+            raise TypeError(OUT_OF_REACH)
         equations = [e for e in trace.jaxpr.eqns if e.primitive is black_box_p]
         trace.cache["black boxes"] = [equation.params["call"] for equation in equations]
     return trace.cache["black boxes"]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._model.black_box import BlackBox, stand_in
+from jaxminlp._model.black_box import OUT_OF_REACH, BlackBox, UnknownReturnsError, stand_in
 from jaxminlp._model.tracing import Model
 
 
@@ -59,6 +59,8 @@ def _answers_at(model: Model, params: Any, x: np.ndarray) -> list[Any]:
     token = stand_in.set(recorded)
     try:
         _run(model, params, x)
+    except UnknownReturnsError as error:
+        raise TypeError(OUT_OF_REACH) from error
     except Exception:
         if not answers or not isinstance(answers[-1], Exception):
             raise
