@@ -2,34 +2,47 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from jaxminlp._local import multipliers
+from jaxminlp._local.conditions import by_row_and_column, continuous
+from jaxminlp._local.multipliers import Multipliers, dressed
+from jaxminlp._local.sensitivity import sensitivity
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 
 
 class Solution(NamedTuple):
-    """The best point of `run`, in the user's sense and structures. Every leaf of x is floating."""
+    """The best point of `run`, in the user's sense and structures. Every leaf of x is floating.
+
+    ``x``, ``fun`` and ``multipliers`` have derivatives in the params and bounds, with the discrete
+    variables held fixed. Where ``differentiable`` is false, those that do not exist are NaN.
+    """
 
     x: Any
     fun: Array
     feasible: Array
     violation: Array
-    multipliers: multipliers.Multipliers
+    multipliers: Multipliers
     evaluations: Array
     differentiable: Array
 
 
 def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
     """The solution at a point that a search found without seeing any derivative of ``flat``."""
-    fun, rows = flat.values(x)
+    fixed, x = jax.lax.stop_gradient((flat, x))
+    fun, rows = fixed.values(x)
+    feasible = fixed.judge(fun, rows).feasible & ~fixed.is_empty
+    # A GPU would otherwise multiply float32 matrices with ten bits.
+    with jax.default_matmul_precision("highest"):
+        found = sensitivity(flat, fixed, fixed.layout.stretch(x), jnp.append(fun, rows), feasible)
+    shifts = found.shifts
     return Solution(
-        x=flat.decode(x, int_categories=False),
-        fun=flat.trace.sign * fun,
-        feasible=flat.judge(fun, rows).feasible & ~flat.is_empty,
-        violation=jnp.max(flat.margins(rows), initial=0),
-        multipliers=multipliers.dressed(flat, *multipliers.estimate(flat, x)),
+        x=flat.decode(x.at[continuous(flat)].add(shifts.x), int_categories=False),
+        fun=flat.trace.sign * (fun + shifts.fun),
+        feasible=feasible,
+        violation=jnp.max(fixed.margins(rows), initial=0) + shifts.violation,
+        multipliers=dressed(flat, *by_row_and_column(flat, found.multipliers + shifts.multipliers)),
         evaluations=evaluations,
-        differentiable=jnp.asarray(False),
+        differentiable=found.differentiable,
     )

@@ -1,0 +1,128 @@
+"""The first-order optimality conditions at a point, with the discrete variables held fixed.
+
+The *constraints* are the m rows and then the bounds of the c continuous columns, k in all.
+Points are in natural coordinates.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, subjaxprs
+
+from jaxminlp._model.arrays import Array
+from jaxminlp._model.flat import Flat
+
+
+class Margins(NamedTuple):
+    """Thresholds for one precision. Distances are in units of `Conditions.scales`."""
+
+    noise: float  # relative error of a term that has been through a few solves
+    touching: float  # a constraint this close is active
+    near: float  # a search may stop this far from the optimum, or from an active constraint
+
+
+def margins_of(dtype: np.dtype) -> Margins:
+    return Margins(1e-9, 1e-7, 1e-3) if dtype == np.float64 else Margins(3e-6, 5e-5, 1e-2)
+
+
+class Conditions(NamedTuple):
+    """The linearised problem, with columns scaled by their size and constraints to unit length."""
+
+    scales: Array  # (c,)
+    gradient: Array  # (c,)
+    normals: Array  # (k, c), zero where no continuous variable has an effect
+    norms: Array  # (k,) what each constraint was divided by
+    room_below: Array  # (k,) the distance from the lower limit, negative if violated
+    room_above: Array
+
+    @property
+    def distance(self) -> Array:
+        return jnp.minimum(self.room_below, self.room_above)
+
+    @property
+    def side(self) -> Array:
+        """(k,) the sign of each multiplier: 1 or -1 by the nearer limit, 0 between equal ones."""
+        width = self.room_below + self.room_above
+        nearer = jnp.where(self.room_above < self.room_below, 1, -1)
+        return jnp.where(width <= margins_of(width.dtype).noise, 0, nearer).astype(width.dtype)
+
+    def magnitudes(self, multipliers: Array) -> Array:
+        """(c,) the size of the terms that cancel in each entry of the Lagrangian's gradient."""
+        return abs(self.gradient) + abs(multipliers) @ abs(self.normals)
+
+
+def continuous(flat: Flat) -> np.ndarray:
+    return np.flatnonzero(~flat.discrete)
+
+
+def stacked(flat: Flat, x: Array) -> Array:
+    """The objective on top of the rows."""
+    fun, rows = flat.natural_values(x)
+    return jnp.append(fun, rows)
+
+
+def modes(flat: Flat) -> list[Callable[..., Callable[..., Array]]]:
+    """Those of ``jacrev`` and ``jacfwd``, in that order, that JAX can apply to this model.
+
+    A ``while_loop`` has no reverse mode, and a callback has neither.
+    """
+    if "modes" not in flat.trace.cache:
+        # A custom_vjp refuses forward mode only when it is lowered, which is too late.
+        reverse_only = _has_custom_vjp(flat.trace.part((0, 1))[0])
+        offered = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
+        flat.trace.cache["modes"] = [mode for mode in offered if _applies(mode, flat)]
+    return flat.trace.cache["modes"]
+
+
+def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
+    here = any(equation.primitive.name.startswith("custom_vjp") for equation in jaxpr.eqns)
+    return here or any(map(_has_custom_vjp, subjaxprs(jaxpr)))
+
+
+def _applies(mode: Callable[..., Any], flat: Flat) -> bool:
+    try:
+        jax.eval_shape(mode(stacked, 1), flat, jax.ShapeDtypeStruct((flat.size,), flat.dtype))
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def jacobian_of(flat: Flat, x: Array) -> Array:
+    """The (1 + m, n) Jacobian of `stacked`, not finite only where it really is not.
+
+    An infinite derivative spoils its whole column in reverse mode, and its whole row in forward
+    mode. Each mode therefore mends the other.
+    """
+    first, *others = (mode(stacked, 1)(flat, x) for mode in modes(flat) or [jax.jacfwd])
+    return jnp.where(jnp.isfinite(first), first, others[0]) if others else first
+
+
+def conditions_at(flat: Flat, x: Array, rows: Array, jacobian: Array) -> Conditions:
+    """The conditions, from a finite (1 + m, c) Jacobian in the continuous columns."""
+    columns = continuous(flat)
+    lower, upper, x = flat.lower[columns], flat.upper[columns], x[columns]
+    scales = jnp.maximum(abs(x), jnp.where(upper > lower, jnp.minimum(upper - lower, 1), 1))
+    jacobian = jnp.concatenate([jacobian, jnp.eye(len(x), dtype=x.dtype)]) * scales[None]
+    # Dividing by the largest entry first keeps the squares from overflowing.
+    largest = jnp.max(abs(jacobian[1:]), axis=1, initial=0)
+    largest = jnp.where(largest > 0, largest, 1)
+    norms = largest * jnp.maximum(jnp.linalg.norm(jacobian[1:] / largest[:, None], axis=1), 1)
+    values = jnp.append(rows, x)
+    lower, upper = jnp.append(flat.row_lower, lower), jnp.append(flat.row_upper, upper)
+    return Conditions(
+        scales=scales,
+        gradient=jacobian[0],
+        normals=jacobian[1:] / norms[:, None],
+        norms=norms,
+        room_below=jnp.where(lower > -jnp.inf, values - lower, jnp.inf) / norms,
+        room_above=jnp.where(upper < jnp.inf, upper - values, jnp.inf) / norms,
+    )
+
+
+def by_row_and_column(flat: Flat, multipliers: Array) -> tuple[Array, Array]:
+    """(k,) multipliers as (m,) for the rows and (n,) for the bounds, zero if discrete."""
+    on_bounds = jnp.zeros(flat.size, flat.dtype).at[continuous(flat)]
+    return multipliers[: flat.row_count], on_bounds.set(multipliers[flat.row_count :])
