@@ -7,9 +7,12 @@ import jax
 import numpy as np
 
 from jaxminlp._compile import Clock
-from jaxminlp._driver.result import Result
-from jaxminlp._driver.sheet import plain
+from jaxminlp._driver.result import Optimum, Result
+from jaxminlp._driver.sheet import Sheet, plain
+from jaxminlp._methods.options import require_count
+from jaxminlp._model.black_box import calls_in
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.logbook import Logbook
 from jaxminlp._model.problem import Problem, flatten
 
 try:
@@ -28,6 +31,7 @@ _GOOD, _TIGHT, _BAD = "tab:blue", "tab:orange", "tab:red"
 _MOST_BARS = 16
 _MOST_COLUMNS = 16
 _MOST_SOLUTIONS = 12
+_EDGES = ("tab:orange", "magenta", "cyan", "saddlebrown", "black")
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with $ is no formula
 
 
@@ -38,7 +42,10 @@ def overview(problem: Problem, result: Result) -> Figure:
     convergence(result, ax=axes[0, 0])
     slack(result, ax=axes[0, 1])
     solutions(problem, result, ax=axes[1, 0])
-    landscape(problem, result, ax=axes[1, 1])
+    if calls_in(_flat(problem).trace):
+        _blank(axes[1, 1], "A slice would call the black box;\nask for it with plots.landscape.")
+    else:
+        landscape(problem, result, ax=axes[1, 1])
     return figure
 
 
@@ -98,7 +105,7 @@ def slack(result: Result, *, ax: Axes | None = None) -> Figure:
 def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Figure:
     """The distinct solutions as a table, each value shaded by its place between the bounds."""
     flat = _flat(problem)
-    found = result.solutions[:_MOST_SOLUTIONS] or [result]
+    found = result.solutions[:_MOST_SOLUTIONS] or [Optimum(result.x, result.fun)]
     title = "Solutions" if result.solutions else "The closest point (infeasible)"
     natural = np.array([flat.layout.flatten(solution.x, "result.x") for solution in found])
     points = flat.layout.unstretch(natural.T).T
@@ -113,7 +120,7 @@ def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Fi
     names = flat.layout.names
     ax.set_yticks(range(len(shown)), [plain(names[i], 24) for i in shown], **_LITERAL)
     labels = [f"{solution.fun:.7g}" for solution in found]
-    ax.set_xticks(range(len(found)), labels, rotation=45 * (len(found) > 6))
+    ax.set_xticks(range(len(found)), labels, rotation=45 * (len(found) > 4))
     ax.set_xlabel("objective")
     return _figure(ax)
 
@@ -124,7 +131,7 @@ def landscape(
     x: str | None = None,
     y: str | None = None,
     *,
-    resolution: int = 120,
+    resolution: int | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """The objective and the feasible region over two variables, the others held at the result.
@@ -134,36 +141,45 @@ def landscape(
         result: gives the point that the slice passes through.
         x: a variable's name, such as ``"radius"`` or ``"flow[2]"``; by default a continuous one.
         y: a second name. A problem of one variable is drawn as a curve.
-        resolution: the most grid points along an axis.
+        resolution: the most grid points along an axis; by default 120, or 15 for a black box.
         ax: where to draw; by default a new figure.
     """
     flat = _flat(problem)
     centre = flat.layout.unstretch(flat.layout.flatten(result.x, "result.x"))
     columns = _columns(flat, [x, y])
+    if resolution is None:
+        resolution = 15 if calls_in(flat.trace) else 120
+    require_count("resolution", resolution, least=2)
     lower, upper = _window(flat, centre[None])
     grids = [_grid(lower[i], upper[i], centre[i], flat.discrete[i], resolution) for i in columns]
     points = np.tile(centre, (*(len(grid) for grid in grids), 1))
     points[..., columns] = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1)
     natural = flat.layout.stretch(points.T).T
-    fun, rows = _values(flat, natural)
+    fun, rows = _values(flat, points)
     ax = _axes(ax, "Slice through the result")
     draw = _curve if len(columns) == 1 else _map
-    draw(ax, natural[..., columns], fun, _Region(flat, rows, result._sheet.tolerance))
+    draw(ax, natural[..., columns], fun, _Region(flat, rows, result._sheet))
     spot = [*flat.layout.stretch(centre)[columns], result.fun][:2]
     ax.plot(*spot, "*", color=_BAD, markeredgecolor="white", markersize=16, clip_on=False, zorder=5)
-    for label, column in zip((ax.set_xlabel, ax.set_ylabel), columns, strict=False):
-        label(plain(flat.layout.names[column], 40), **_LITERAL)
+    for axis, column in zip((ax.xaxis, ax.yaxis), columns, strict=False):
+        axis.set_label_text(plain(flat.layout.names[column], 40), **_LITERAL)
     return _figure(ax)
 
 
 class _Region:
-    """Where a grid meets the constraints. Equalities hold on no area, so they are kept apart."""
+    """Where a grid meets the inequalities, and the rows whose limits pass through it."""
 
-    def __init__(self, flat: Flat, rows: np.ndarray, tolerance: np.ndarray) -> None:
-        equal = flat.row_lower == flat.row_upper
+    def __init__(self, flat: Flat, rows: np.ndarray, sheet: Sheet) -> None:
+        equal = sheet.row_lower == sheet.row_upper  # they hold on no area, so they are only lines
+        is_upper = sheet.row_upper - sheet.rows <= sheet.rows - sheet.row_lower
         with np.errstate(all="ignore"):
-            self.outside = np.any((flat.margins(rows) > tolerance) & ~equal, axis=-1)
-            self.residuals = np.moveaxis((rows - flat.row_upper)[..., equal], -1, 0)
+            self.outside = np.any((flat.margins(rows) > sheet.tolerance) & ~equal, axis=-1)
+            residuals = rows - np.where(is_upper, sheet.row_upper, sheet.row_lower)
+        self.edges = [
+            (plain(sheet.row_names[i], 24) + " (equality)" * bool(equal[i]), residuals[..., i])
+            for i in sorted(sheet.tightest_first(), key=lambda i: not equal[i])
+            if (residuals[..., i] < 0).any() and (residuals[..., i] > 0).any()
+        ]
 
 
 def _curve(ax: Axes, points: np.ndarray, fun: np.ndarray, region: _Region) -> None:
@@ -178,20 +194,24 @@ def _map(ax: Axes, points: np.ndarray, fun: np.ndarray, region: _Region) -> None
     across, up = points[..., 0], points[..., 1]
     defined = np.isfinite(fun)
     # Quantiles keep the detail near the optimum, however steep the far corners are.
-    levels = np.unique(np.quantile(fun[defined], np.linspace(0, 1, 25))) if defined.any() else []
+    levels = np.unique(np.quantile(fun[defined] if defined.any() else 0, np.linspace(0, 1, 25)))
     norm = BoundaryNorm(levels, 256) if len(levels) > 1 else None
     mesh = ax.pcolormesh(across, up, np.ma.masked_invalid(fun), norm=norm, rasterized=True)
-    _figure(ax).colorbar(mesh, ax=ax, label="objective", format="%.4g").minorticks_off()
+    _figure(ax).colorbar(
+        mesh, cax=ax.inset_axes((1.02, 0, 0.04, 1)), label="objective", format="%.5g"
+    ).minorticks_off()
     veil = np.ma.masked_array(np.ones_like(fun), ~region.outside)
     ax.pcolormesh(across, up, veil, cmap=ListedColormap(["0.9"]), alpha=0.8, rasterized=True)
-    legend: list[Any] = [Patch(color="0.8", label="infeasible")] * bool(region.outside.any())
-    crossing = [r for r in region.residuals if (r < 0).any() and (r > 0).any()]
-    if crossing and min(fun.shape) > 1:
-        for residual in crossing:
-            ax.contour(across, up, np.ma.masked_invalid(residual), [0], colors=_TIGHT)
-        legend += ax.plot([], [], color=_TIGHT, label="an equality holds")
-    if legend:
-        ax.legend(handles=legend, loc="upper right", fontsize=8)
+    keys = [(Patch(color="0.8"), "infeasible")] * bool(region.outside.any())
+    edges = region.edges if min(fun.shape) > 1 else []
+    for (name, residual), colour in zip(edges, _EDGES, strict=False):
+        ax.contour(across, up, np.ma.masked_invalid(residual), [0], colors=colour, linewidths=1.2)
+        keys.append((Patch(color=colour), name))
+    if keys:
+        # Labels are set afterwards, since a legend drops those that begin with an underscore.
+        legend = ax.legend([key for key, _ in keys], ["-"] * len(keys), loc=1, fontsize=8)
+        for text, (_, name) in zip(legend.get_texts(), keys, strict=True):
+            text.set(text=name, **_LITERAL)
     for axis, values in ((ax.xaxis, across), (ax.yaxis, up)):
         if np.all(values == np.round(values)):
             axis.set_major_locator(MaxNLocator("auto", integer=True))
@@ -227,18 +247,29 @@ def _grid(lower: float, upper: float, through: float, discrete: bool, count: int
     return np.unique(np.round(grid) if discrete else grid)
 
 
-def _values(flat: Flat, natural: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The objective in the user's sense, and the rows, over a grid of natural points."""
-    points = natural.reshape(-1, flat.size)
+def _values(flat: Flat, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The objective in the user's sense, and the rows, over a grid in index coordinates."""
+    points = grid.reshape(-1, flat.size)
     with jax.enable_x64(True):
-        values = Clock().call(flat.trace.cache, "grid", _in_batches, flat, points)
-    fun, rows = map(np.asarray, values)
-    shape = natural.shape[:-1]
-    return flat.trace.sign * fun.reshape(shape), rows.reshape(*shape, flat.row_count)
+        if calls_in(flat.trace):
+            table = _through_black_boxes(flat, points)
+        else:
+            table = np.column_stack(
+                Clock().call(flat.trace.cache, "grid", _in_batches, flat, points)
+            )
+    values = table.reshape(*grid.shape[:-1], -1)
+    return flat.trace.sign * values[..., 0], values[..., 1:]
+
+
+def _through_black_boxes(flat: Flat, points: np.ndarray) -> np.ndarray:
+    logbook = Logbook(flat, Clock(), ())
+    for first in range(0, len(points), logbook.batch_size):
+        logbook.evaluate(points[first : first + logbook.batch_size], np.inf)
+    return np.array([np.append(*logbook.values_at(x)[:2]) for x in points])
 
 
 def _in_batches(flat: Flat, points: Any) -> Any:
-    return jax.lax.map(flat.natural_values, points, batch_size=math.gcd(len(points), 120))
+    return jax.lax.map(flat.values, points, batch_size=math.gcd(len(points), 120))
 
 
 def _flat(problem: Problem) -> Flat:

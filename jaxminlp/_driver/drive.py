@@ -7,7 +7,6 @@ from typing import Any
 
 from jaxminlp._driver.checkpoint import Checkpoint
 from jaxminlp._driver.interrupts import Interrupts
-from jaxminlp._driver.islands import Islands
 from jaxminlp._driver.ledger import Ledger
 from jaxminlp._driver.limits import Limits
 from jaxminlp._driver.mishaps import warn
@@ -31,6 +30,7 @@ class Drive:
     callback: Callable[[Result], Any] | None
     checkpoint: Checkpoint | None
     _search: Search | None = field(default=None, init=False)
+    _is_ending: bool = field(default=False, init=False)
     _callback_stops: bool = field(default=False, init=False)
 
     def run(self) -> Result:
@@ -39,6 +39,7 @@ class Drive:
             self.checkpoint.save(self.ledger, first=True)
         try:
             stop = self._loop()
+            self._is_ending = True
             self._take_stock()
         except KeyboardInterrupt:
             # The search was cut off in mid-step, so its last snapshot has to serve.
@@ -52,7 +53,7 @@ class Drive:
     def while_compiling(self) -> None:
         self.display.show("compiling", self.ledger)
         # An island cannot leave alone: the others would wait for it.
-        if self.interrupts.requested and len(self.team.devices) <= 1:
+        if self.interrupts.requested and len(self.team.devices) <= 1 and not self._is_ending:
             raise KeyboardInterrupt
 
     def _loop(self) -> Stop:
@@ -61,7 +62,7 @@ class Drive:
                 self._search = self._resumed_search()
             progress = self._search.advance(self.limits.allowance(self.ledger))
             self.ledger.enter(progress)
-            self.ledger.in_step = not isinstance(self._search, Islands) or self._search.in_step
+            self.ledger.in_step = getattr(self._search, "in_step", True)
             self.display.show("searching", self.ledger)
             self._call_back()
         return stop
@@ -84,7 +85,7 @@ class Drive:
         search = self.new_search()
         if self.checkpoint is None or not self.checkpoint.inner:
             return search
-        with suppress(ValueError):
+        with suppress(KeyError, ValueError):
             search.restore(self.checkpoint.inner)
             return search
         self.checkpoint.forget_search(self.ledger, self.ledger.origin.starts[:0])

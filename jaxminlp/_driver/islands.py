@@ -5,14 +5,15 @@ the path is the same however fast each one runs. Findings are exchanged after ev
 """
 
 import io
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxminlp._compile import Clock
 from jaxminlp._driver.interrupts import submit
 from jaxminlp._driver.judge import Judge
 from jaxminlp._driver.team import Team
@@ -34,6 +35,22 @@ class _Tally(NamedTuple):
     best: np.ndarray  # NaN until the island has improved on the start
 
 
+class _IslandClock(Clock):
+    """Stands still for its own island's compilation only, so that it can tell the island's pace."""
+
+    def __init__(self, shared: Clock) -> None:
+        super().__init__()
+        self._shared = shared
+
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        with super().compiling(), self._shared.compiling():
+            yield
+
+    def _compile(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
+        return self._shared._compile(function, args)
+
+
 class Islands:
     """Implements `Search` over one search on each device of a team."""
 
@@ -43,10 +60,11 @@ class Islands:
         self._team, self._judge, self._size = team, judge, setting.flat.size
         self._count = count = len(team.devices)
         self._searches: dict[int, Search] = {}
+        self._clocks = {i: _IslandClock(setting.clock) for i in team.local}
         for i in team.local:
             with jax.default_device(team.devices[i]):
                 seed = int(seed_words(setting.seed, i)[1]) if i else setting.seed
-                self._searches[i] = make(setting._replace(seed=seed))
+                self._searches[i] = make(setting._replace(seed=seed, clock=self._clocks[i]))
         self._tally = _Tally(
             np.zeros(count),
             np.zeros(count, bool),
@@ -84,10 +102,10 @@ class Islands:
         """Advance one island until the round or the chunk's time is over."""
         tally = self._tally
         sofar = Progress(tally.evaluations[i], [], [], False, tally.exhausted[i], tally.bound[i])
-        deadline = time.perf_counter() + allowance.seconds
+        deadline = self._clocks[i].search_seconds + allowance.seconds
         while sofar.evaluations < allowance.evaluations and not sofar.exhausted:
             sofar = _joined(sofar, self._searches[i].advance(allowance))
-            allowance = allowance._replace(seconds=deadline - time.perf_counter())
+            allowance = allowance._replace(seconds=deadline - self._clocks[i].search_seconds)
             if allowance.seconds <= 0:
                 break
         return sofar

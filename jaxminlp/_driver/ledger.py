@@ -40,13 +40,14 @@ class Ledger:
     best: Verdict
     origin: Origin
 
-    def __init__(self, judge: Judge, gallery: Gallery) -> None:
+    def __init__(self, judge: Judge, gallery: Gallery, *, is_exact: bool) -> None:
+        self._is_exact = is_exact  # the search computes in float64
         self.flat, self.clock, self.judge, self.gallery = judge.flat, judge.clock, judge, gallery
         self.entries: list[Entry] = []
         self.unreported: list[Verdict] = []  # the best optima that the search still holds
         self.evaluations, self.bound = 0.0, -np.inf
         self.exhausted = self.stalled = False
-        self.in_step = True  # false while some islands are ahead of others
+        self.in_step = True  # false between the counts at which a search gathers its findings
 
     def set_out(self, starts: np.ndarray) -> None:
         """Judge (k, n) starts, NaN where a variable is not given, as the origin of a new search.
@@ -66,7 +67,7 @@ class Ledger:
         padded = np.vstack([ranked, np.full((START_ROWS, self.flat.size), np.nan)])[:START_ROWS]
         leg = self.origin.leg + 1 if known else 0
         self.origin = Origin(padded, self.best, self.evaluations, leg)
-        self.stalled, self.in_step = False, True
+        self.stalled, self.exhausted, self.in_step = False, False, True
 
     def setting(self, seed: int) -> Setting:
         starts, best, _, leg = self.origin
@@ -97,6 +98,12 @@ class Ledger:
         """End the run: an unreported optimum may now become the incumbent."""
         for verdict in self.unreported[:1]:
             self._consider(verdict, self.evaluations)
+
+    @property
+    def is_proved(self) -> bool:
+        """Nothing is known of a point at which a black box raised."""
+        logbook = self.judge.logbook
+        return self.exhausted and self._is_exact and (logbook is None or not logbook.failures)
 
     def reaches(self, target: float) -> bool:
         return bool(self.best.score.feasible and self.best.fun <= target)

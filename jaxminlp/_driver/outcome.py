@@ -46,13 +46,11 @@ def result_of(ledger: Ledger, stop: Stop | None) -> Result:
 
 
 def _status(ledger: Ledger) -> Status:
-    # Nothing is known of a point at which a black box raised.
-    is_proved = ledger.exhausted and not (ledger.judge.logbook and ledger.judge.logbook.failures)
     if not ledger.best.score.feasible:
-        return Status.INFEASIBLE if is_proved else Status.NO_FEASIBLE_POINT
+        return Status.INFEASIBLE if ledger.is_proved else Status.NO_FEASIBLE_POINT
     if ledger.reaches(UNBOUNDED):
         return Status.UNBOUNDED
-    return Status.OPTIMAL if is_proved else Status.FEASIBLE
+    return Status.OPTIMAL if ledger.is_proved else Status.FEASIBLE
 
 
 def _bound(ledger: Ledger, status: Status) -> float:

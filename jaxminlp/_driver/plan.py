@@ -1,16 +1,20 @@
 """Which search a run uses, and on what."""
 
+import functools
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxminlp._driver.islands import Islands
 from jaxminlp._driver.ledger import Ledger
+from jaxminlp._driver.narrow import NarrowSearch, narrowed
 from jaxminlp._driver.team import Team
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.frugal.search import FrugalSearch
 from jaxminlp._methods.hybrid.method import Hybrid
 from jaxminlp._methods.search import Search, Setting
+from jaxminlp._model.problem import Problem
 from jaxminlp._version import __version__
 
 
@@ -20,7 +24,7 @@ class Plan:
 
     method: Method
     seed: int
-    wants_optima: bool
+    solutions: int
     precision: str
     team: Team
 
@@ -33,7 +37,7 @@ class Plan:
         """The same text in every process that would walk the same path."""
         method = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(self.method))
         islands = max(1, len(self.team.devices))
-        return repr((__version__, method, self.seed, self.wants_optima, self.precision, islands))
+        return repr((__version__, method, self.seed, self.solutions > 1, self.precision, islands))
 
     def black_box_budget(self, max_evaluations: float | None) -> float:
         """The calls that may be made; options that cannot go with a black box are refused."""
@@ -51,13 +55,15 @@ class Plan:
             )
         return max_evaluations or math.inf
 
-    def search(self, ledger: Ledger) -> Search:
+    def search(self, problem: Problem, ledger: Ledger) -> Search:
         setting = ledger.setting(self.seed)
         if ledger.judge.logbook is not None:
             return FrugalSearch(setting, ledger.judge.logbook)
+        make: Callable[[Setting], Search] = self.method._search
+        if self.precision == "float32":
+            with ledger.clock.compiling():
+                narrow = narrowed(problem, ledger.flat)
+            make = functools.partial(NarrowSearch, make, narrow, ledger.judge, self.solutions)
         if len(self.team.devices) > 1:
-            return Islands(self._on_one_device, setting, self.team, ledger.judge)
-        return self._on_one_device(setting)
-
-    def _on_one_device(self, setting: Setting) -> Search:
-        return self.method._search(setting)
+            return Islands(make, setting, self.team, ledger.judge)
+        return make(setting)

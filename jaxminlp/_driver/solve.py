@@ -80,7 +80,7 @@ def solve(
     limits = _limits(time_limit, max_evaluations, target)
     clock, interrupts = WatchedClock(), Interrupts()
     team = Team(devices, clock)
-    plan = Plan(method_of(method), int(seed), solutions > 1, precision, team)
+    plan = Plan(method_of(method), int(seed), int(solutions), precision, team)
     team.any([False])  # no process reads a checkpoint that an earlier call is still writing
     file = None if checkpoint is None else Checkpoint(checkpoint, writer=team.leads)
     display = Display(progress if team.leads else False, clock, limits)
@@ -106,7 +106,7 @@ def solve(
             interrupts.is_urgent = lambda: logbook.is_waiting
             judge = Judge(flat, clock, logbook)
             starts = given_starts(flat, x0)[: int(min(budget, 2**31))]
-        ledger = Ledger(judge, Gallery(judge, solutions, distinct))
+        ledger = Ledger(judge, Gallery(judge, solutions, distinct), is_exact=precision == "float64")
         if file is None:
             ledger.set_out(starts)
         else:
@@ -115,7 +115,7 @@ def solve(
             _check_agreement(ledger, plan, limits, file)
         drive = Drive(
             ledger=ledger,
-            new_search=lambda: plan.search(ledger),
+            new_search=lambda: plan.search(problem, ledger),
             limits=limits,
             team=team,
             interrupts=interrupts,

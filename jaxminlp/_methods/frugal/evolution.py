@@ -24,7 +24,7 @@ def evolve(space: Space, population: Points, allowance: float) -> Stage[None]:
 
 def _trials(space: Space, x: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     """Current-to-pbest with binomial crossover (Zhang and Sanderson, 2009), at random rates."""
-    rng, (count, size) = space.rng, x.shape
+    rng, count = space.rng, len(x)
     elite = x[ranks[rng.integers(max(2, count // 5), size=count)]]
     first = rng.permutation(count)
     one, other = x[first], x[(first + rng.integers(1, count, count)) % count]
