@@ -1,12 +1,13 @@
 """What `LineUp` and `Subspace` both do with points held on the last axes of an array."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxminlp._methods.tiling import stored
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, best_index, better, score_of, worst_score
@@ -16,6 +17,7 @@ from jaxminlp._model.ranking import Score, best_index, better, score_of, worst_s
 ALLOWANCE = 0.5
 REACH = 10.0  # of the first population, beyond a missing bound; see `Flat.finite_box`
 
+_WRITTEN_OUT = 16  # the longest axis that is reduced term by term
 _OPTIMA = 256
 _SAME_PLACE = 1e-3
 
@@ -58,7 +60,7 @@ def evaluate(flat: Flat, points: Array) -> Values:
         fun, rows = flat.values(x)
         return Values(flat.judge(fun, rows), rows, flat.margins(rows))
 
-    values = jax.vmap(at, 1, -1)(points.reshape(flat.size, -1))
+    values = jax.vmap(at, 1, -1)(stored(points.reshape(flat.size, -1)))
     return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + points.shape[1:]), values)
 
 
@@ -77,11 +79,26 @@ def first_best(scores: Score, allowance: Array) -> tuple[Array, Score]:
         rival = take(scores, j)
         return select(better(rival, held[1], allowance), (np.int32(j), rival), held)
 
-    if len(scores.fun) > 16:
+    if len(scores.fun) > _WRITTEN_OUT:
         index = best_index(scores, allowance).astype(np.int32)
-        return index, jax.tree.map(lambda a: jnp.take_along_axis(a, index[None], 0)[0], scores)
+        return index, pick(scores, index)
     first = jnp.zeros(scores.fun.shape[1:], np.int32), take(scores, 0)
     return functools.reduce(duel, range(1, len(scores.fun)), first)
+
+
+def pick(tree: Any, index: Array) -> Any:
+    """From each (..., s, k) leaf, the one of the s that ``index`` names in each of the k lanes."""
+
+    def one_leaf(options: Array) -> Array:
+        names = jnp.expand_dims(index, range(options.ndim - 2))
+        if options.shape[-2] > _WRITTEN_OUT:
+            return jnp.take_along_axis(options, names[..., None, :], -2)[..., 0, :]
+        picked = options[..., 0, :]
+        for j in range(1, options.shape[-2]):
+            picked = jnp.where(names == j, options[..., j, :], picked)
+        return picked
+
+    return jax.tree.map(one_leaf, tree)
 
 
 def widths(flat: Flat, x: Array) -> Array:
@@ -94,7 +111,7 @@ def widths(flat: Flat, x: Array) -> Array:
 def distinct_best(flat: Flat, points: Array, scores: Score, eligible: Array) -> Array:
     """(k, n) the best of the eligible (n, N) points, no two in one place; NaN rows pad."""
 
-    def pick(left: Array, _: None) -> tuple[Array, Array]:
+    def next_best(left: Array, _: None) -> tuple[Array, Array]:
         index = best_index(score_of(jnp.where(left, scores.fun, np.inf), scores.excess), ALLOWANCE)
         x = points[:, index]
         scale = jnp.minimum(jnp.maximum(1, abs(x)), flat.upper - flat.lower)
@@ -102,4 +119,4 @@ def distinct_best(flat: Flat, points: Array, scores: Score, eligible: Array) -> 
         apart = jnp.any(abs(points - x[:, None]) > near[:, None], axis=0)
         return left & apart, jnp.where(left[index], x, np.nan)
 
-    return jax.lax.scan(pick, eligible, length=min(_OPTIMA, len(eligible)))[1]
+    return jax.lax.scan(next_best, eligible, length=min(_OPTIMA, len(eligible)))[1]

@@ -24,13 +24,26 @@ def by_device(cpu: int, accelerator: int) -> int:
 def batch_points(flat: Flat) -> int:
     """How many points one call of the model should take: on a CPU, what the cache holds."""
     fitting = by_device(2**15, 2**25) // _widest_value(flat)
-    return max(16, min(fitting, by_device(2**10, 2**20)))
+    # Not 1024: rows a power of two apart compete for the same lines of the cache.
+    return max(16, min(fitting, by_device(1000, 2**20)))
 
 
 def _widest_value(flat: Flat) -> int:
     jaxpr = flat.trace.part((0, 1))[0]
     shapes = [getattr(var.aval, "shape", ()) for eqn in jaxpr.eqns for var in eqn.outvars]
     return max(flat.size, *map(math.prod, shapes), 1)
+
+
+def stored(array: Array) -> Array:
+    """The same float array, computed once and written to memory.
+
+    XLA's CPU compiler repeats a cheap-looking computation inside each of its readers, and drops
+    ``optimization_barrier`` before it decides. It cannot fuse across a branch that is never taken.
+    """
+    if jax.default_backend() != "cpu":
+        return array
+    corner = array[(0,) * array.ndim]
+    return jax.lax.cond(corner < corner, jnp.zeros_like, lambda same: same, array)
 
 
 def even_share(total: int, most: int) -> int:

@@ -3,10 +3,13 @@
 The population is on the last axis. Bounds and masks are (n,) arrays, which may be traced.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws
+from jaxminlp._methods.tiling import stored
 from jaxminlp._model.arrays import Array, is_traced
 
 
@@ -86,15 +89,16 @@ def subspace_weights(
         used: how many of the parents get a weight, at least 2; it broadcasts to ``shape[1:]``.
     """
     used = jnp.broadcast_to(shape[0] if used is None else used, shape[1:]).astype(dtype)
-    drawn = [2 * row for row in draws.uniform(key, shape, dtype)]
-    # Sums over so short an axis fuse into one vectorised loop only when they are written out.
-    mean = sum(jnp.where(j < used, row, 0) for j, row in enumerate(drawn)) / used
-    offsets = [jnp.where(j < used, row - mean, 0) for j, row in enumerate(drawn)]
-    equal = 1 / used
-    excess = jnp.ones_like(equal)
-    for offset in offsets:
-        excess = jnp.maximum(excess, jnp.maximum(offset / (1.5 - equal), -offset / (0.5 + equal)))
-    return jnp.stack([jnp.where(j < used, equal + o / excess, 0) for j, o in enumerate(offsets)])
+    counts = jnp.expand_dims(np.arange(shape[0], dtype=dtype), range(1, len(shape))) < used[None]
+    drawn = stored(jnp.where(counts, 2 * draws.uniform(key, shape, dtype), 0))
+    # Over so short an axis, reductions make one vectorised loop only when they are written out.
+    mean, equal = sum(drawn) / used, 1 / used
+    most = functools.reduce(jnp.maximum, drawn)
+    least = functools.reduce(jnp.minimum, jnp.where(counts, drawn, 2))
+    excess = jnp.maximum((most - mean) / (1.5 - equal), (mean - least) / (0.5 + equal))
+    return stored(
+        jnp.where(counts, equal[None] + (drawn - mean[None]) / jnp.maximum(excess, 1)[None], 0)
+    )
 
 
 def recombine(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws
-from jaxminlp._methods.population import ALLOWANCE, Best, Values, evaluate, first_best
+from jaxminlp._methods.population import ALLOWANCE, Best, Values, evaluate, first_best, pick
 from jaxminlp._methods.tiling import batch_points, even_share
 from jaxminlp._methods.variation import box_child
 from jaxminlp._model.arrays import Array, select
@@ -122,7 +122,7 @@ def contest(
         if flat.row_count == 0:
             won = better(merit, held.merit, ALLOWANCE)
             return select(won, _Standing(first + j, merit, merit, first + j, merit), held)
-        score = jax.tree.map(lambda a: jnp.take_along_axis(a, j[None], 0)[0], values.score)
+        score = pick(values.score, j)
         i, truest = first_best(values.score, ALLOWANCE)
         return _Standing(
             *select(better(merit, held.merit, ALLOWANCE), (first + j, merit, score), held[:3]),

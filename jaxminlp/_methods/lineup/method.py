@@ -43,7 +43,7 @@ class LineUp(Method):
     that may be zero, compares norms, and waits until integer steps are of one value.
 
     Args:
-        families: the size of the population. By default that of ``mesh``, or with no mesh 512 on
+        families: the size of the population. By default that of ``mesh``, or with no mesh 500 on
             a CPU and 16,384 on an accelerator.
         mesh: mesh points along each variable: one number (2 by default), one for each scalar
             variable, or a dict by name. Families beyond the mesh, or all of them if it has more
@@ -97,7 +97,7 @@ class LineUp(Method):
     def _families(self, flat: Flat) -> int:
         if self.families is not None:
             return int(self.families)
-        return tiling.by_device(512, 16_384) if self.mesh is None else math.prod(self._counts(flat))
+        return tiling.by_device(500, 16_384) if self.mesh is None else math.prod(self._counts(flat))
 
     def _repairs(self, flat: Flat) -> int:
         if flat.row_count == 0 or flat.discrete.all():

@@ -13,7 +13,7 @@ from jaxminlp._model.ranking import Score, best_index, better
 
 
 class Shape(NamedTuple):
-    """Member j of island i is at ``i * size + j``, and its subspace k is lane ``i * subspaces + k``."""
+    """Island i holds members from ``i * size`` on, and lanes from ``i * subspaces`` on."""
 
     islands: int
     size: int

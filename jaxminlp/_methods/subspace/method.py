@@ -11,7 +11,15 @@ import numpy as np
 from jaxminlp._methods import draws, tiling
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.options import require_count, require_within
-from jaxminlp._methods.population import REACH, Best, distinct_best, evaluate, first_best, project
+from jaxminlp._methods.population import (
+    REACH,
+    Best,
+    distinct_best,
+    evaluate,
+    first_best,
+    pick,
+    project,
+)
 from jaxminlp._methods.record import Report
 from jaxminlp._methods.subspace.fitness import Fitness, fitness_of, spreads
 from jaxminlp._methods.subspace.islands import Shape, census, replaced
@@ -180,7 +188,8 @@ class Subspace(Method):
         def one_tile(held: tuple[Best, Array], first: Array) -> tuple[Any, Fitness]:
             best, sizes = held
             points = project(flat, jax.lax.dynamic_slice_in_dim(state.z, first, tile).T)
-            values = evaluate(flat, points)
+            # Reading the step keeps XLA from hoisting this out of the loop that guards it.
+            values = evaluate(flat, jnp.where(state.step < 0, points, 0))
             if flat.row_count:
                 samples = jnp.concatenate([values.score.fun[None], values.rows])
                 sizes = jnp.where(first == 0, spreads(samples[:, :_SIZING_MEMBERS]), sizes)
@@ -202,16 +211,21 @@ class Subspace(Method):
             stream = draws.derive(key, first)
             island = (first + jnp.arange(tile, dtype=np.int32)) // shape.subspaces
             chosen = choose_parents(draws.derive(stream, 0), self._parents(shape), shape.size, tile)
-            parents = state.z[island[None] * shape.size + chosen].transpose(0, 2, 1)
+            rows = state.z.at[island[None] * shape.size + chosen].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            parents = tiling.stored(rows.transpose(0, 2, 1))
             used = state.islands.used[island]
-            z = draw_samples(flat, draws.derive(stream, 1), parents, used, self.samples)
+            z = tiling.stored(
+                draw_samples(flat, draws.derive(stream, 1), parents, used, self.samples)
+            )
             if self.mutation is not None:
                 z = mutated(flat, jax.random.fold_in(key, first), z, self.mutation)
             points = project(flat, z)
             values = evaluate(flat, points)
             fitness = fitness_of(flat, values, state.row_sizes)
             j, _ = first_best(fitness.ranked(state.islands.factor[island][None]), 0.0)
-            winners = jax.tree.map(lambda a: _pick(a, j), (z, fitness))
+            winners = pick((z, fitness), j)
             return best.updated(points, values.score), winners
 
         return tiling.over_tiles(one_tile, best, shape.lanes, tile)
@@ -250,13 +264,6 @@ def _made_headway(best: Score, record: Score, accuracy: float) -> Array:
     share = accuracy**0.5
     in_value = (best.excess <= record.excess) & (record.fun - best.fun > share * abs(best.fun))
     return in_value | (best.excess < record.excess * (1 - share))
-
-
-def _pick(samples: Array, index: Array) -> Array:
-    """From (..., s, k) samples, the one that ``index`` names in each lane."""
-    return jnp.take_along_axis(samples, jnp.expand_dims(index, range(samples.ndim - 1)), -2)[
-        ..., 0, :
-    ]
 
 
 def _largest_divisor(number: int, most: int) -> int:

@@ -1,0 +1,1 @@
+"""Large populations: evaluations a second, memory, and what the size buys."""

@@ -1,0 +1,39 @@
+"""Measure large populations on one core: ``python -m bench.throughput rates|memory|rugged``."""
+
+import argparse
+from pathlib import Path
+
+from bench.papers.table import markdown
+from bench.throughput import memory, rates, rugged
+from bench.throughput.models import MODELS
+from bench.throughput.timing import pin_to_one_core
+
+RESULTS = Path(__file__).parents[1] / "results" / "throughput"
+TABLES = {"rates": rates, "memory": memory, "rugged": rugged}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.throughput", description=__doc__)
+    parser.add_argument("table", choices=TABLES)
+    parser.add_argument("--sizes", type=int, nargs="+", help="of the population")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS, help="for rates")
+    parser.add_argument("--seeds", type=int, default=10, help="for rugged (10)")
+    arguments = parser.parse_args()
+    table = TABLES[arguments.table]
+    sizes = arguments.sizes or table.SIZES
+    if table is rates and any(size < 1 or size % 256 for size in sizes):
+        parser.error("--sizes must be multiples of 256, the size of the baseline's islands.")
+    pin_to_one_core()
+    inputs = {rates: (arguments.models, sizes), memory: (sizes,), rugged: (sizes, arguments.seeds)}
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    rows = []
+    print(markdown(table.HEADER, rows), flush=True)
+    for row in table.rows(*inputs[table]):
+        rows.append(row)
+        text = markdown(table.HEADER, rows)
+        (RESULTS / f"{arguments.table}.md").write_text(text + "\n", encoding="utf-8")
+        print(text.splitlines()[-1], flush=True)
+
+
+if __name__ == "__main__":
+    main()
