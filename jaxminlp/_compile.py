@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
 
 
 class Clock:
@@ -76,14 +77,28 @@ class Clock:
         return self.executable(cache, name, function, *args)(*args)
 
 
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in two thirds of the time
+    "xla_cpu_experimental_ynn_fusion_type": "",  # its reductions are slow on small arrays
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # or `stored` would have no effect
+}
+
+
 @functools.cache
 def _compiler_options() -> dict[str, Any]:
-    """XLA's older CPU emitters compile in half the time and run as fast; use them if present."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    """Those of our options that this version of XLA accepts."""
     if jax.default_backend() != "cpu":
         return {}
-    try:
-        jax.jit(lambda: ()).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    probe = jax.jit(jax.lax.optimization_barrier).lower(np.float32(0))
+
+    def accepted(options: dict[str, Any]) -> bool:
+        try:
+            probe.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if accepted(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if accepted({name: value})}

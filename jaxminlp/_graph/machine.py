@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxminlp._graph.expression import Op
 from jaxminlp._graph.tape import TERMS, Tape
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, stored
 
 CPU_LANES = 64  # fewer are not vectorised well, and more spill the registers out of the cache
 
@@ -87,8 +87,8 @@ def _interpret(tape: Tape, inputs: Array) -> Array:
         corner = (header[1], jnp.int32(0))
         return lax.dynamic_update_slice(registers, results, corner, allow_negative_indices=False)
 
-    spare = tape.registers - len(inputs) - 1
-    registers = lax.pad(inputs, jnp.ones((), inputs.dtype), [(1, spare, 0), (0, 0, 0)])
+    registers = jnp.ones((tape.registers, inputs.shape[1]), inputs.dtype)
+    registers = lax.dynamic_update_slice(stored(registers), stored(inputs), (1, 0))
     return _rows(lax.fori_loop(jnp.int32(0), tape.length, run_block, registers), tape.outputs)
 
 

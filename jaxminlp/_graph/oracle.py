@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxminlp._graph.machine import execute
 from jaxminlp._graph.tape import Tape
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, stored
 
 
 class Linearisation(NamedTuple):
@@ -60,8 +60,8 @@ class Propagator(Protocol):
 
 def _run(tape: Tape, parts: list[Array], sizes: list[int]) -> list[Array]:
     lanes = parts[0].shape[1]
-    rows = [jnp.broadcast_to(part, (len(jnp.atleast_2d(part)), lanes)) for part in parts]
-    return jnp.split(execute(tape, jnp.concatenate(rows)), np.cumsum(sizes))
+    rows = [jnp.broadcast_to(part, (len(jnp.atleast_2d(part)), lanes)) for part in stored(parts)]
+    return jnp.split(stored(execute(tape, jnp.concatenate(rows))), np.cumsum(sizes))
 
 
 class TapeEvaluator(NamedTuple):

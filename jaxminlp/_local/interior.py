@@ -16,7 +16,7 @@ from jaxminlp._graph.oracle import Relaxation
 from jaxminlp._graph.space import Space
 from jaxminlp._local import barrier as problem
 from jaxminlp._local.barrier import Geometry, Iterate, Prices, by_precision
-from jaxminlp._model.arrays import Array, select
+from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score
 
 MAX_ITERATIONS = 45  # starting again from the last point, with fresh scales, beats going on
@@ -68,7 +68,7 @@ def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array
     """Lanes at (n, lanes) points. A ``barrier`` of 0.1 is robust; a smaller one stays nearer."""
     x = jnp.clip(x, goal.lower, goal.upper)
     margin = barrier[None] * problem.geometry_at(x, goal.lower, goal.upper).reach
-    x = jnp.clip(x, goal.lower + margin, goal.upper - margin)
+    x = stored(jnp.clip(x, goal.lower + margin, goal.upper - margin))
     at = problem.geometry_at(x, goal.lower, goal.upper)
     values, norms = oracle.survey(x, at.reach)
     residuals = _finite_below(values[1:])
@@ -76,7 +76,7 @@ def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array
     row_scale = jnp.maximum(norms[1:], 0.1 * space.violations(residuals))
     row_scale = jnp.clip(row_scale, 100 * space.tolerance, by_precision(x, 1e30, 1e15))
     slack = jnp.maximum(abs(residuals), jnp.minimum(barrier[None], 1e-2) * row_scale)
-    y = jnp.where(space.equality, 0, barrier[None] / slack)
+    y, row_scale = stored((jnp.where(space.equality, 0, barrier[None] / slack), row_scale))
     point = problem.centred(x, at, y, problem.prices_of(space, row_scale), barrier)
     zero, count = jnp.zeros_like(barrier), jnp.zeros(barrier.shape, jnp.int32)
     unknown = zero + jnp.inf
@@ -87,24 +87,24 @@ def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array
 
 def iterate(space: Space, oracle: Relaxation, lanes: Lanes) -> Lanes:
     """One iteration of every lane; those that have ended stay as they are."""
-    old, prices = lanes.place, problem.prices_of(space, lanes.row_scale)
-    point = problem.moved(old.point, old.step, lanes.length, lanes.dual_length)
-    at = problem.geometry_at(point.x, lanes.goal.lower, lanes.goal.upper)
+    old, prices = lanes.place, stored(problem.prices_of(space, lanes.row_scale))
+    point = stored(problem.moved(old.point, old.step, lanes.length, lanes.dual_length))
+    at = stored(problem.geometry_at(point.x, lanes.goal.lower, lanes.goal.upper))
     gap, pairs = problem.duality_gap(space, point, at, prices)
     wanted = _wanted_gap(lanes, pairs)
-    barrier = _next_barrier(lanes, gap, wanted, pairs)
+    barrier = stored(_next_barrier(lanes, gap, wanted, pairs))
     system = problem.linearisation(
         point, at, prices, lanes.row_scale, lanes.weight, barrier, lanes.damping
     )
-    found = oracle.newton(system)
+    found = oracle.newton(stored(system))
 
     residuals = _finite_below(found.residuals)
     gradient = jnp.where(at.reach > 0, found.gradient, 0)
     misfit = jnp.where(space.is_row, residuals - point.over + point.under, 0)
-    step = problem.whole_step(space, point, at, prices, barrier, found.dx, found.dy)
+    step = stored(problem.whole_step(space, point, at, prices, barrier, found.dx, found.dy))
     error = abs(jnp.sum(step.x * (system.force - gradient), 0))
     error += jnp.sum(abs((point.y + step.y) * misfit), 0)
-    usable = found.descends & jnp.isfinite(error)
+    error, usable = stored((error, found.descends & jnp.isfinite(error)))
     share = 1 - jnp.clip(barrier, 1e-4, 1e-2)
     length, dual_length = problem.step_lengths(space, point, at, prices, step, share)
     step = jax.tree.map(lambda part: jnp.where(usable[None], part, 0), step)
@@ -112,10 +112,10 @@ def iterate(space: Space, oracle: Relaxation, lanes: Lanes) -> Lanes:
     new = Place(point, score, misfit, barrier, step, jnp.where(usable, error, old.error))
 
     running = lanes.outcome == Outcome.RUNNING
-    accepted = running & _is_acceptable(lanes, new, at, prices)
+    accepted = stored(running & _is_acceptable(lanes, new, at, prices))
     distance = jnp.where(usable, gap + error, jnp.inf)
     outcome = _verdict(space, lanes, new, at, residuals, gradient, distance, wanted)
-    outcome = jnp.where(accepted, outcome, Outcome.RUNNING)
+    outcome = stored(jnp.where(accepted, outcome, Outcome.RUNNING))
     # The prices may just be too low, so weigh the objective less before giving up.
     discounted = (outcome == Outcome.INFEASIBLE) & (lanes.discounts < _DISCOUNTS)
     outcome = jnp.where(discounted, Outcome.RUNNING, outcome)

@@ -40,6 +40,11 @@ def unshared(value: Array) -> Array:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
+def stored(tree: Any) -> Any:
+    """Values that are computed once and kept, where XLA would redo them inside every reader."""
+    return jax.lax.optimization_barrier(tree)
+
+
 def select(condition: Array, chosen: Any, other: Any) -> Any:
     """``where`` over two pytrees of one structure."""
     xp = namespace(condition, chosen, other)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxminlp._graph.oracle import Propagator
 from jaxminlp._graph.space import Space
 from jaxminlp._local.barrier import by_precision
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, stored
 
 _ROOT_ROUNDS = 30
 
@@ -31,7 +31,7 @@ def narrow(
     low_noise, high_noise = (noise * (100 + abs(jnp.nan_to_num(end))) for end in (low, high))
     low = jnp.where(space.discrete, jnp.ceil(low - low_noise), low)
     high = jnp.where(space.discrete, jnp.floor(high + high_noise), high)
-    low, high = jnp.where(low > lower, low, lower), jnp.where(high < upper, high, upper)
+    low, high = stored((jnp.where(low > lower, low, lower), jnp.where(high < upper, high, upper)))
     is_crossed = (low - high > jnp.minimum(low_noise, high_noise)) | (low == jnp.inf)
     is_empty = jnp.any(is_crossed | (high == -jnp.inf), 0) | jnp.any(lower > upper, 0)
     low = jnp.minimum(low, upper)

@@ -15,8 +15,8 @@ from jaxminlp._graph.space import Space, padded
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid import nodes
 from jaxminlp._methods.hybrid.elite import Elite
-from jaxminlp._methods.hybrid.stage import Known, lane_draws, sample, scale_of
-from jaxminlp._model.arrays import Array, select
+from jaxminlp._methods.hybrid.stage import Known, lane_draws, sample, scale_of, uniform
+from jaxminlp._model.arrays import Array, select, stored
 
 _MAX_RANKED = 1024  # columns for which a table of closeness is kept
 
@@ -58,13 +58,15 @@ def venture(
     members = jnp.sum(elite.fun < jnp.inf)
     member, partner = ((members * share).astype(jnp.int32) for share in (pick**2, other))
     at_best = ((kind < 0.2) | (members == 0)) & (known.score.excess < jnp.inf)
+    at_best, member, partner = stored((at_best, member, partner))
     centre = jnp.where(at_best[None], known.best[:, None], elite.x[:, member])
     contrast = jnp.where((kind > 0.6)[None], elite.x[:, partner], relaxed[:, None])
+    centre, contrast = stored((centre, contrast))
     random = sample(space, draws.derive(key, 1), seeds.shape[1])
     around = _around(space, ranks, centre, contrast, random, draws.derive(key, 2))
     is_fresh = fresh < jnp.where(known.score.feasible | (members > 0), 0.1, 0.7)
     return Venture(
-        nodes=select(is_fresh, _afresh(space, seeds, random, draws.derive(key, 3)), around),
+        nodes=stored(select(is_fresh, _afresh(space, seeds, random, draws.derive(key, 3)), around)),
         cutoff=jnp.where(at_best & ~is_fresh & known.score.feasible, known.score.fun, elite.fun[-1]),
         member=jnp.where(is_fresh | at_best, -1, member),
     )
@@ -81,8 +83,8 @@ def _afresh(space: Space, seeds: Array, random: Array, key: Array) -> nodes.Node
 def _around(
     space: Space, ranks: Array | None, centre: Array, contrast: Array, random: Array, key: Array
 ) -> nodes.Nodes:
-    *places, size, kind, way, radius, shake, nearness = lane_draws(key, 9, centre)
-    jitter, luck = draws.uniform(draws.derive(key, 0), (2, *centre.shape), centre.dtype)
+    *places, size, kind, way, radius, shake, nearness, caution = lane_draws(key, 10, centre)
+    jitter, luck = uniform(draws.derive(key, 0), (2, *centre.shape), centre.dtype)
     is_open = space.lower < space.upper
     choices = space.discrete & is_open
     count = jnp.sum(choices)
@@ -93,18 +95,19 @@ def _around(
     hubs[0] = jnp.where(
         (way < 0.4) & jnp.any(is_set, 0), jnp.argmax(jnp.where(is_set, luck, -1), 0), hubs[0]
     )
-    columns = jnp.arange(len(centre))[:, None]
+    hubs, columns = stored(hubs), jnp.arange(len(centre))[:, None]
     distances = [
-        abs(columns - hub[None]) * 2.0 if ranks is None else ranks[hub].T for hub in hubs
+        abs(columns - hub[None]) * 2.0 if ranks is None else stored(ranks[hub]).T for hub in hubs
     ]
     distance = jnp.minimum(distances[0], jnp.where((kind < 0.5)[None], distances[1], jnp.inf))
     distance = jnp.minimum(distance, jnp.where((kind < 0.2)[None], distances[2], jnp.inf))
     extent = 1.5 * jnp.exp(size * jnp.log(1 + 0.4 * count))
+    distance, extent, steps = stored((distance, extent, jnp.floor(1 / radius**2)))
     is_near = distance * (0.6 + 0.8 * jitter) < extent[None]
     differs = (kind > 0.75)[None] & (abs(centre - contrast) > 0.05)
     freed = ~space.discrete | is_near | differs
 
-    steps = jnp.where(space.discrete & ~space.categorical, 1 / radius[None] ** 2 // 1, jnp.inf)
+    steps = jnp.where(space.discrete & ~space.categorical, steps[None], jnp.inf)
     lower = jnp.where(freed, jnp.maximum(space.lower, centre - steps), centre)
     upper = jnp.where(freed, jnp.minimum(space.upper, centre + steps), centre)
     is_forced = (columns == hubs[0][None]) & choices & (shake > 0.1)[None]
@@ -112,11 +115,13 @@ def _around(
     lower = jnp.where(is_forced & goes_up, centre + 1, lower)
     upper = jnp.where(is_forced & ~goes_up, centre - 1, upper)
 
+    lower, upper = stored((lower, upper))
+
     # Real columns start elsewhere now and then, since a nonconvex model has other basins.
     is_shaken = ((shake < 0.25) | (count == 0))[None] & (luck < nearness[None] + 0.1)
     nudged = centre + (2 * jitter - 1) * size[None] ** 2 * scale_of(space, centre)
     x = jnp.where(is_shaken, jnp.where((way < 0.5)[None], random, nudged), centre)
     x = jnp.where(space.pinned & ((luck < 0.3) | is_forced), random, x)
-    x = jnp.clip(space.project(x), lower, upper)
+    x = stored(jnp.clip(space.project(x), lower, upper))
     lower, upper = jnp.where(space.pinned, x, lower), jnp.where(space.pinned, x, upper)
-    return nodes.plain(lower, upper, x, jnp.where(radius % 0.1 < 0.03, 1e-3, nodes.COLD))
+    return nodes.plain(lower, upper, x, jnp.where(caution < 0.3, 1e-3, nodes.COLD))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, stored
 
 
 class Nodes(NamedTuple):
@@ -20,11 +20,12 @@ class Nodes(NamedTuple):
 
     def packed(self) -> Array:
         """(lanes, 3 n + 4), for one scatter or gather to move."""
-        return jnp.vstack(self).T
+        return stored(jnp.vstack(stored(self))).T
 
     @staticmethod
     def unpacked(rows: Array) -> "Nodes":
-        return Nodes(*jnp.split(rows.T[:-4], 3), *rows.T[-4:])
+        fields = stored(stored(rows).T)
+        return Nodes(*jnp.split(fields[:-4], 3), *fields[-4:])
 
 
 BOUND = -4  # where a packed node keeps its bound

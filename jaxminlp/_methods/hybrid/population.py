@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxminlp._methods import draws, variation
 from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, scale_of
 from jaxminlp._methods.hybrid.walk import SearchModel
-from jaxminlp._model.arrays import Array, select
+from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score, best_index, better
 
 _PARENTS = 4
@@ -51,7 +51,7 @@ class Population:
             children = _children(model, state, draws.derive(key, i + 1))
             x, fun, residuals = model.evaluate(jnp.where((i == 0) & is_undefined, state.x, children))
             scores = model.space.score(fun, residuals)
-            survives = ~better(state.scores, scores, state.allowance)
+            survives = stored(~better(state.scores, scores, state.allowance))
             kept = select(survives, (x, scores), (state.x, state.scores))
             best = select(better(scores, best_scores), (x, scores), (best, best_scores))
             return state._replace(x=kept[0], scores=kept[1]), *best
@@ -73,16 +73,17 @@ def _children(model: SearchModel, state: PopulationState, key: Array) -> Array:
     # Boxes follow the population's own spread, and now and then the whole domain.
     spread = 2 * (jnp.max(x, 1) - jnp.min(x, 1)) + 1e-9 * (1 + abs(x[:, 0]))
     radius = variation.rank_radius(ranks, lanes, spread, discrete)
-    far = scale_of(space, x) * jnp.exp(-100 * zoom)[None]
+    far = scale_of(space, x) * stored(jnp.exp(-100 * zoom))[None]
     radius = jnp.where((zoom < 0.2)[None], jnp.where(space.discrete, jnp.ceil(far), far), radius)
+    radius, keys = stored((radius, [draws.derive(key, i) for i in range(4)]))
     boxed = variation.box_child(
-        draws.derive(key, 0), x, radius, lower, upper, discrete, categorical, rate**3
+        keys[0], x, radius, lower, upper, discrete, categorical, rate**3
     )
-    picks = draws.below(draws.derive(key, 1), (_PARENTS, lanes), lanes)
+    picks = draws.below(keys[1], (_PARENTS, lanes), lanes)
     picks = picks.at[0].set(jnp.where(zoom < 0.3, jnp.argmin(ranks), jnp.arange(lanes)).astype(picks.dtype))
-    weights = variation.subspace_weights(draws.derive(key, 2), (_PARENTS, 1, lanes), x.dtype)
-    parents = jnp.stack([x[:, row] for row in picks])
-    mixed = variation.recombine(draws.derive(key, 3), parents, weights, lower, upper, categorical)
+    weights = variation.subspace_weights(keys[2], (_PARENTS, 1, lanes), x.dtype)
+    parents, weights = stored((jnp.stack([x[:, row] for row in stored(picks)]), weights))
+    mixed = variation.recombine(keys[3], parents, weights, lower, upper, categorical)
     return space.project(jnp.where((kind < 0.5)[None], boxed, mixed[:, 0]))
 
 

@@ -4,10 +4,11 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxminlp._graph.space import Space
 from jaxminlp._methods import draws
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, stored
 from jaxminlp._model.ranking import Score, best_index
 
 
@@ -43,9 +44,13 @@ class Stage(Protocol):
     def step(self, model: Any, state: Any, known: Known, key: Array) -> tuple[Any, Findings]: ...
 
 
+def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return stored(draws.uniform(stored(key), shape, dtype))
+
+
 def lane_draws(key: Array, count: int, like: Array) -> list[Array]:
     """``count`` uniform numbers for each lane of an (n, lanes) array."""
-    return list(draws.uniform(key, (count, like.shape[-1]), like.dtype))
+    return list(uniform(key, (count, like.shape[-1]), like.dtype))
 
 
 def sample(space: Space, key: Array, lanes: int) -> Array:
@@ -55,15 +60,15 @@ def sample(space: Space, key: Array, lanes: int) -> Array:
     the origin. Half of the lanes take finite bounds at their word.
     """
     dtype = space.lower.dtype
-    unit = draws.uniform(key, (len(space.lower) + 2, lanes), dtype)
+    unit = uniform(key, (len(space.lower) + 2, lanes), dtype)
     anchor = jnp.clip(0, space.lower, space.upper)
-    span = jnp.maximum(1, abs(anchor)) * (3 + (1 / unit[0] - 1) ** 3 + 30 * unit[0] ** 4)[None]
+    span = jnp.maximum(1, abs(anchor)) * stored(3 + (1 / unit[0] - 1) ** 3 + 30 * unit[0] ** 4)[None]
     width = space.upper - space.lower
     is_literal = (width <= 1e3) | ((width < 1e15) & (unit[1] < 0.5)[None])
     low = jnp.where(is_literal, space.lower, jnp.maximum(space.lower, anchor - span))
     high = jnp.where(is_literal, space.upper, jnp.minimum(space.upper, anchor + span))
     half = jnp.where(space.discrete, 0.5, 0).astype(dtype)
-    return space.project(low - half + unit[2:] * (high - low + 2 * half))
+    return stored(space.project(low - half + unit[2:] * (high - low + 2 * half)))
 
 
 def scale_of(space: Space, x: Array) -> Array:

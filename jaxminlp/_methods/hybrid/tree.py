@@ -22,8 +22,8 @@ from jaxminlp._methods.hybrid import nodes
 from jaxminlp._methods.hybrid.elite import Elite
 from jaxminlp._methods.hybrid.neighbourhoods import venture
 from jaxminlp._methods.hybrid.nodes import Nodes
-from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample
-from jaxminlp._model.arrays import Array, select
+from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, uniform
+from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score
 from jaxminlp._tree import pool as pools
 from jaxminlp._tree.branching import fractionality, split
@@ -206,6 +206,7 @@ def _settle(
     splits = ~is_leaf & ((converged & (score.fun < cutoff)) | (failed & ~retried & crew.in_tree & (solver.outcome == Outcome.FAILED) & (score.excess < jnp.inf)))
     dropped = ended & (solver.outcome == Outcome.FAILED) & ~retried & ~splits
 
+    x, ended, retried, is_lost = stored((x, ended, retried, is_lost))
     rise = jnp.minimum(jnp.where(converged, score.fun, jnp.inf), cutoff) - node.bound
     costs = state.costs.observed(node.column, node.move, rise, ended & ~failed)
     lower, upper = _fixed_by_prices(space, node, solver, cutoff, converged & crew.in_tree & bool(K["rc"]))
@@ -256,7 +257,7 @@ def _branch(space: Space, state: TreeState, key: Array) -> TreeState:
     x = jnp.clip(node.x, node.lower, node.upper)
     splits = crew.phase == Phase.SPLITTING
     style, lean = lane_draws(key, 2, x)
-    noise = draws.uniform(draws.derive(key, 0), x.shape, x.dtype)
+    noise = uniform(draws.derive(key, 0), x.shape, x.dtype)
     is_open = space.discrete & (node.lower < node.upper)
     distance = fractionality(x, is_open)
     rounds_up = ~crew.in_tree & (style < 0.3)
@@ -268,6 +269,7 @@ def _branch(space: Space, state: TreeState, key: Array) -> TreeState:
     value = jnp.take_along_axis(x, column[None], 0)[0]
     is_whole = (jnp.max(merit, 0) < 0) & ((node.column != nodes.REVISIT) | ~jnp.any(is_open, 0))
 
+    column, is_whole = stored((column, is_whole))
     children = []
     for lower, upper in split(node.lower, node.upper, x, column):
         move = jnp.sum(jnp.clip(x, lower, upper) - x, 0)
@@ -277,7 +279,7 @@ def _branch(space: Space, state: TreeState, key: Array) -> TreeState:
     threshold = jnp.where(crew.in_tree, 0.2 + 0.4 * lean, 0.1 + 0.7 * lean)
     is_fractional = value != jnp.floor(value)
     goes_up = jnp.where(is_fractional, rounds_up | (-below.move > threshold), above.move == 0)
-    kept, other = select(goes_up, (above, below), (below, above))
+    kept, other = select(stored(goes_up), (above, below), (below, above))
 
     whole = jnp.where(space.discrete, jnp.round(x), x)
     ends = (jnp.where(space.discrete, whole, end) for end in (node.lower, node.upper))
@@ -296,7 +298,7 @@ def _branch(space: Space, state: TreeState, key: Array) -> TreeState:
         depth=jnp.minimum(crew.depth + stacked, _STACK),
     )
     return state._replace(
-        crew=crew,
+        crew=stored(crew),
         pool=pools.push(state.pool, packed, other.bound, splits & crew.in_tree),
         stacks=state.stacks.at[places].set(packed, mode="drop"),
     )
@@ -315,13 +317,14 @@ def _assign(model: TreeModel, state: TreeState, known: Known, key: Array) -> Tre
     vacancies = model.in_tree * lanes - jnp.sum(crew.in_tree & ~idle)
     pool, waiting, served = pools.pop(state.pool, free & ~plants & ~refines & (rank <= vacancies))
 
+    plants, refines, served, resumes = stored((plants, refines, served, resumes))
     new = venture(space, model.closeness, state.elite, state.relaxed, known, key)
     best = jnp.broadcast_to(known.best[:, None], new.nodes.x.shape)
     ends = (jnp.where(space.discrete, best, end) for end in (space.lower, space.upper))
     node = select(refines, nodes.plain(*ends, best, 1e-6), new.nodes)
     node = select(plants, nodes.plain(space.lower, space.upper, node.x, nodes.COLD), node)
-    stored = jnp.where(served[:, None], waiting, state.stacks[jnp.arange(lanes) * _STACK + crew.top])
-    node = select(served | resumes, Nodes.unpacked(stored), node)
+    recalled = jnp.where(served[:, None], waiting, state.stacks[jnp.arange(lanes) * _STACK + crew.top])
+    node = select(served | resumes, Nodes.unpacked(recalled), node)
 
     ventures = free & ~(plants | refines | served)
     members = jnp.arange(len(state.elite.uses))[:, None]
@@ -338,7 +341,7 @@ def _assign(model: TreeModel, state: TreeState, known: Known, key: Array) -> Tre
         depth=jnp.where(free, 0, crew.depth - resumes),
     )
     return state._replace(
-        crew=crew,
+        crew=stored(crew),
         pool=pool._replace(overflowed=pool.overflowed & state.is_planted),
         elite=state.elite._replace(uses=uses),
         refined=jnp.where(jnp.any(refines), known.score.fun, state.refined),
@@ -386,9 +389,9 @@ def _launch(model: TreeModel, state: TreeState, known: Known) -> TreeState:
     is_leaf = ~jnp.any(space.discrete & (node.lower < node.upper), 0)
     accuracy = jnp.where(is_leaf, 1e-9, 1e-6).astype(lower.dtype)
     cutoff = _cutoffs(crew, known)
-    goal = interior.Goal(lower, upper, accuracy, cutoff)
+    goal = stored(interior.Goal(lower, upper, accuracy, cutoff))
     started = interior.start(space, model.relaxation, goal, space.natural(node.x), node.barrier)
-    solver = select(ready, started, state.solver)
+    solver = select(ready, stored(started), state.solver)
     return state._replace(
         crew=crew._replace(phase=jnp.where(ready, Phase.SOLVING, crew.phase)),
         solver=solver._replace(goal=solver.goal._replace(cutoff=cutoff)),

@@ -16,8 +16,8 @@ from jaxminlp._graph.oracle import Evaluator
 from jaxminlp._graph.space import Space
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid.genome import Genome
-from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, scale_of
-from jaxminlp._model.arrays import Array, select
+from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, scale_of, uniform
+from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score, better
 
 import os, json
@@ -117,7 +117,7 @@ def _reborn(model: SearchModel, state: WalkState, known: Known, count: Array, ke
     """Move the walkers that have long found nothing to a new place, often near the incumbent."""
     space, genome = model.space, model.genome
     source, share = lane_draws(key, 2, state.genes)
-    luck = draws.uniform(draws.derive(key, 0), state.genes.shape, share.dtype)
+    luck = uniform(draws.derive(key, 0), state.genes.shape, share.dtype)
     lower, upper = genome.bounds(space)
     random = sample(space._replace(lower=lower, upper=upper), draws.derive(key, 1), len(share))
     is_first = jnp.all(state.weights == 0)
@@ -139,8 +139,8 @@ def _at(array: Array, rows: Array) -> Array:
 def _random_move(model: SearchModel, genes: Array, choices: Array, count: Array, key: Array) -> Move:
     space, lanes = model.space, genes.shape[1]
     lower, upper = model.genome.bounds(space)
-    unit = draws.uniform(key, (12, lanes), genes.dtype)
-    kind, nearness, way = unit[9:]
+    unit = uniform(key, (13, lanes), genes.dtype)
+    kind, nearness, way = unit[9:12]
     picks = (unit[:5] * count).astype(jnp.int32)
     # In a sparse solution the few genes that are set matter most, so try a few for one of them.
     tried = choices[picks[:4]]
@@ -151,13 +151,14 @@ def _random_move(model: SearchModel, genes: Array, choices: Array, count: Array,
     nearby = jnp.clip(place + (unit[4] * 8).astype(jnp.int32) - 4 + (unit[4] >= 0.5), 0, count.astype(jnp.int32) - 1)
     both = jnp.stack([first, choices[jnp.where(nearness < 0.3, nearby, picks[4])]])
 
-    old, low, high = _at(genes, both), lower[both, 0], upper[both, 0]
+    both = stored(both)
+    old, low, high = stored((_at(genes, both), lower[both, 0], upper[both, 0]))
     is_group, is_whole = (model.genome.last > 0)[both, 0], space.discrete[both, 0]
     scale = scale_of(space._replace(lower=low, upper=high), old)
     size, side = unit[5:7], unit[7:9]
-    side = side.at[1].set(jnp.where(way % 0.1 < 0.08, 1 - side[0], side[1]))
+    side = side.at[1].set(jnp.where(unit[12] < 0.8, 1 - side[0], side[1]))
     stride = jnp.where(size < 0.75, 1, jnp.ceil(scale * (4 * size - 3) ** 3))
-    length = jnp.where(is_whole, stride, scale * jnp.exp(-24 * size**3) * (2 * side % 1))
+    length = jnp.where(is_whole, stride, scale * jnp.exp(-24 * size**3) * abs(2 * side - 1))
     goes_up = (old == low) | ((old < high) & (side < 0.5))
     stepped = jnp.clip(old + jnp.where(goes_up, length, -length), low, high)
     other = jnp.floor(low + size * (high - low))
@@ -181,12 +182,12 @@ def _try(
 ) -> tuple[WalkState, _Haul]:
     space, is_new = model.space, jnp.isnan(state.merit)
     climbs = ~is_new & (state.misses >= patience) & (state.least_bad_merit < jnp.inf)
-    move = select(climbs, state.least_bad, move)
+    move, climbs = stored((select(climbs, state.least_bad, move), climbs))
     columns = jnp.arange(len(state.genes))[:, None]
     first, second = ((columns == gene[None]) & ~is_new[None] for gene in move.genes)
-    genes = jnp.where(first, move.values[:1], jnp.where(second, move.values[1:], state.genes))
+    genes = stored(jnp.where(first, move.values[:1], jnp.where(second, move.values[1:], state.genes)))
     x, fun, residuals = model.evaluate(model.genome.decode(space, genes))
-    score, violations = space.score(fun, residuals), space.violations(residuals)
+    score, violations = stored(space.score(fun, residuals)), space.violations(residuals)
 
     is_broken = violations > space.tolerance
     factor = jnp.where(is_broken, 1 + K["up"], jnp.where(score.feasible, 1 - K["down"], 1 - K["fade"])[None])
@@ -203,6 +204,7 @@ def _try(
     starts_over = is_new | climbs | (taken & (merit < state.merit))
     is_least_bad = is_allowed & ~taken & (merit < state.least_bad_merit)
     tenure = 1 + lane_draws(key, 1, genes)[0] * jnp.minimum(count / 4, K["ten"])
+    taken, tenure, is_haul = stored((taken, tenure, better(score, haul.scores)))
     is_tabu = (first | second) & climbs[None] & space.discrete
     is_stuck = state.misses > 4 * patience
     gains = is_record & ((state.record.fun - fun > 1e-7 * abs(fun)) | ~state.record.feasible)
@@ -218,7 +220,7 @@ def _try(
         record=select(is_record, score, state.record),
         age=jnp.where(gains, 0, state.age + 1),
     )
-    return state, select(better(score, haul.scores), _Haul(x, score), haul)
+    return state, select(is_haul, _Haul(x, score), haul)
 
 
 def _first_weights(fun: Array, residuals: Array, like: Array) -> Array:
