@@ -35,8 +35,7 @@ def run(
         tolerance: one number or numbers by constraint name; 1e-6 in float64 and 1e-4 in float32.
     """
     chosen = method_of(method)
-    if not isinstance(key, jax.Array | np.ndarray):
-        raise TypeError(f"key is {key!r}, but must be a JAX random key. Use jax.random.key(seed).")
+    key = _one_key(key)
     if max_evaluations is not None and not is_traced(max_evaluations):
         require_within("max_evaluations", max_evaluations, 0)
     flat = flatten(problem, tolerance)
@@ -44,6 +43,21 @@ def run(
     budget = chosen._default_budget(flat) if max_evaluations is None else max_evaluations
     budget = namespace(budget).asarray(budget, flat.dtype)
     return compiled(chosen, flat, _run)(flat, key, starts_of(flat, x0), budget)
+
+
+def _one_key(key: Any) -> Array:
+    """A typed key, also from the raw words of ``jax.random.PRNGKey``."""
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    if is_array and key.dtype == np.uint32 and key.ndim:
+        key = jax.random.wrap_key_data(key)
+    if not is_array or not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key is {key!r}, but must be a JAX random key. Use jax.random.key(seed).")
+    if key.shape:
+        raise ValueError(
+            f"key has shape {key.shape}, but must be one key. For a batch of runs use "
+            "jax.vmap(lambda key: jm.run(problem, key))(keys)."
+        )
+    return key
 
 
 def _run(method: Method, flat: Flat, key: Array, starts: Array, budget: Array) -> Solution:

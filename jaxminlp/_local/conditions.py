@@ -97,7 +97,7 @@ def jacobian_of(flat: Flat, x: Array) -> Array:
     mode. Each mode therefore mends the other.
     """
     first, *others = (mode(stacked, 1)(flat, x) for mode in modes(flat) or [jax.jacfwd])
-    return jnp.where(jnp.isfinite(first), first, others[0]) if others else first
+    return jnp.where(jnp.isnan(first), others[0], first) if others else first
 
 
 def conditions_at(flat: Flat, x: Array, rows: Array, jacobian: Array) -> Conditions:
