@@ -1,6 +1,5 @@
 """Pictures of a result. They need matplotlib: ``pip install "jaxminlp[plots]"``."""
 
-import math
 from typing import Any
 
 import jax
@@ -30,7 +29,8 @@ __all__ = ["convergence", "landscape", "overview", "slack", "solutions"]
 _GOOD, _TIGHT, _BAD = "tab:blue", "tab:orange", "tab:red"
 _MOST_BARS = 16
 _MOST_COLUMNS = 16
-_MOST_SOLUTIONS = 12
+_MOST_SOLUTIONS = 10
+_BATCH = 240
 _EDGES = ("tab:orange", "magenta", "cyan", "saddlebrown", "black")
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with $ is no formula
 
@@ -62,7 +62,9 @@ def convergence(result: Result, *, against: str = "evaluations", ax: Axes | None
     if first and np.isfinite(history.violation[:first]).any():
         side = ax.twinx() if result.feasible else ax
         _staircase(side, times[: first + 1], history.violation[:first], _BAD, "least violation")
-        side.set_yscale("log")
+        violations = history.violation[:first]
+        if violations.min() > 0 and violations[0] > 10 * violations[-1]:
+            side.set_yscale("log")
     if against == "evaluations" and end > 100:
         ax.set_xscale("log")
     ax.set_xlabel(against)
@@ -114,7 +116,7 @@ def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Fi
     shown = np.sort(np.lexsort((-shares[0], -np.ptp(shares, axis=0).round(6)))[:_MOST_COLUMNS])
     ax = _axes(ax, title + f" ({len(shown)} of {flat.size} variables)" * (flat.size > len(shown)))
     ax.imshow(shares[:, shown].T, cmap="Blues", vmin=-0.1, vmax=1.7, aspect="auto")
-    digits = 6 if len(found) <= 6 else 3
+    digits = 6 if len(found) <= 6 else 4
     for (column, row), value in np.ndenumerate(natural[:, shown]):
         ax.text(column, row, f"{value:.{digits}g}", ha="center", va="center", fontsize=8)
     names = flat.layout.names
@@ -139,14 +141,14 @@ def landscape(
     Args:
         problem: the model, which is evaluated on a grid.
         result: gives the point that the slice passes through.
-        x: a variable's name, such as ``"radius"`` or ``"flow[2]"``; by default a continuous one.
+        x: a variable's name, such as ``"radius"`` or ``"flow[2]"``; by default a telling one.
         y: a second name. A problem of one variable is drawn as a curve.
         resolution: the most grid points along an axis; by default 120, or 15 for a black box.
         ax: where to draw; by default a new figure.
     """
     flat = _flat(problem)
     centre = flat.layout.unstretch(flat.layout.flatten(result.x, "result.x"))
-    columns = _columns(flat, [x, y])
+    columns = _columns(flat, centre, [x, y])
     if resolution is None:
         resolution = 15 if calls_in(flat.trace) else 120
     require_count("resolution", resolution, least=2)
@@ -161,6 +163,8 @@ def landscape(
     draw(ax, natural[..., columns], fun, _Region(flat, rows, result._sheet))
     spot = [*flat.layout.stretch(centre)[columns], result.fun][:2]
     ax.plot(*spot, "*", color=_BAD, markeredgecolor="white", markersize=16, clip_on=False, zorder=5)
+    if (legend := ax.get_legend()) is not None:
+        legend.set_loc("upper left" if spot[0] > np.mean(ax.get_xlim()) else "upper right")
     for axis, column in zip((ax.xaxis, ax.yaxis), columns, strict=False):
         axis.set_label_text(plain(flat.layout.names[column], 40), **_LITERAL)
     return _figure(ax)
@@ -209,7 +213,7 @@ def _map(ax: Axes, points: np.ndarray, fun: np.ndarray, region: _Region) -> None
         keys.append((Patch(color=colour), name))
     if keys:
         # Labels are set afterwards, since a legend drops those that begin with an underscore.
-        legend = ax.legend([key for key, _ in keys], ["-"] * len(keys), loc=1, fontsize=8)
+        legend = ax.legend([key for key, _ in keys], ["-"] * len(keys), fontsize=8)
         for text, (_, name) in zip(legend.get_texts(), keys, strict=True):
             text.set(text=name, **_LITERAL)
     for axis, values in ((ax.xaxis, across), (ax.yaxis, up)):
@@ -217,7 +221,7 @@ def _map(ax: Axes, points: np.ndarray, fun: np.ndarray, region: _Region) -> None
             axis.set_major_locator(MaxNLocator("auto", integer=True))
 
 
-def _columns(flat: Flat, chosen: list[str | None]) -> list[int]:
+def _columns(flat: Flat, centre: np.ndarray, chosen: list[str | None]) -> list[int]:
     names = flat.layout.names
     for name in chosen:
         if name is not None and name not in names:
@@ -225,10 +229,25 @@ def _columns(flat: Flat, chosen: list[str | None]) -> list[int]:
     given = [names.index(name) for name in chosen if name is not None]
     if len(set(given)) < len(given):
         raise ValueError(f"x and y are both {chosen[0]!r}. Name two different variables.")
-    choices = np.where(flat.discrete | (flat.upper == flat.lower), flat.upper - flat.lower, np.inf)
-    spare = (int(i) for i in np.argsort(-choices, kind="stable") if i not in given)
+    spare = (int(i) for i in _most_telling(flat, centre) if i not in given)
     columns = [next(spare, None) if name is None else names.index(name) for name in chosen]
     return [column for column in columns if column is not None]
+
+
+def _most_telling(flat: Flat, centre: np.ndarray) -> np.ndarray:
+    """Columns that move the objective, have many values and stay feasible longest, best first."""
+    choices = np.where(flat.discrete | (flat.upper == flat.lower), flat.upper - flat.lower, np.inf)
+    columns = np.argsort(-choices, kind="stable")[:_BATCH]
+    if calls_in(flat.trace):
+        return columns
+    lines = np.tile(centre, (len(columns), 9, 1))
+    ends = _window(flat, centre[None])
+    lines[np.arange(len(columns)), :, columns] = np.linspace(*ends, 9, axis=1)[columns]
+    fun, rows = _values(flat, flat.project(lines))
+    with np.errstate(all="ignore"):
+        holding = np.all(flat.margins(rows) <= flat.tolerance, axis=-1).sum(axis=1)
+    is_level = np.all(fun == fun[:, :1], axis=1)
+    return columns[np.lexsort((-holding, -choices[columns], is_level))]
 
 
 def _window(flat: Flat, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -249,16 +268,17 @@ def _grid(lower: float, upper: float, through: float, discrete: bool, count: int
 
 def _values(flat: Flat, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The objective in the user's sense, and the rows, over a grid in index coordinates."""
-    points = grid.reshape(-1, flat.size)
     with jax.enable_x64(True):
-        if calls_in(flat.trace):
-            table = _through_black_boxes(flat, points)
-        else:
-            table = np.column_stack(
-                Clock().call(flat.trace.cache, "grid", _in_batches, flat, points)
-            )
-    values = table.reshape(*grid.shape[:-1], -1)
+        evaluate = _through_black_boxes if calls_in(flat.trace) else _compiled
+        values = evaluate(flat, grid.reshape(-1, flat.size)).reshape(*grid.shape[:-1], -1)
     return flat.trace.sign * values[..., 0], values[..., 1:]
+
+
+def _compiled(flat: Flat, points: np.ndarray) -> np.ndarray:
+    batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, flat.size))
+    batched = jax.vmap(Flat.values, (None, 0))
+    values = Clock().executable(flat.trace.cache, "grid", batched, flat, batches[0])
+    return np.vstack([np.column_stack(values(flat, batch)) for batch in batches])[: len(points)]
 
 
 def _through_black_boxes(flat: Flat, points: np.ndarray) -> np.ndarray:
@@ -266,10 +286,6 @@ def _through_black_boxes(flat: Flat, points: np.ndarray) -> np.ndarray:
     for first in range(0, len(points), logbook.batch_size):
         logbook.evaluate(points[first : first + logbook.batch_size], np.inf)
     return np.array([np.append(*logbook.values_at(x)[:2]) for x in points])
-
-
-def _in_batches(flat: Flat, points: Any) -> Any:
-    return jax.lax.map(flat.values, points, batch_size=math.gcd(len(points), 120))
 
 
 def _flat(problem: Problem) -> Flat:
