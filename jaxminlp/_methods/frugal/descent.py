@@ -26,6 +26,7 @@ class _Moves(NamedTuple):
 
 def descend(space: Space, start: Points) -> Stage[Points]:
     """Go downhill from a point until no move helps."""
+    space.cover(start.x, space.real)
     here = yield from polish(space, start)
     tried = {_assignment(space, here.point.x)}
     while space.real.size < space.free.size and here.point.fun < np.inf:
@@ -38,6 +39,7 @@ def descend(space: Space, start: Points) -> Stage[Points]:
 
 def _better_neighbour(space: Space, here: Polished, tried: set[bytes]) -> Stage[Polished | None]:
     point = here.point
+    space.cover(point.x, space.ordered)
     near = yield from space.evaluate(point.x + _single_steps(space, point.x))
     defined = np.isfinite(near.values).all(axis=1) & np.isfinite(point.values).all()
     singles = _Moves(near.x[defined] - point.x, near.values[defined] - point.values)
@@ -135,7 +137,7 @@ def _leaps(space: Space, here: Polished, singles: _Moves) -> _Moves:
     relaxed = Model(np.hstack([slopes.T * width, real.slopes]), hessian)
     moving = np.append(columns, space.real)[: len(hessian)]
     found = []
-    for radius in (0.5, 0.1) if width.max() > 10 else (1.0,):
+    for radius in (0.5, 0.1) if width.max() >= 10 else (1.0,):
         (step,), _ = relaxed.steps(
             point.values[None, 1:], *room(space, point.x, moving, radius), 1e-8
         )

@@ -142,10 +142,11 @@ def _is_hopeless(move: _Move, gain: float, rival: Points) -> bool:
 
 
 def _slopes(space: Space, point: Points, last_step: float) -> Stage[np.ndarray]:
-    """Forward differences, over a distance that shrinks with the steps so as to outlast noise."""
+    """Forward differences, over a distance that shrinks with the steps."""
     columns, width = space.real, space.width[space.real]
     x = point.x[columns]
-    distance = np.maximum(np.clip(1e-3 * last_step, 1e-9, 1e-5) * width, 1e-9 * abs(x))
+    fine, coarse = np.clip(1e-3 * last_step, 1e-9, 1e-5), np.clip(0.03 * last_step, 3e-4, 1e-2)
+    distance = np.maximum((coarse if space.is_coarse else fine) * width, 1e-9 * abs(x))
     distance = np.where(x + distance > space.flat.upper[columns], -distance, distance)
     probes = np.tile(point.x, (len(columns), 1))
     probes[np.arange(len(columns)), columns] += distance

@@ -57,6 +57,7 @@ class Space:
         self.seen: set[bytes] = set()
         self._above, self._below = np.isfinite(flat.row_upper), np.isfinite(flat.row_lower)
         self._weights: np.ndarray | None = None
+        self.is_coarse = False  # take differences over distances that noise cannot swamp
         self.reach_out(10.0)
 
     @property
@@ -67,6 +68,11 @@ class Space:
         """Set how far the samples of an unbounded variable go."""
         self.lower, self.upper = self.flat.finite_box(reach)
         self.width = np.maximum(self.upper - self.lower, 1e-300)
+
+    def cover(self, x: np.ndarray, columns: np.ndarray) -> None:
+        """Let the steps of some unbounded variables grow with their distance from the origin."""
+        span = self.flat.upper - self.flat.lower
+        self.width[columns] = np.clip(abs(x), self.width, np.maximum(span, self.width))[columns]
 
     def is_new(self, points: np.ndarray) -> np.ndarray:
         return np.array([key_of(x) not in self.seen for x in points], bool)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxminlp._methods.frugal.descent import descend
 from jaxminlp._methods.frugal.evolution import evolve, kicked
+from jaxminlp._methods.frugal.polish import polish
 from jaxminlp._methods.frugal.space import Points, Space, Stage
 from jaxminlp._model.ranking import order
 
@@ -71,12 +72,23 @@ class Strategy:
             member = ranks[-1]
             start = yield from space.evaluate_one(kicked(space, population.x[ranks[:1]], 0.3)[0])
         end = yield from descend(space, start)
+        if space.real.size and not population.best().beats(end):
+            end = yield from self._through_noise(end)
         gap = np.min(np.max(abs(population.x - end.x) / space.width, axis=1))
         visited += [start.x, end.x]
         self.optima.append(end.x)
         # Copies of one optimum would leave the population no differences to work with.
         if end.beats(population.at(member)) and (gap > 1e-3 or end.beats(population.best())):
             population.put(member, end)
+
+    def _through_noise(self, point: Points) -> Stage[Points]:
+        """Go on over coarser differences, in case noise or ripples stopped the descent."""
+        self._space.is_coarse = True
+        polished = yield from polish(self._space, point)
+        self._space.is_coarse = False
+        if not polished.point.beats(point, _MARGIN):
+            return polished.point
+        return (yield from descend(self._space, polished.point))
 
 
 def _allowance(population: Points, generation: int) -> float:
