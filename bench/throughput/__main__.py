@@ -17,7 +17,7 @@ def main() -> None:
     parser.add_argument("table", choices=TABLES)
     parser.add_argument("--sizes", type=int, nargs="+", help="of the population")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS, help="for rates")
-    parser.add_argument("--seeds", type=int, default=10, help="for rugged (10)")
+    parser.add_argument("--seeds", type=int, default=5, help="for rugged (5)")
     arguments = parser.parse_args()
     table = TABLES[arguments.table]
     sizes = arguments.sizes or table.SIZES

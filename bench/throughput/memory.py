@@ -9,7 +9,7 @@ from multiprocessing import get_context
 import jaxminlp as jm
 from bench.throughput.models import MODELS
 
-SIZES = (262_144, 1_048_576)
+SIZES = (65_536, 1_048_576)
 HEADER = ["Members", "LineUp, GiB", "Subspace, GiB"]
 
 

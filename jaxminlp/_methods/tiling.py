@@ -22,10 +22,14 @@ def by_device(cpu: int, accelerator: int) -> int:
 
 
 def batch_points(flat: Flat) -> int:
-    """How many points one call of the model should take: on a CPU, what the cache holds."""
-    fitting = by_device(2**15, 2**25) // _widest_value(flat)
+    """How many points one call of the model should take.
+
+    On a CPU every value should fit in the first cache and have under 4096 elements: from there on
+    XLA hands a reduction to a library, which was 5 to 13 times slower on rows of 20.
+    """
+    fitting = by_device(4095, 2**25) // _widest_value(flat)
     # Not 1024: rows a power of two apart compete for the same lines of the cache.
-    return max(16, min(fitting, by_device(1000, 2**20)))
+    return max(30, min(fitting, by_device(1000, 2**20)))
 
 
 def _widest_value(flat: Flat) -> int:

@@ -80,7 +80,7 @@ class LineUp(Method):
                 require_count(name, getattr(self, name), least)
         require_count("leaders", self.leaders)
         require_count("scouts", self.scouts, least=0)
-        require_within("expansion", self.expansion, 1, closed=True)
+        require_within("expansion", self.expansion, 1, 1e6, closed=True)
         require_within("contraction", self.contraction, 0, 1)
         require_within("convergence", self.convergence, 0)
         if self.penalty is not None:

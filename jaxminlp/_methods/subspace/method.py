@@ -1,5 +1,7 @@
 """`Subspace`: its options, and one step from the choice of parents to the stopping rule."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,7 +25,13 @@ from jaxminlp._methods.population import (
 from jaxminlp._methods.record import Report
 from jaxminlp._methods.subspace.fitness import Fitness, fitness_of, spreads
 from jaxminlp._methods.subspace.islands import Shape, census, replaced
-from jaxminlp._methods.subspace.sampling import Mutation, choose_parents, draw_samples, mutated
+from jaxminlp._methods.subspace.sampling import (
+    Mutation,
+    choose_parents,
+    draw_samples,
+    members_at,
+    mutated,
+)
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, best_index, worst_score
@@ -98,11 +106,13 @@ class Subspace(Method):
         for name in ("convergence", "narrowing"):
             require_within(name, getattr(self, name), 0, closed=True)
             object.__setattr__(self, name, float(getattr(self, name)))
-        if self.penalty is not None and not callable(self.penalty):
+        if callable(self.penalty):
+            _require_function("penalty", self.penalty, "step")
+        elif self.penalty is not None:
             require_within("penalty", self.penalty, 0)
             object.__setattr__(self, "penalty", float(self.penalty))
-        if self.mutation is not None and not callable(self.mutation):
-            raise TypeError(f"mutation is {self.mutation!r}, but must be a function of (x, key).")
+        if self.mutation is not None:
+            _require_function("mutation", self.mutation, "x", "key")
         if self.population is not None:
             self._check_islands(self.population, self.islands or 1)
 
@@ -138,6 +148,11 @@ class Subspace(Method):
         tiling.require_memory(
             flat, shape.members, scratch + shape.lanes * flat.size, request, remedy
         )
+
+        if self.mutation is not None:
+            one_point = jax.ShapeDtypeStruct((flat.size, 1), flat.dtype)
+            key = jax.ShapeDtypeStruct((2,), np.uint32)
+            jax.eval_shape(functools.partial(mutated, mutation=self.mutation), flat, key, one_point)
 
     def _default_budget(self, flat: Flat) -> float:
         return self._shape(flat).members * (500.0 + 100 * flat.size)
@@ -205,16 +220,13 @@ class Subspace(Method):
     ) -> tuple[Best, tuple[Array, Fitness]]:
         """Extension 1: the best sample of each subspace, a tile of subspaces at a time."""
         shape = self._shape(flat)
-        tile = tiling.even_share(shape.lanes, 2 * tiling.batch_points(flat) // self.samples)
+        tile = tiling.even_share(shape.lanes, tiling.batch_points(flat) // self.samples)
 
         def one_tile(best: Best, first: Array) -> tuple[Best, tuple[Array, Fitness]]:
             stream = draws.derive(key, first)
             island = (first + jnp.arange(tile, dtype=np.int32)) // shape.subspaces
             chosen = choose_parents(draws.derive(stream, 0), self._parents(shape), shape.size, tile)
-            rows = state.z.at[island[None] * shape.size + chosen].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            parents = tiling.stored(rows.transpose(0, 2, 1))
+            parents = members_at(state.z, island[None] * shape.size + chosen)
             used = state.islands.used[island]
             z = tiling.stored(
                 draw_samples(flat, draws.derive(stream, 1), parents, used, self.samples)
@@ -257,6 +269,15 @@ class Subspace(Method):
     def _optima(self, flat: Flat, state: SubspaceState) -> Array:
         leader, best, _ = census(self._shape(flat), state.fitness, state.islands.factor)
         return distinct_best(flat, project(flat, state.z[leader].T), best, state.islands.done)
+
+
+def _require_function(name: str, function: Any, *arguments: str) -> None:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        raise TypeError(
+            f"{name} is {function!r}, but must be a function of ({', '.join(arguments)})."
+        ) from None
 
 
 def _made_headway(best: Score, record: Score, accuracy: float) -> Array:

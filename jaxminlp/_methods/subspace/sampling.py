@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxminlp._methods import draws
 from jaxminlp._methods.population import project
+from jaxminlp._methods.tiling import stored
 from jaxminlp._methods.variation import recombine, subspace_weights
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
@@ -26,6 +27,14 @@ def choose_parents(key: Array, parents: int, size: int, lanes: int) -> Array:
     edges = (np.arange(parents + 1) * size // parents).astype(np.int32)[:, None]
     within = draws.below(draws.derive(key, 0), (parents, lanes), np.diff(edges, axis=0))
     return (edges[:-1] + within + draws.below(draws.derive(key, 1), (1, lanes), size)) % size
+
+
+def members_at(z: Array, chosen: Array) -> Array:
+    """The (m, k) chosen rows of (N, n) members, as (m, n, k)."""
+    rows = z.at[chosen.astype(np.uint32)].get(mode="promise_in_bounds")
+    # A member that has overflowed would make every sample NaN.
+    largest = np.finfo(z.dtype).max
+    return stored(jnp.clip(stored(rows).transpose(0, 2, 1), -largest, largest))
 
 
 def draw_samples(flat: Flat, key: Array, parents: Array, used: Array, samples: int) -> Array:
