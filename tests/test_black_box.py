@@ -237,3 +237,11 @@ def test_elastic_steps_match_scipy_whether_or_not_the_rows_can_hold(seed):
         best = optimize.linprog(costs, matrix, -side, bounds=[(-1, 1)] * 3 + [(0, None)] * 4).fun
         value = gradient @ step + PENALTY * np.maximum(side + jacobian @ step, 0).sum()
         assert value == pytest.approx(best, rel=1e-6, abs=1e-6)
+
+
+def test_a_checkpoint_outlives_an_edit_only_if_the_values_do(tmp_path):
+    options = {"checkpoint": tmp_path / "run", "max_evaluations": 30}
+    first = jm.solve(model(), **options)
+    assert jm.solve(model(lambda v: cost(v) + 0), **options).fun == first.fun
+    with pytest.raises(ValueError, match="another problem: the functions differ"):
+        jm.solve(model(lambda v: cost(v) + 1), **options)

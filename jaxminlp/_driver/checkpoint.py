@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxminlp._driver import archive
-from jaxminlp._driver.identity import difference, digest, identity_of
+from jaxminlp._driver.identity import difference, digest, identity_of, still_holds
 from jaxminlp._driver.judge import Verdict
 from jaxminlp._driver.ledger import Entry, Ledger, Origin
 from jaxminlp._driver.mishaps import warn
@@ -25,6 +25,7 @@ class Checkpoint:
         self.path, self._writer = archive.path_of(path, "checkpoint"), writer
         self._saved: Any = None
         self.inner: dict[str, np.ndarray] = {}  # the last snapshot of the search
+        self._gallery: list[Verdict] = []
         self._header: dict[str, Any] = {}
         self._saved_at, self._warned = time.monotonic(), False
         if self.path.exists():
@@ -55,12 +56,8 @@ class Checkpoint:
             ledger.set_out(starts)
             return
         try:
-            differing = difference(identity, self._saved["problem"])
-            if differing is None:
-                _restore(ledger, self._saved["ledger"])
-                changed = [
-                    key for key in ("starts", "recipe") if self._saved[key] != self._header[key]
-                ]
+            differing = difference(identity, self._saved["problem"]) or self._fill(ledger)
+            changed = [k for k in ("starts", "recipe") if self._saved[k] != self._header[k]]
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise archive.damaged(self.path, _KIND) from error
         if differing is not None:
@@ -72,6 +69,20 @@ class Checkpoint:
             is_given = "starts" in changed and not np.isnan(starts).all()
             self.forget_search(ledger, starts if is_given else starts[:0])
 
+    def _fill(self, ledger: Ledger) -> str | None:
+        """Restore the ledger; if that shows the problem to be another, name what differs."""
+        _restore(ledger, self._saved["ledger"])
+        self.note(ledger, self.inner)
+        is_edited = self._saved["problem"]["boxes"] != self._header["problem"]["boxes"]
+        return "functions" if is_edited and not still_holds(ledger.judge, ledger.best) else None
+
+    def note(self, ledger: Ledger, inner: dict[str, np.ndarray]) -> None:
+        """Keep a snapshot of the search, with the gallery whose cutoff steered it at the time.
+
+        The rest of the ledger may be saved later: a resumed search just finds those points again.
+        """
+        self.inner, self._gallery = inner, ledger.gallery.members
+
     def forget_search(self, ledger: Ledger, starts: np.ndarray) -> None:
         """Give up the inner state, and set out anew from the good points and these starts."""
         warn(
@@ -79,7 +90,7 @@ class Checkpoint:
             "a new search goes on from its best points."
         )
         ledger.set_out(starts)
-        self.inner = {}
+        self.note(ledger, {})
 
     def save(self, ledger: Ledger, *, first: bool = False) -> None:
         """Write the file. Only a path that is wrong from the ``first`` is an error."""
@@ -88,7 +99,11 @@ class Checkpoint:
             return
         logbook = ledger.judge.logbook
         returns = [] if logbook is None else logbook.box_returns()
-        content = {**self._header, "ledger": _content(ledger), "box_returns": returns}
+        content = {
+            **self._header,
+            "ledger": _content(ledger, self._gallery),
+            "box_returns": returns,
+        }
         try:
             if first:
                 archive.remove_drafts(self.path)
@@ -102,12 +117,12 @@ class Checkpoint:
             self._warned = True
 
 
-def _content(ledger: Ledger) -> dict[str, Any]:
+def _content(ledger: Ledger, gallery: list[Verdict]) -> dict[str, Any]:
     origin, logbook = ledger.origin, ledger.judge.logbook
     return {
         "best": _point(ledger.best),
-        "gallery": [_point(member) for member in ledger.gallery.members],
-        "unreported": [_point(optimum) for optimum in ledger.unreported],
+        "gallery": [_point(member) for member in gallery],
+        "unreported": [_point(optimum) for optimum in ledger.gallery.including(ledger.unreported)],
         "history": np.array([[*entry[:4], *entry.score] for entry in ledger.entries], float),
         "origin": [origin.starts, _point(origin.best), origin.evaluations, origin.leg],
         "seconds": [ledger.clock.search_seconds, ledger.clock.compile_seconds],

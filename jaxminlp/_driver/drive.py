@@ -52,9 +52,12 @@ class Drive:
 
     def while_compiling(self) -> None:
         self.display.show("compiling", self.ledger)
-        # An island cannot leave alone: the others would wait for it.
-        if self.interrupts.requested and len(self.team.devices) <= 1 and not self._is_ending:
+        if len(self.team.devices) > 1 or self._is_ending:  # an island can do nothing alone
+            return
+        if self.interrupts.requested:
             raise KeyboardInterrupt
+        if self.checkpoint is not None and self.checkpoint.is_due:
+            self.checkpoint.save(self.ledger)
 
     def _loop(self) -> Stop:
         while (stop := self._agreed_stop()) is None:
@@ -96,7 +99,7 @@ class Drive:
         if self._search is None:
             return
         if self.checkpoint is not None:
-            self.checkpoint.inner = self._search.snapshot()
+            self.checkpoint.note(self.ledger, self._search.snapshot())
         self.ledger.hold(self._search.unreported_optima())
 
     def _call_back(self) -> None:

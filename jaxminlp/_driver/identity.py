@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxminlp._driver.judge import Judge
+from jaxminlp._driver.judge import Judge, Verdict
 from jaxminlp._model.black_box import calls_in
 
 _PROBES = 6
@@ -25,10 +25,10 @@ def identity_of(judge: Judge) -> dict[str, Any]:
         "params": digest(flat.data),
         "senses": digest(flat.trace.sign),
         "tolerances": digest(flat.tolerance),
-        "black boxes": digest([call.box.name for call in calls_in(flat.trace)]),
     }
     limits = np.concatenate([flat.row_lower, flat.row_upper])
-    return {"digests": digests, "limits": limits, "probes": _probes(judge)}
+    boxes = [call.box.signature for call in calls_in(flat.trace)]
+    return {"digests": digests, "boxes": boxes, "limits": limits, "probes": _probes(judge)}
 
 
 def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
@@ -36,10 +36,19 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
     for part, value in theirs["digests"].items():
         if ours["digests"][part] != value:
             return part
-    for part, name in (("limits", "constraints"), ("probes", "functions")):
-        if not np.allclose(ours[part], theirs[part], rtol=1e-7, atol=1e-10, equal_nan=True):
-            return name
-    return None
+    if not _are_close(ours["limits"], theirs["limits"]):
+        return "constraints"
+    return None if _are_close(ours["probes"], theirs["probes"]) else "functions"
+
+
+def still_holds(judge: Judge, saved: Verdict) -> bool:
+    """Whether a black box whose source has changed gives a saved point the same values."""
+    now = judge(saved.x)
+    return _are_close(np.append(now.fun, now.rows), np.append(saved.fun, saved.rows))
+
+
+def _are_close(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-7, atol=1e-10, equal_nan=True)
 
 
 def digest(*parts: Any) -> str:

@@ -13,21 +13,18 @@ from jaxminlp._driver.drive import Drive
 from jaxminlp._driver.gallery import Gallery
 from jaxminlp._driver.identity import digest, identity_of
 from jaxminlp._driver.interrupts import Interrupts, WatchedClock
-from jaxminlp._driver.judge import Judge
 from jaxminlp._driver.ledger import Ledger
 from jaxminlp._driver.limits import Limits
+from jaxminlp._driver.opening import Opening
 from jaxminlp._driver.plan import Plan
 from jaxminlp._driver.progress import Display
 from jaxminlp._driver.result import Result
-from jaxminlp._driver.setup import given_starts, rehearsed, traced
 from jaxminlp._driver.team import Team
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.options import require_count, require_within
 from jaxminlp._methods.registry import method_of
 from jaxminlp._model.arrays import under_transformation
-from jaxminlp._model.black_box import calls_in
-from jaxminlp._model.logbook import Logbook
-from jaxminlp._model.problem import Problem, flatten
+from jaxminlp._model.problem import Problem
 
 
 def solve(
@@ -92,20 +89,9 @@ def solve(
             stack.enter_context(jax.default_device(team.devices[team.local[0]]))
         clock.while_compiling = lambda: display.show("compiling", None)
         clock.while_compiling()
-        with clock.compiling():
-            flat = traced(problem, tolerance, [] if file is None else file.box_returns)
-        if flat is not None and not calls_in(flat.trace):
-            plan.method._check(flat)
-            judge, starts = Judge(flat, clock), given_starts(flat, x0)
-        else:
-            budget = plan.black_box_budget(limits.evaluations)
-            interrupts.is_urgent = lambda: True
-            rehearsals = [] if flat else rehearsed(problem, x0, plan.seed, budget)
-            flat = flatten(problem, tolerance)
-            logbook = Logbook(flat, clock, rehearsals)
-            interrupts.is_urgent = lambda: logbook.is_waiting
-            judge = Judge(flat, clock, logbook)
-            starts = given_starts(flat, x0)[: int(min(budget, 2**31))]
+        known = [] if file is None else file.box_returns
+        opening = Opening(problem, x0, tolerance, plan, limits.evaluations, clock)
+        judge, starts = opening.judge_and_starts(known, interrupts)
         ledger = Ledger(judge, Gallery(judge, solutions, distinct), is_exact=precision == "float64")
         if file is None:
             ledger.set_out(starts)

@@ -1,6 +1,8 @@
 """`black_box`: a function that JAX cannot trace, as one opaque equation of the model's jaxpr."""
 
+import inspect
 import numbers
+import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextvars import ContextVar
@@ -86,6 +88,19 @@ class BlackBox:
     @property
     def name(self) -> str:
         return getattr(self.fn, "__qualname__", type(self.fn).__qualname__)
+
+    @property
+    def signature(self) -> str:
+        """The name and a checksum of the source, which tell the function in another process."""
+        try:
+            return f"{self.name} {zlib.crc32(inspect.getsource(self.fn).encode()):08x}"
+        except (OSError, TypeError):
+            return self.name
+
+    @property
+    def side_by_side(self) -> int:
+        """Where calls come one by one anyway, the run can save or stop after each."""
+        return self.batch_size if self.batched or self.executor is not None else 1
 
     def __call__(self, *args: Any) -> Any:
         if not is_traced(args):

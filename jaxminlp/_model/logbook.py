@@ -27,7 +27,7 @@ class Logbook:
 
     def __init__(self, flat: Flat, clock: Clock, rehearsals: Sequence[Rehearsal]) -> None:
         self._flat, self._calls = flat, calls_in(flat.trace)
-        self.batch_size = max(call.box.batch_size for call in self._calls)
+        self.batch_size = max(call.box.side_by_side for call in self._calls)
         self.known: dict[bytes, np.ndarray] = {}
         self.spent = self.failures = 0
         self.first_failure = self.breakdown = ""
@@ -45,9 +45,9 @@ class Logbook:
             self._run(x[None], lambda place, *_, given=answers: [given[place]])
 
     def box_returns(self) -> list[tuple[str, Any]]:
-        """Each black box's name and the structure of its answers, if that is plain data."""
+        """Each black box's signature and the structure of its answers, if that is plain data."""
         boxes = dict.fromkeys(call.box for call in self._calls)
-        return [(box.name, box.returns) for box in boxes if _is_plain(box.returns)]
+        return [(box.signature, box.returns) for box in boxes if _is_plain(box.returns)]
 
     def take_rehearsed(self, besides: np.ndarray) -> list[np.ndarray]:
         """The points that were spent before the run began, for it to count them once."""

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import jaxminlp as jm
 from jaxminlp._driver import archive, checkpoint, limits
+from jaxminlp._methods.chunks import ChunkedSearch
 from tests.driver.toys import WELLS, Script, Walk, fingerprint, found, wells
 
 SAMPLE = Path(__file__).with_name("samples") / "checkpoint-1.zip"
@@ -170,3 +171,19 @@ def test_the_sample_of_format_1_still_opens_and_goes_on(path):
     later = jm.solve(WELLS, Walk(), checkpoint=path, solutions=3, max_evaluations=9000)
     assert later.fun < saved.fun
     np.testing.assert_array_equal(later.history.fun[: len(saved.history.fun)], saved.history.fun)
+
+
+def test_a_run_cut_off_in_mid_chunk_resumes_along_the_same_path(path, monkeypatch):
+    def cut_off(search, allowance):
+        if search._restarts == 2:
+            raise KeyboardInterrupt
+        return advance(search, allowance)
+
+    advance = ChunkedSearch.advance
+    with monkeypatch.context() as patch:
+        patch.setattr(ChunkedSearch, "advance", cut_off)
+        part = jm.solve(WELLS, Walk(), checkpoint=path, **OPTIONS)
+    spent = jm.solve(WELLS, Walk(), checkpoint=path, **OPTIONS | {"max_evaluations": 1})
+    assert fingerprint(spent) == fingerprint(part) and len(part.solutions) > 1
+    whole = jm.solve(WELLS, Walk(), checkpoint=path, **OPTIONS)
+    assert fingerprint(whole) == fingerprint(jm.solve(WELLS, Walk(), **OPTIONS))
