@@ -61,6 +61,16 @@ def _exponentials(g: Graph, a: int, sign: float) -> int:
     return g.affine(g.add(g.apply(Op.EXP, a), g.apply(Op.EXP, g.affine(a, -1.0)), sign), 0.5)
 
 
+def _asinh(g: Graph, a: int, sign: float) -> int:
+    """The form that does not cancel where ``a`` has this sign."""
+    return g.affine(g.apply(Op.LOG, g.add(_root_of(g, a, 1.0, 1.0), a, sign)), sign)
+
+
+def _atanh(g: Graph, a: int) -> int:
+    logs = (g.apply(Op.LOG, g.affine(a, sign, 1.0)) for sign in (1.0, -1.0))
+    return g.affine(g.add(*logs, scale=-1.0), 0.5)
+
+
 def _direct(op: Op) -> Callable[..., int]:
     return lambda g, *operands: g.apply(op, *operands)
 
@@ -72,8 +82,10 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "add": Graph.add,
     "add_any": Graph.add,
     "asin": lambda g, a: g.apply(Op.ATAN2, a, _root_of(g, a, -1.0, 1.0)),
+    "asinh": lambda g, a: g.select(g.less(a, g.zero), _asinh(g, a, -1.0), _asinh(g, a, 1.0)),
     "atan": lambda g, a: g.apply(Op.ATAN2, a, ONE),
     "atan2": _direct(Op.ATAN2),
+    "atanh": _atanh,
     "ceil": _ceil,
     "clamp": lambda g, lower, a, upper: g.minimum([g.maximum([a, lower]), upper]),
     "cos": _direct(Op.COS),

@@ -53,12 +53,16 @@ class Structure:
         objective = graph.affine(int(fun), flat.trace.sign)
         self.fun, *self.residuals = graph.flattened([objective, *residuals])
 
-    @functools.cached_property
-    def _columns(self) -> dict[int, frozenset[int]]:
+    def columns_below(self, roots: list[int]) -> dict[int, frozenset[int]]:
+        """The columns that each root, and each node below one, depends on."""
         found = {node: frozenset([j]) for j, node in enumerate(self.x)}
-        for node in self.graph.below([ONE, self.fun, *self.residuals], found):
+        for node in self.graph.below([ONE, *roots], found):
             found[node] = frozenset().union(*(found[a] for a in self.graph.operands(node)))
         return found
+
+    @functools.cached_property
+    def _columns(self) -> dict[int, frozenset[int]]:
+        return self.columns_below([self.fun, *self.residuals])
 
     @functools.cached_property
     def objective(self) -> Split:

@@ -37,6 +37,7 @@ class Goal(NamedTuple):
     lower: Array
     upper: Array
     accuracy: Array  # the duality gap to reach, relative to the objective
+    coarse: Array  # a larger one that will do while the objective is clearly below the cutoff
     cutoff: Array
 
 
@@ -49,6 +50,7 @@ class Place(NamedTuple):
     barrier: Array
     step: Iterate
     error: Array  # the decrease that Newton's method still expects
+    gap: Array  # of complementarity
 
 
 class Lanes(NamedTuple):
@@ -62,6 +64,11 @@ class Lanes(NamedTuple):
     discounts: Array
     iterations: Array
     outcome: Array
+
+    @property
+    def bound(self) -> Array:
+        """The least objective within reach of a lane that has converged."""
+        return self.place.score.fun - (self.place.gap + self.place.error) / self.weight
 
 
 def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array) -> Lanes:
@@ -81,7 +88,7 @@ def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array
     zero, count = jnp.zeros_like(barrier), jnp.zeros(barrier.shape, jnp.int32)
     unknown = zero + jnp.inf
     still = jax.tree.map(jnp.zeros_like, point)
-    place = Place(point, Score(unknown, unknown), still.y, barrier, still, unknown)
+    place = Place(point, Score(unknown, unknown), still.y, barrier, still, unknown, unknown)
     return Lanes(goal, weight, row_scale, place, zero, zero, zero, count, count, count)
 
 
@@ -109,7 +116,7 @@ def iterate(space: Space, oracle: Relaxation, lanes: Lanes) -> Lanes:
     length, dual_length = problem.step_lengths(space, point, at, prices, step, share)
     step = jax.tree.map(lambda part: jnp.where(usable[None], part, 0), step)
     score = space.score(found.fun, residuals)
-    new = Place(point, score, misfit, barrier, step, jnp.where(usable, error, old.error))
+    new = Place(point, score, misfit, barrier, step, jnp.where(usable, error, old.error), gap)
 
     running = lanes.outcome == Outcome.RUNNING
     accepted = stored(running & _is_acceptable(lanes, new, at, prices))
@@ -146,7 +153,9 @@ def _finite_below(residuals: Array) -> Array:
 def _wanted_gap(lanes: Lanes, pairs: Array) -> Array:
     least = jnp.minimum(0.01 * lanes.weight, 1)
     size = jnp.clip(lanes.weight * abs(lanes.place.score.fun), least, 1)
-    return jnp.maximum(lanes.goal.accuracy * size, by_precision(size, 1e-13, 1e-6) * pairs)
+    lead = lanes.weight * (lanes.goal.cutoff - lanes.place.score.fun)
+    enough = jnp.clip(jnp.where(lead > 0, 0.1 * lead, 0), lanes.goal.accuracy * size, lanes.goal.coarse * size)
+    return jnp.maximum(enough, by_precision(size, 1e-13, 1e-6) * pairs)
 
 
 def _next_barrier(lanes: Lanes, gap: Array, wanted: Array, pairs: Array) -> Array:
@@ -210,7 +219,7 @@ def _verdict(
     looks_convex = (distance < jnp.inf) & (lanes.damping == 0) & (lanes.iterations >= 3)
 
     violation = jnp.max(space.violations(residuals) / lanes.row_scale, 0)
-    is_close = new.score.feasible | (violation <= 0.1 * lanes.goal.accuracy - 1e-9)
+    is_close = new.score.feasible | (violation <= 0.1 * jnp.minimum(wanted, lanes.goal.coarse) - 1e-9)
     is_fixed = jnp.max(at.reach, 0) == 0
     is_stuck = ~is_close & (distance <= 0.1 * penalty) & (lanes.iterations >= 8)
     is_hopeless = ~is_close & (dual_bound > objective + 0.1 * penalty) & (violation > 0.01)

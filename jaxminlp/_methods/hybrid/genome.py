@@ -10,6 +10,9 @@ from jaxminlp._graph.space import Space, padded
 from jaxminlp._model.arrays import Array, namespace
 
 
+SAMPLES = 32
+
+
 class Genome(NamedTuple):
     """A gene lives in its own column, or in the first of its group. Arrays are (n, 1)."""
 
@@ -17,6 +20,8 @@ class Genome(NamedTuple):
     position: Array  # the gene's value at which a member of a group is 1; -1 outside groups
     last: Array  # the largest value of a group's gene, at its home; 0 elsewhere
     is_gene: Array  # false for the other members of a group, and for computed columns
+    row_genes: Array  # (m, SAMPLES) genes drawn from each row; -1 if the rows are unknown
+    partners: Array  # (n, SAMPLES) genes drawn from the rows of each gene, or -1
 
     def bounds(self, space: Space) -> tuple[Array, Array]:
         """The range of each gene; a single value for what is no gene."""
@@ -45,7 +50,28 @@ def genome_of(analysis: Analysis) -> Genome:
             last[members[0]] = position[members[-1]]
             is_gene[members[1:]] = False
     columns = (position.astype(dtype), last.astype(dtype), is_gene)
-    return Genome(home, *(column[:, None] for column in columns))
+    links = _links(analysis, home, is_gene)
+    return Genome(home, *(column[:, None] for column in columns), *links)
+
+
+def _links(analysis: Analysis, home: np.ndarray, is_gene: np.ndarray) -> list[np.ndarray]:
+    """Which genes can mend each row, and which can make up for a move of each gene."""
+    row_genes, partners = (np.full((k, SAMPLES), -1, np.int32) for k in (analysis.m, analysis.n))
+    if analysis.structure is None or analysis.completion is None:
+        return [row_genes, partners]
+    residuals, random = analysis.completion.residuals, np.random.default_rng(0)
+    columns = analysis.structure.columns_below(residuals)
+    rows_of: dict[int, list[int]] = {}
+    for i, residual in enumerate(residuals):
+        genes = [gene for gene in np.unique(home[list(columns[residual])]) if is_gene[gene]]
+        if genes:
+            row_genes[i] = np.resize(random.permutation(genes), SAMPLES)
+        for gene in genes if len(genes) > 1 else ():
+            rows_of.setdefault(gene, []).append(i)
+    for gene, rows in rows_of.items():
+        others = row_genes[rows][row_genes[rows] != gene]
+        partners[gene] = np.resize(random.permutation(others), SAMPLES)
+    return [row_genes, partners]
 
 
 def _one_hot_rows(analysis: Analysis) -> list[tuple[list[int], bool]]:

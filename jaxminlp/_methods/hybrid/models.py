@@ -1,6 +1,7 @@
 """The arrays and tapes that each stage works on, for one set of params and bounds."""
 
 import numpy as np
+from jaxminlp._methods.hybrid import walk, tree
 
 from jaxminlp._graph.analysis import Analysis
 from jaxminlp._graph.space import Space, padded
@@ -25,7 +26,7 @@ def is_finite_in_kind(analysis: Analysis) -> bool:
 
 def search_model(analysis: Analysis, flat: Flat, space: Space) -> SearchModel:
     cost = np.asarray(analysis.evaluation_cost(), flat.dtype)
-    return SearchModel(space, analysis.evaluator(flat), genome(analysis), cost)
+    return SearchModel(space, analysis.evaluator(flat), genome(analysis), cost, {k: np.asarray(v, flat.dtype) for k, v in walk.K0.items()})
 
 
 def tree_model(analysis: Analysis, flat: Flat, space: Space, in_tree: float) -> TreeModel:
@@ -35,6 +36,7 @@ def tree_model(analysis: Analysis, flat: Flat, space: Space, in_tree: float) -> 
         propagator=analysis.propagator(flat),
         closeness=analysis.remembered(closeness),
         costs=np.array([analysis.iteration_cost(), analysis.round_cost()], flat.dtype),
+        knobs={k: np.asarray(v, flat.dtype) for k, v in tree.K0.items()},
         in_tree=np.asarray(in_tree, flat.dtype),
     )
 

@@ -31,8 +31,8 @@ from jaxminlp._tree.propagation import narrow
 from jaxminlp._tree.pseudocosts import Pseudocosts
 
 import os, json
-K = dict(share=0.5, budget=20., its=6, rounds=4, patience=2., implied=1, rc=1, child=0.1)
-K.update(json.loads(os.environ.get("K", "{}")))
+K = dict(share=0.5, budget=20., its=6, rounds=4, patience=2., implied=1, rc=1, child=0.1, coarse=1e-3, tcoarse=1e-4, blind=.6, depth=6., whole=.01, pay=2., tblind=0., fresh=.1, up=.3)
+K0 = dict(K)
 
 _STACK = 8  # open nodes that a lane remembers in a neighbourhood
 _RETRIES = 2
@@ -53,6 +53,7 @@ class TreeModel(NamedTuple):
     propagator: Propagator
     closeness: Array | None
     costs: Array  # estimated microseconds for an iteration, and for a round of propagation
+    knobs: dict
     in_tree: Array  # the share of the lanes that the main tree may take
 
 
@@ -66,6 +67,8 @@ class Crew(NamedTuple):
     budget: Array  # the nodes left for its neighbourhood
     retries: Array
     rounds: Array  # of propagation on this node
+    haste: Array  # how many splits it makes on propagation alone between two solves
+    unsolved: Array  # splits since its last solve
     top: Array  # of its stack, which is a ring
     depth: Array
 
@@ -94,11 +97,11 @@ class Tree:
         x = jnp.zeros_like(known.seeds)
         blank = nodes.plain(space.lower, space.upper, x, nodes.COLD)
         zero, count = blank.move, jnp.zeros(self.lanes, jnp.int32)
-        goal = interior.Goal(x, x, zero, zero)
+        goal = interior.Goal(x, x, zero, zero, zero)
         shapes = jax.eval_shape(interior.start, space, model.relaxation, goal, x, zero)
         solver = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
         return TreeState(
-            crew=Crew(blank, count, count > 0, zero, zero, count, count, count, count),
+            crew=Crew(blank, count, count > 0, zero, zero, count, count, zero, zero, count, count),
             solver=solver._replace(outcome=count + Outcome.FAILED),
             pool=pools.empty_pool(blank.packed()[0], self.slots),
             stacks=jnp.zeros((self.lanes * _STACK, 3 * len(x) + 4), dtype),
@@ -113,6 +116,7 @@ class Tree:
     def step(
         self, model: TreeModel, state: TreeState, known: Known, key: Array
     ) -> tuple[TreeState, Findings]:
+        K.update(model.knobs)
         state, rounds = self._find_nodes(model, state, known, draws.derive(key, 0))
         state = _launch(model, state, known)
         before = jnp.sum(state.solver.iterations)
@@ -150,8 +154,8 @@ class Tree:
                 return rounds < 2
             waiting = jnp.mean(state.crew.phase < Phase.READY)
             # A round is worth its cost while it would put enough lanes to work.
-            pays = waiting * K["its"] * model.costs[0] > 2 * model.costs[1]
-            return (rounds < 12) & (pays | ((rounds < 1) & (waiting > 0)))
+            pays = waiting * K["its"] * model.costs[0] > K['pay'] * model.costs[1]
+            return (rounds < 24) & (pays | ((rounds < 1) & (waiting > 0)))
 
         hopeless = state.pool.nodes[:, nodes.BOUND] >= tree_cutoff(known)
         state = state._replace(pool=pools.prune(state.pool, hopeless))
@@ -207,14 +211,14 @@ def _settle(
     dropped = ended & (solver.outcome == Outcome.FAILED) & ~retried & ~splits
 
     x, ended, retried, is_lost = stored((x, ended, retried, is_lost))
-    rise = jnp.minimum(jnp.where(converged, score.fun, jnp.inf), cutoff) - node.bound
-    costs = state.costs.observed(node.column, node.move, rise, ended & ~failed)
-    lower, upper = _fixed_by_prices(space, node, solver, cutoff, converged & crew.in_tree & bool(K["rc"]))
+    rise = jnp.minimum(jnp.where(converged, solver.bound, jnp.inf), cutoff) - node.bound
+    costs = state.costs.observed(node.column, node.move, rise, ended & ~failed & (crew.haste < 1))
+    lower, upper = _fixed_by_prices(space, node, solver, cutoff, converged & crew.in_tree & (K["rc"] > 0))
     solved = node._replace(
         lower=lower,
         upper=upper,
         x=jnp.where((retried & is_lost)[None], elsewhere, x),
-        bound=jnp.where(converged, score.fun, node.bound),
+        bound=jnp.where(converged, jnp.maximum(solver.bound, node.bound), node.bound),
         barrier=jnp.full_like(node.barrier, nodes.COLD),
     )
     phase = jnp.select([retried, splits, ended], [Phase.READY, Phase.SPLITTING, Phase.IDLE], crew.phase)
@@ -224,6 +228,7 @@ def _settle(
         phase=phase.astype(jnp.int32),
         cutoff=jnp.minimum(crew.cutoff, found),
         budget=crew.budget - ended,
+        unsolved=jnp.where(ended, 0, crew.unsolved),
         retries=jnp.where(ended, (crew.retries + 1) * retried, crew.retries),
     )
     has_relaxed = converged & is_root
@@ -243,7 +248,7 @@ def _fixed_by_prices(
 ) -> tuple[Array, Array]:
     """Reduced-cost fixing: a column cannot leave its bound further than the cutoff pays for."""
     point = solver.place.point
-    room = (1.01 * solver.weight * (cutoff - solver.place.score.fun) + 1e-5)[None]
+    room = (1.01 * solver.weight * (cutoff - solver.bound) + 1e-5)[None]
     applies = applies[None] & space.discrete & (room > 0)
     highest = jnp.floor(space.index(point.x + room / point.at_lower) + 1e-3)
     lowest = jnp.ceil(space.index(point.x - room / point.at_upper) - 1e-3)
@@ -260,14 +265,17 @@ def _branch(space: Space, state: TreeState, key: Array) -> TreeState:
     noise = uniform(draws.derive(key, 0), x.shape, x.dtype)
     is_open = space.discrete & (node.lower < node.upper)
     distance = fractionality(x, is_open)
-    rounds_up = ~crew.in_tree & (style < 0.3)
+    rounds_up = ~crew.in_tree & (style < K['up'])
     merit = jnp.where(rounds_up[None], x - jnp.floor(x), state.costs.scores(x))
     merit *= 1 + jnp.where(crew.in_tree, 0.01, 2)[None] * noise
-    merit = jnp.where(distance > _WHOLE, merit, distance - 1)
+    merit = jnp.where(distance > jnp.where(node.column == nodes.REVISIT, _WHOLE, K['whole'])[None], merit, distance - 1)
     merit = jnp.where(is_open, jnp.where(space.pinned, 1e30 * noise, merit), -2)
     column = jnp.argmax(merit, 0)
     value = jnp.take_along_axis(x, column[None], 0)[0]
     is_whole = (jnp.max(merit, 0) < 0) & ((node.column != nodes.REVISIT) | ~jnp.any(is_open, 0))
+    # A point that only looks whole because its bounds have moved since it was solved is no answer.
+    is_stale = is_whole & (crew.unsolved > 0) & (crew.unsolved < jnp.inf) & ~jnp.any(space.pinned & is_open, 0)
+    splits, resolves = splits & ~is_stale, splits & is_stale
 
     column, is_whole = stored((column, is_whole))
     children = []
@@ -292,8 +300,9 @@ def _branch(space: Space, state: TreeState, key: Array) -> TreeState:
     places = jnp.where(stacked, jnp.arange(len(top)) * _STACK + top, len(state.stacks))
     crew = crew._replace(
         nodes=select(splits, kept, node),
-        phase=jnp.where(splits, Phase.NARROWING, crew.phase),
+        phase=jnp.select([splits, resolves], [Phase.NARROWING, Phase.READY], crew.phase).astype(jnp.int32),
         rounds=jnp.where(splits, 0, crew.rounds),
+        unsolved=crew.unsolved + splits,
         top=top,
         depth=jnp.minimum(crew.depth + stacked, _STACK),
     )
@@ -326,6 +335,8 @@ def _assign(model: TreeModel, state: TreeState, known: Known, key: Array) -> Tre
     recalled = jnp.where(served[:, None], waiting, state.stacks[jnp.arange(lanes) * _STACK + crew.top])
     node = select(served | resumes, Nodes.unpacked(recalled), node)
 
+    boldness, stride = lane_draws(draws.derive(key, 9), 2, best)
+    haste = jnp.where(boldness < K['blind'], K['depth'] * stride / (1.02 - stride), 0)
     ventures = free & ~(plants | refines | served)
     members = jnp.arange(len(state.elite.uses))[:, None]
     uses = state.elite.uses + jnp.sum(ventures[None] & (members == new.member[None]), 1)
@@ -336,6 +347,8 @@ def _assign(model: TreeModel, state: TreeState, known: Known, key: Array) -> Tre
         cutoff=jnp.where(free, jnp.where(refines, jnp.inf, new.cutoff), crew.cutoff),
         budget=jnp.where(free, K["budget"], crew.budget),
         retries=crew.retries,
+        haste=jnp.where(free, jnp.where(plants | served, K['tblind'], haste), crew.haste),
+        unsolved=jnp.where(free, jnp.inf, crew.unsolved),
         rounds=jnp.where(idle, 0, crew.rounds),
         top=jnp.where(resumes, (crew.top - 1) % _STACK, crew.top),
         depth=jnp.where(free, 0, crew.depth - resumes),
@@ -354,12 +367,12 @@ def _narrow(model: TreeModel, crew: Crew, known: Known) -> Crew:
     space, node, cutoff = model.space, crew.nodes, _cutoffs(crew, known)
     slack = jnp.minimum(0.01 * space.tolerance, by_precision(cutoff, 1e-8, 1e-5))
     found = narrow(space, model.propagator, node.lower, node.upper, slack, cutoff)
-    narrows = crew.phase == Phase.NARROWING
+    narrows, is_open = crew.phase == Phase.NARROWING, space.discrete & (found.lower < found.upper)
     phase = jnp.select(
         [
             found.is_empty | (node.bound >= cutoff),
             found.changed & (crew.rounds + 1 < K["rounds"]),
-            jnp.any(space.pinned & (found.lower < found.upper), 0),
+            jnp.any(space.pinned & is_open, 0) | (jnp.any(is_open, 0) & (crew.unsolved <= crew.haste)),
         ],
         [Phase.IDLE, Phase.NARROWING, Phase.SPLITTING],
         Phase.READY,
@@ -383,13 +396,13 @@ def _launch(model: TreeModel, state: TreeState, known: Known) -> TreeState:
     middle = jnp.where(node.lower == space.lower, node.lower, middle)
     is_thin &= jnp.isfinite(middle)
     lower, upper = node.lower, node.upper
-    if not K["implied"]:
-        lower, upper = jnp.where(space.discrete, lower, space.lower), jnp.where(space.discrete, upper, space.upper)
+    lower, upper = jnp.where(space.discrete | (K["implied"] > 0), lower, space.lower), jnp.where(space.discrete | (K["implied"] > 0), upper, space.upper)
     lower, upper = (space.natural(jnp.where(is_thin, middle, end)) for end in (lower, upper))
     is_leaf = ~jnp.any(space.discrete & (node.lower < node.upper), 0)
     accuracy = jnp.where(is_leaf, 1e-9, 1e-6).astype(lower.dtype)
+    coarse = jnp.where(is_leaf | (node.column == nodes.REVISIT), accuracy, jnp.where(crew.in_tree, K['tcoarse'], K['coarse']))
     cutoff = _cutoffs(crew, known)
-    goal = stored(interior.Goal(lower, upper, accuracy, cutoff))
+    goal = stored(interior.Goal(lower, upper, accuracy, coarse, cutoff))
     started = interior.start(space, model.relaxation, goal, space.natural(node.x), node.barrier)
     solver = select(ready, stored(started), state.solver)
     return state._replace(

@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jaxminlp._graph.oracle import Evaluator
 from jaxminlp._graph.space import Space
 from jaxminlp._methods import draws
-from jaxminlp._methods.hybrid.genome import Genome
+from jaxminlp._methods.hybrid.genome import SAMPLES, Genome
 from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, scale_of, uniform
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score, better
 
 import os, json
-K = dict(up=0.3, down=0.1, fade=0.01, life=300., pat=4., ten=8.)
-K.update(json.loads(os.environ.get("W", "{}")))
+K = dict(up=0.3, down=0.1, fade=0.01, life=300., pat=4., ten=8., focus=.5, near=.7, single=.45, swap=.75, keep=.5)
+K0 = dict(K)
 
 
 class SearchModel(NamedTuple):
@@ -32,6 +32,7 @@ class SearchModel(NamedTuple):
     evaluator: Evaluator
     genome: Genome
     cost: Array  # estimated microseconds to evaluate a batch
+    knobs: dict
 
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
         """The points with their dependent columns computed, their objective and residuals."""
@@ -54,6 +55,7 @@ class WalkState(NamedTuple):
     merit: Array  # NaN where the genes have yet to be evaluated
     weights: Array  # (m, lanes); all zero before the first step
     free_at: Array  # (n, lanes) the climb after which each gene may move again
+    broken_row: Array  # one that the walker violates, or -1
     climbs: Array
     misses: Array
     least_bad: Move
@@ -80,6 +82,7 @@ class Walk:
             merit=zero + jnp.nan,
             weights=jnp.zeros((len(model.space.tolerance), self.lanes), genes.dtype),
             free_at=genes,
+            broken_row=jnp.full(self.lanes, -1, jnp.int32),
             climbs=zero,
             misses=zero,
             least_bad=Move(jnp.zeros((2, self.lanes), jnp.int32), jnp.stack([zero, zero])),
@@ -91,6 +94,7 @@ class Walk:
     def step(
         self, model: SearchModel, state: WalkState, known: Known, key: Array
     ) -> tuple[WalkState, Findings]:
+        K.update(model.knobs)
         lower, upper = model.genome.bounds(model.space)
         is_open = (lower < upper)[:, 0]
         count = jnp.maximum(jnp.sum(is_open), 1).astype(lower.dtype)
@@ -102,7 +106,7 @@ class Walk:
 
         def one_move(i: Array, carry: tuple[WalkState, _Haul]) -> tuple[WalkState, _Haul]:
             move_key = draws.derive(key, i + 1)
-            move = _random_move(model, carry[0].genes, choices, count, move_key)
+            move = _random_move(model, carry[0], choices, count, move_key)
             return _try(model, *carry, move, patience, count, draws.derive(move_key, 0))
 
         nothing = jnp.full(self.lanes, jnp.inf, lower.dtype)
@@ -121,7 +125,7 @@ def _reborn(model: SearchModel, state: WalkState, known: Known, count: Array, ke
     lower, upper = genome.bounds(space)
     random = sample(space._replace(lower=lower, upper=upper), draws.derive(key, 1), len(share))
     is_first = jnp.all(state.weights == 0)
-    keeps = (source < 0.5)[None] & (luck > 0.5 * share[None] ** 2) & ~is_first
+    keeps = (source < K['keep'])[None] & (luck > 0.5 * share[None] ** 2) & ~is_first
     is_spent = state.age > K["life"] * (count + 3)
     genes = jnp.where(keeps, genome.encode(space, known.best[:, None]), random)
     return state._replace(
@@ -136,20 +140,20 @@ def _at(array: Array, rows: Array) -> Array:
     return jnp.take_along_axis(array, rows, 0, mode="promise_in_bounds")
 
 
-def _random_move(model: SearchModel, genes: Array, choices: Array, count: Array, key: Array) -> Move:
-    space, lanes = model.space, genes.shape[1]
-    lower, upper = model.genome.bounds(space)
-    unit = uniform(key, (13, lanes), genes.dtype)
+def _random_move(model: SearchModel, state: WalkState, choices: Array, count: Array, key: Array) -> Move:
+    space, genome, genes = model.space, model.genome, state.genes
+    lower, upper = genome.bounds(space)
+    unit = uniform(key, (14, genes.shape[1]), genes.dtype)
     kind, nearness, way = unit[9:12]
-    picks = (unit[:5] * count).astype(jnp.int32)
+    tried = choices[(unit[:5] * count).astype(jnp.int32)]
+    samples = (unit[3:5] * SAMPLES).astype(jnp.int32)
     # In a sparse solution the few genes that are set matter most, so try a few for one of them.
-    tried = choices[picks[:4]]
-    is_set = (_at(genes, tried) > lower[tried, 0]) & (way < 0.5)[None]
-    first = jnp.select(list(is_set[:3]), list(tried[:3]), tried[3])
-    # Neighbouring columns most often belong together.
-    place = jnp.select(list(is_set[:3]), list(picks[:3]), picks[3])
-    nearby = jnp.clip(place + (unit[4] * 8).astype(jnp.int32) - 4 + (unit[4] >= 0.5), 0, count.astype(jnp.int32) - 1)
-    both = jnp.stack([first, choices[jnp.where(nearness < 0.3, nearby, picks[4])]])
+    is_set = (_at(genes, tried[:3]) > lower[tried[:3], 0]) & (way < 0.5)[None]
+    first = jnp.select(list(is_set), list(tried[:3]), tried[3])
+    mender = genome.row_genes[state.broken_row, samples[0]]
+    first = stored(jnp.where((state.broken_row >= 0) & (mender >= 0) & (unit[13] < K["focus"]), mender, first))
+    partner = genome.partners[first, samples[1]]
+    both = jnp.stack([first, jnp.where((nearness < K["near"]) & (partner >= 0), partner, tried[4])])
 
     both = stored(both)
     old, low, high = stored((_at(genes, both), lower[both, 0], upper[both, 0]))
@@ -166,8 +170,8 @@ def _random_move(model: SearchModel, genes: Array, choices: Array, count: Array,
     values = jnp.where(is_group | space.categorical[both, 0], drawn, stepped)
 
     can_swap = (old[0] != old[1]) & (is_whole[0] == is_whole[1])
-    values = jnp.where((can_swap & (kind > 0.75))[None], jnp.clip(old[::-1], low, high), values)
-    is_single = (kind < 0.45) | (both[0] == both[1])
+    values = jnp.where((can_swap & (kind > K['swap']))[None], jnp.clip(old[::-1], low, high), values)
+    is_single = (kind < K['single']) | (both[0] == both[1])
     return Move(*(jnp.where(is_single[None], part[:1], part) for part in (both, values)))
 
 
@@ -203,8 +207,10 @@ def _try(
     taken = is_new | climbs | ((merit <= state.merit) & (is_allowed | is_record))
     starts_over = is_new | climbs | (taken & (merit < state.merit))
     is_least_bad = is_allowed & ~taken & (merit < state.least_bad_merit)
-    tenure = 1 + lane_draws(key, 1, genes)[0] * jnp.minimum(count / 4, K["ten"])
+    length, luck = lane_draws(key, 2, genes)
+    tenure = 1 + length * jnp.minimum(count / 4, K["ten"])
     taken, tenure, is_haul = stored((taken, tenure, better(score, haul.scores)))
+    broken_row = _some_row(is_broken, luck)
     is_tabu = (first | second) & climbs[None] & space.discrete
     is_stuck = state.misses > 4 * patience
     gains = is_record & ((state.record.fun - fun > 1e-7 * abs(fun)) | ~state.record.feasible)
@@ -213,6 +219,7 @@ def _try(
         merit=jnp.where(taken, merit, state.merit),
         weights=weights,
         free_at=jnp.where(is_tabu, (state.climbs + tenure)[None], state.free_at),
+        broken_row=jnp.where(taken, broken_row, state.broken_row),
         climbs=state.climbs + (climbs | is_stuck),
         misses=jnp.where(starts_over, 0, state.misses + 1),
         least_bad=select(is_least_bad, move, state.least_bad),
@@ -221,6 +228,14 @@ def _try(
         age=jnp.where(gains, 0, state.age + 1),
     )
     return state, select(is_haul, _Haul(x, score), haul)
+
+
+def _some_row(mask: Array, luck: Array) -> Array:
+    """For each lane, the last true row before a random place, going round; -1 if there is none."""
+    size = len(mask)
+    rows, place = jnp.arange(size, dtype=jnp.int32)[:, None], (luck * size).astype(jnp.int32)[None]
+    found = jnp.max(jnp.where(mask, jnp.where(rows <= place, rows + size, rows), -1), 0)
+    return jnp.where(found >= size, found - size, found)
 
 
 def _first_weights(fun: Array, residuals: Array, like: Array) -> Array:
