@@ -71,7 +71,7 @@ def _by_quasi_newton(
         new, _ = quasi_newton.observe(state, *select(safe, found, probe), inner.formula)
         new = quasi_newton.propose(new, lower, upper)
         # Past this, curvature is a ratio of rounding errors, whose derivative is huge.
-        tiny = jnp.all(jnp.abs(new.trial - new.x) <= jnp.finfo(x.dtype).eps ** 0.6 * new.scale)
+        tiny = _is_tiny(new.trial - new.x, new.scale)
         return new._replace(hessian=jnp.where(tiny, state.hessian, new.hessian)), None
 
     first = quasi_newton.start(x, quasi_newton.typical_change(x, lower, upper), 1.0)
@@ -96,14 +96,21 @@ def _by_optax(
         def projected(trial: Array) -> Array:
             return jnp.where(blocked, x, augmented.clipped(trial, lower, upper))
 
-        change, state = _update(
+        change, new = _update(
             optimiser, state, x, value, gradient, lambda t: function(projected(t))
         )
         trial = projected(x + change)
         defined = jnp.isfinite(jax.lax.stop_gradient(function(trial)))
-        return (jnp.where(defined, trial, x), state), None
+        # A line search that has converged learns only rounding errors, whose derivative is huge.
+        rests = searches & _is_tiny(trial - x, quasi_newton.typical_change(x, lower, upper))
+        return select(rests, carry, (jnp.where(defined, trial, x), new)), None
 
+    searches = _has_line_search(optimiser, x)
     return jax.lax.scan(step, (x, optimiser.init(x)), length=steps)[0][0]
+
+
+def _is_tiny(step: Array, scale: Array) -> Array:
+    return jnp.all(jnp.abs(step) <= jnp.finfo(step.dtype).eps ** 0.6 * scale)
 
 
 def _update(

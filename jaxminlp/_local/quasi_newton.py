@@ -148,16 +148,18 @@ def propose(state: Descent, lower: Array, upper: Array) -> Descent:
     below = jnp.maximum(lower - state.x, -far) / state.scale
     above = jnp.minimum(upper - state.x, far) / state.scale
     step, definite = _model_step(state.hessian, slope, below, above, state.radius)
+    # Rounding can cost the estimate its definiteness; then only its diagonal is kept.
+    diagonal = jnp.abs(jnp.diag(state.hessian))
+    plain = jnp.clip(jnp.clip(-slope / diagonal, -state.radius, state.radius), below, above)
+    step = jnp.where(definite, step, plain)
     trial = state.x + step * state.scale
     # A step to a bound must land on it exactly, or the bound would not count as active.
     on_lower = (step <= below * (1 - 1e-6)) | (trial <= lower)
     on_upper = (step >= above * (1 - 1e-6)) | (trial >= upper)
     trial = jnp.where(on_lower & (step < 0), lower, jnp.where(on_upper & (step > 0), upper, trial))
-    diagonal = jnp.diag(jnp.abs(jnp.diag(state.hessian)))
     return state._replace(
-        trial=jnp.where((state.value < jnp.inf) & definite, trial, state.x),
-        hessian=jnp.where(definite, state.hessian, diagonal),
-        value=jnp.where(definite, state.value, jnp.inf),
+        trial=jnp.where(state.value < jnp.inf, trial, state.x),
+        hessian=jnp.where(definite, state.hessian, jnp.diag(diagonal)),
     )
 
 

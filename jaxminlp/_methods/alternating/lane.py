@@ -78,7 +78,8 @@ def launch(flat: Flat, plan: Plan, course: Course, scales: solvers.Scales) -> so
     updates = jnp.where(unit_a, plan.max_updates, course.node_updates).astype(jnp.int32)
     weights = select(unit_a | course.feasible, afresh, course.weights)
     return solvers.start(
-        solvers.Task(x, lower, upper, weights, updates, unit_a, course.unit.value), scales
+        solvers.Task(x, lower, upper, weights, updates, unit_a & plan.scaled, course.unit.value),
+        scales,
     )
 
 

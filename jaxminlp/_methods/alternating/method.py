@@ -103,7 +103,7 @@ class Alternating(Method):
         """One start with the paper's settings, and any ``changes`` to them."""
         paper = {"starts": 1, "formula": "sr1", "penalty": 1.0, "growth": 6 / 5, "shrink": 4 / 5}
         plain = {"scaled": False, "inexact": False, "epsilon": 1e-4, "patience": None}
-        unstated = {"max_cycles": 20, "max_updates": 100, "node_updates": 20}
+        unstated = {"max_cycles": 10, "max_updates": 100, "node_updates": 20}
         return cls(**{**paper, **plain, **unstated, **changes})
 
     def cycles(
