@@ -21,7 +21,7 @@ from jaxminlp._local import augmented_trees as trees
 from jaxminlp._local.augmented import Weights
 from jaxminlp._local.augmented_inner import QuasiNewton, minimise
 from jaxminlp._local.augmented_trees import Penalties
-from jaxminlp._local.multipliers import Multipliers, dressed
+from jaxminlp._local.multipliers import Multipliers
 from jaxminlp._methods.options import require_count
 from jaxminlp._model.arrays import Array, is_traced, under_transformation
 from jaxminlp._model.flat import Flat
@@ -51,7 +51,7 @@ class State(NamedTuple):
     fun: Array
     inequalities: Any  # their values at x
     equalities: Any
-    multipliers: Multipliers
+    multipliers: Multipliers  # an update sees None for those of the bounds
     penalties: Penalties
     step: Array  # outer steps completed; 0 when an update is first called
 
@@ -94,7 +94,7 @@ def update_multipliers(
     """The multipliers after eq. 4, with those of the bounds that ``x`` rests on."""
     flat, point = _at(problem, x)
     weights = trees.flat_weights(flat, multipliers, penalties)
-    return dressed(flat, *_call(_estimates, flat, point, weights))
+    return trees.user_multipliers(flat, *_call(_estimates, flat, point, weights))
 
 
 @_in_widest_precision
@@ -115,7 +115,7 @@ def update_penalties(
     rows = _call(Flat.natural_values, flat, point)[1]
     before = trees.positive_rows(flat, penalties, "penalties")
     after = _call(augmented.next_penalties, flat, rows, before, *_factors(flat, rule, None))
-    return Penalties(*flat.trace.rows.unflatten(after))
+    return trees.user_penalties(flat, after)
 
 
 @_in_widest_precision
@@ -162,9 +162,7 @@ class NemaUpdate(NamedTuple):
         on_rows = augmented.next_multipliers(flat, rows, weights)
         factors = _factors(flat, self, state.step)
         penalties = augmented.next_penalties(flat, rows, weights.penalties, *factors)
-        unflatten = flat.trace.rows.unflatten
-        multipliers = Multipliers(*unflatten(flat.trace.sign * on_rows), None)
-        return multipliers, Penalties(*unflatten(penalties))
+        return trees.user_multipliers(flat, on_rows), trees.user_penalties(flat, penalties)
 
 
 def unroll(
@@ -210,7 +208,7 @@ def unroll(
         x, weights = carry
         x = minimise(inner, inner_steps, moving, flat, x, weights)
         least, (fun, rows) = augmented.value(flat, x, weights)
-        before = _state(flat, x, fun, rows, weights, jnp.zeros_like(x), step)
+        before = _state(flat, x, fun, rows, weights, None, step)
         weights = _applied(rule, problem, flat, before)
         on_bounds = augmented.bound_multipliers(flat, x, weights.multipliers, moving)
         residual = augmented.kkt_residual(flat, x, weights.multipliers, None, moving)
@@ -250,14 +248,14 @@ def _applied(update: Any, problem: Problem, flat: Flat, state: State) -> Weights
 
 
 def _state(
-    flat: Flat, x: Array, fun: Array, rows: Array, weights: Weights, on_bounds: Array, step: Array
+    flat: Flat, x: Array, fun: Array, rows: Array, weights: Weights, on_bounds: Any, step: Array
 ) -> State:
     return State(
         flat.layout.unflatten(x, int_categories=False),
         flat.trace.sign * fun,
         *flat.trace.rows.unflatten(rows),
-        dressed(flat, weights.multipliers, on_bounds),
-        Penalties(*flat.trace.rows.unflatten(weights.penalties)),
+        trees.user_multipliers(flat, weights.multipliers, on_bounds),
+        trees.user_penalties(flat, weights.penalties),
         step,
     )
 

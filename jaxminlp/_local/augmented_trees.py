@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._local.augmented import Weights
-from jaxminlp._local.multipliers import Multipliers
+from jaxminlp._local.multipliers import Multipliers, dressed
 from jaxminlp._model.arrays import Array, is_traced, namespace
 from jaxminlp._model.flat import Flat
 
@@ -17,6 +17,16 @@ class Penalties(NamedTuple):
 
     inequalities: Any
     equalities: Any
+
+
+def user_multipliers(flat: Flat, on_rows: Array, on_bounds: Array | None = None) -> Multipliers:
+    if on_bounds is None:
+        return dressed(flat, on_rows, np.zeros(flat.size))._replace(bounds=None)
+    return dressed(flat, on_rows, on_bounds)
+
+
+def user_penalties(flat: Flat, penalties: Array) -> Penalties:
+    return Penalties(*flat.trace.rows.unflatten(penalties))
 
 
 def flat_weights(flat: Flat, multipliers: Multipliers | None, penalties: Any) -> Weights:
