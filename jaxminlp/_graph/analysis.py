@@ -23,7 +23,7 @@ from jaxminlp._graph.oracle import (
 )
 from jaxminlp._graph.space import Space, padded, space_of
 from jaxminlp._graph.structure import Structure, opaque_sides, structure_of
-from jaxminlp._graph.tape import Tape, schedule, size_class
+from jaxminlp._graph.tape import Tape, schedule, fine_class
 from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 
@@ -41,7 +41,7 @@ class Analysis:
         self.is_by_class = by_class and structure is not None
         sizes = [flat.size, len(self.sides.row), len(structure.data) if structure else 0]
         self.n, self.m, self._data_size = (
-            size_class(size, _LEAST_SIZE) if self.is_by_class else max(size, 1) for size in sizes
+            fine_class(size, _LEAST_SIZE) if self.is_by_class else max(size, 1) for size in sizes
         )
         self._facts: dict[Any, Any] = {}
         self._operations = _operations(flat.trace.jaxpr)
@@ -110,13 +110,12 @@ class Analysis:
         leaves = [xp.ravel(leaf).astype(self.dtype) for leaf in flat.data]
         return padded(xp.concatenate([np.zeros(0, self.dtype), *leaves]), self._data_size)[:, None]
 
-    def _tape(self, inputs: Sequence[tuple[str, int]], outputs: Sequence[int], room: int) -> Tape:
+    def _tape(self, inputs: Sequence[tuple[str, int]], outputs: Sequence[int]) -> Tape:
         assert self.structure is not None
         graph = self.structure.graph
         named = [*inputs, ("data", self._data_size)]
         nodes = [node for name, count in named for node in graph.inputs(name, count)]
-        registers = room * max(self.n, self.m, 32) * self.is_by_class
-        return schedule(graph, nodes, outputs, self.dtype, registers)
+        return schedule(graph, nodes, outputs, self.dtype, self.is_by_class)
 
     def _filled(self, nodes: Sequence[int], size: int, filler: float = 0.0) -> list[int]:
         assert self.structure is not None
@@ -128,7 +127,7 @@ class Analysis:
             return None
         n, m = self.n, self.m
         outputs = [*self._filled(done.x, n), done.fun, *self._filled(done.residuals, m, -1.0)]
-        return self._tape([("x", n), ("lower", n), ("upper", n)], outputs, room=16)
+        return self._tape([("x", n), ("lower", n), ("upper", n)], outputs)
 
     @functools.cached_property
     def _newton_tapes(self) -> tuple[Tape, Tape] | None:
@@ -142,13 +141,13 @@ class Analysis:
             graph.term_count = 0  # the other tapes may still fit
             return None
         values = [model.fun, *self._filled(model.residuals, m, -1.0)]
-        survey = self._tape([("x", n), ("reach", n)], values + self._filled(norms, m + 1), room=32)
+        survey = self._tape([("x", n), ("reach", n)], values + self._filled(norms, m + 1))
         inputs = [("x", n), ("stiffness", n), ("force", n), ("multipliers", m), ("softness", m)]
         inputs += [("shift", m), ("weight", 1), ("smoothing", 1)]
         outputs = [step.fun, *self._filled(step.residuals, m, -1.0), *self._filled(step.gradient, n)]
         outputs += self._filled(step.step[:columns], n) + self._filled(step.step[columns:], m)
         outputs.append(graph.affine(step.negative_pivots, 1.0, -len(model.residuals)))
-        return survey, self._tape(inputs, outputs, room=64)
+        return survey, self._tape(inputs, outputs)
 
     @functools.cached_property
     def _bound_tape(self) -> Tape | None:
@@ -166,7 +165,7 @@ class Analysis:
             graph.term_count = 0
             return None
         outputs = [*self._filled(lower, n), *self._filled(upper, n), miss]
-        return self._tape([("lower", n), ("upper", n), ("slack", m), ("cutoff", 1)], outputs, 64)
+        return self._tape([("lower", n), ("upper", n), ("slack", m), ("cutoff", 1)], outputs)
 
 
 def _operations(jaxpr: Jaxpr) -> float:

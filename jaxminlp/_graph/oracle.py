@@ -99,4 +99,4 @@ class TapePropagator(NamedTuple):
     ) -> tuple[Array, Array, Array]:
         parts = [lower, upper, slack, cutoff, self.data]
         lower, upper, miss = _run(self.tape, parts, [len(lower)] * 2)
-        return lower, upper, miss[0] > 0
+        return lower, upper, miss[0] > 1e-7

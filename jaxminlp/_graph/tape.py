@@ -13,6 +13,7 @@ from jaxminlp._model.arrays import Array
 
 WIDTH = 16  # instructions in a block
 TERMS = 4  # terms in an instruction
+_LEAST_REGISTERS = 512
 _COMMON_OPS = Op.COS + 1
 
 
@@ -35,6 +36,12 @@ def size_class(size: int, least: int, growth: int = 2) -> int:
     while least < size:
         least *= growth
     return least
+
+
+def fine_class(size: int, least: int) -> int:
+    """``size`` rounded up by at most a quarter, and to at least ``least``."""
+    step = max(size_class(size, least) // 8, 16)
+    return max(-(-size // step) * step, least)
 
 
 class _Instructions:
@@ -135,11 +142,11 @@ def _places(reads: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def schedule(
-    graph: Graph, inputs: Sequence[int | None], outputs: Sequence[int], dtype: np.dtype, room: int
+    graph: Graph, inputs: Sequence[int | None], outputs: Sequence[int], dtype: np.dtype, by_class: bool
 ) -> Tape:
     """The tape that computes ``outputs`` from ``inputs``, where None is an input of padding.
 
-    With ``room`` above zero, the sizes are rounded up to classes, of at least that many registers.
+    With ``by_class`` its sizes are rounded up, so that other models' tapes share them.
     """
     code = _Instructions(graph, inputs, outputs)
     blocks = _blocks(code)
@@ -164,8 +171,8 @@ def schedule(
     headers = np.stack([np.array([code.op[block[0]] for block in blocks], int), corners], axis=1)
     registers, ops = int(corners.max(initial=first)) + WIDTH, max(code.op, default=0) + 1
     capacity = max(len(blocks), 1)
-    if room:
-        registers, capacity = size_class(registers, room, 4), size_class(capacity, room // 2, 4)
+    if by_class:
+        registers, capacity = fine_class(registers, _LEAST_REGISTERS), size_class(capacity, 256, 4)
         ops = _COMMON_OPS if ops <= _COMMON_OPS else Op.CONSTANT
 
     def padded(array: np.ndarray, kind: np.dtype | type) -> np.ndarray:

@@ -19,7 +19,6 @@ from jaxminlp._local.barrier import Geometry, Iterate, Prices, by_precision
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score
 
-MAX_ITERATIONS = 45  # starting again from the last point, with fresh scales, beats going on
 _DISCOUNTS = 2  # times that the objective's weight may fall before a lane counts as infeasible
 
 
@@ -39,6 +38,7 @@ class Goal(NamedTuple):
     accuracy: Array  # the duality gap to reach, relative to the objective
     coarse: Array  # a larger one that will do while the objective is clearly below the cutoff
     cutoff: Array
+    patience: Array  # the iterations allowed, or half of them once the barrier is small
 
 
 class Place(NamedTuple):
@@ -81,7 +81,7 @@ def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array
     residuals = _finite_below(values[1:])
     weight = 1 / jnp.where(norms[0] > 0, jnp.clip(norms[0], 1e-6 * abs(values[0]), 1e30), 1)
     row_scale = jnp.maximum(norms[1:], 0.1 * space.violations(residuals))
-    row_scale = jnp.clip(row_scale, 100 * space.tolerance, by_precision(x, 1e30, 1e15))
+    row_scale = jnp.clip(row_scale, by_precision(x, 1e4, 1e2) * space.tolerance, by_precision(x, 1e30, 1e15))
     slack = jnp.maximum(abs(residuals), jnp.minimum(barrier[None], 1e-2) * row_scale)
     y, row_scale = stored((jnp.where(space.equality, 0, barrier[None] / slack), row_scale))
     point = problem.centred(x, at, y, problem.prices_of(space, row_scale), barrier)
@@ -126,7 +126,8 @@ def iterate(space: Space, oracle: Relaxation, lanes: Lanes) -> Lanes:
     # The prices may just be too low, so weigh the objective less before giving up.
     discounted = (outcome == Outcome.INFEASIBLE) & (lanes.discounts < _DISCOUNTS)
     outcome = jnp.where(discounted, Outcome.RUNNING, outcome)
-    lost = (lanes.iterations >= MAX_ITERATIONS) | (~accepted & (lanes.length == 0))
+    allowed = jnp.where(barrier < 1e-3, 2 * lanes.goal.patience, lanes.goal.patience)
+    lost = (lanes.iterations >= allowed) | (~accepted & (lanes.length == 0))
     outcome = jnp.where((outcome == Outcome.RUNNING) & lost, Outcome.FAILED, outcome)
 
     shorter = jnp.where(lanes.length < 1e-3, 0, lanes.length / 2)
@@ -221,7 +222,8 @@ def _verdict(
     violation = jnp.max(space.violations(residuals) / lanes.row_scale, 0)
     is_close = new.score.feasible | (violation <= 0.1 * jnp.minimum(wanted, lanes.goal.coarse) - 1e-9)
     is_fixed = jnp.max(at.reach, 0) == 0
-    is_stuck = ~is_close & (distance <= 0.1 * penalty) & (lanes.iterations >= 8)
+    is_absorbed = jnp.max(abs(new.misfit) / space.tolerance, 0) <= 0.5 * new.score.excess
+    is_stuck = ~is_close & is_absorbed & (distance <= 0.1 * penalty) & (lanes.iterations >= 8)
     is_hopeless = ~is_close & (dual_bound > objective + 0.1 * penalty) & (violation > 0.01)
     return jnp.select(
         [

@@ -27,6 +27,11 @@ class Elite(NamedTuple):
         retired = jnp.full(8 * size, jnp.inf, dtype)
         return Elite(jnp.zeros((columns, size), dtype), places, jnp.zeros(size, dtype), retired)
 
+    def used(self, centres: Array, effort: Array) -> "Elite":
+        """Charge each lane's effort to the member whose objective is that lane's centre."""
+        charges = jnp.where(self.fun[:, None] == centres[None], effort[None], 0)
+        return self._replace(uses=self.uses + jnp.sum(charges, 1, dtype=self.uses.dtype))
+
     def offered(self, x: Array, fun: Array, patience: Array) -> "Elite":
         """Take in (n, lanes) feasible points, where ``fun`` is finite; retire one worn member."""
         worn = (self.uses > patience) & (self.fun < jnp.inf)

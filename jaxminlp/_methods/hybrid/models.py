@@ -37,6 +37,7 @@ def tree_model(analysis: Analysis, flat: Flat, space: Space, in_tree: float) -> 
         closeness=analysis.remembered(closeness),
         costs=np.array([analysis.iteration_cost(), analysis.round_cost()], flat.dtype),
         knobs={k: np.asarray(v, flat.dtype) for k, v in tree.K0.items()},
+        declared=tuple(padded(end, analysis.n)[:, None] for end in (flat.lower, flat.upper)),
         in_tree=np.asarray(in_tree, flat.dtype),
     )
 

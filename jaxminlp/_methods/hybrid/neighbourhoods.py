@@ -24,7 +24,7 @@ _MAX_RANKED = 1024  # columns for which a table of closeness is kept
 class Venture(NamedTuple):
     nodes: nodes.Nodes
     cutoff: Array  # (lanes,)
-    member: Array  # the place in the elite of its centre, or -1
+    centre: Array  # the objective of the member of the elite that it is around, or NaN
 
 
 def closeness(analysis: Analysis) -> np.ndarray | None:
@@ -68,7 +68,7 @@ def venture(
     return Venture(
         nodes=stored(select(is_fresh, _afresh(space, seeds, random, draws.derive(key, 3)), around)),
         cutoff=jnp.where(at_best & ~is_fresh & known.score.feasible, known.score.fun, elite.fun[-1]),
-        member=jnp.where(is_fresh | at_best, -1, member),
+        centre=jnp.where(is_fresh | at_best, jnp.nan, elite.fun[member]),
     )
 
 

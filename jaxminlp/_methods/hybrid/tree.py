@@ -31,7 +31,7 @@ from jaxminlp._tree.propagation import narrow
 from jaxminlp._tree.pseudocosts import Pseudocosts
 
 import os, json
-K = dict(share=0.5, budget=20., its=6, rounds=4, patience=2., implied=1, rc=1, child=0.1, coarse=1e-3, tcoarse=1e-4, blind=.6, depth=6., whole=.01, pay=2., tblind=0., fresh=.1, up=.3)
+K = dict(share=0.5, budget=20., its=6, rounds=4, patience=4., tight=.6, p1=40., p2=25., retry=0., cold=.1, implied=.1, rc=1, child=0.1, coarse=1e-3, tcoarse=1e-4, blind=.6, depth=6., whole=.01, pay=2., tblind=0., fresh=.1, up=.3)
 K0 = dict(K)
 
 _STACK = 8  # open nodes that a lane remembers in a neighbourhood
@@ -54,6 +54,7 @@ class TreeModel(NamedTuple):
     closeness: Array | None
     costs: Array  # estimated microseconds for an iteration, and for a round of propagation
     knobs: dict
+    declared: tuple[Array, Array]  # the bounds before presolve
     in_tree: Array  # the share of the lanes that the main tree may take
 
 
@@ -64,6 +65,7 @@ class Crew(NamedTuple):
     phase: Array
     in_tree: Array
     cutoff: Array  # outside the main tree
+    centre: Array  # the objective of the solution that it searches around
     budget: Array  # the nodes left for its neighbourhood
     retries: Array
     rounds: Array  # of propagation on this node
@@ -97,11 +99,11 @@ class Tree:
         x = jnp.zeros_like(known.seeds)
         blank = nodes.plain(space.lower, space.upper, x, nodes.COLD)
         zero, count = blank.move, jnp.zeros(self.lanes, jnp.int32)
-        goal = interior.Goal(x, x, zero, zero, zero)
+        goal = interior.Goal(x, x, zero, zero, zero, zero)
         shapes = jax.eval_shape(interior.start, space, model.relaxation, goal, x, zero)
         solver = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
         return TreeState(
-            crew=Crew(blank, count, count > 0, zero, zero, count, count, zero, zero, count, count),
+            crew=Crew(blank, count, count > 0, zero, zero, zero, count, count, zero, zero, count, count),
             solver=solver._replace(outcome=count + Outcome.FAILED),
             pool=pools.empty_pool(blank.packed()[0], self.slots),
             stacks=jnp.zeros((self.lanes * _STACK, 3 * len(x) + 4), dtype),
@@ -203,7 +205,7 @@ def _settle(
 
     is_root = crew.in_tree & (node.bound == -jnp.inf)
     failed = ended & ((solver.outcome == Outcome.FAILED) | (is_root & (solver.outcome == Outcome.INFEASIBLE)))
-    retried = failed & (crew.retries < jnp.where(crew.in_tree, _RETRIES, 1))
+    retried = failed & (crew.retries < jnp.where(crew.in_tree, _RETRIES, jnp.where(node.bound == -jnp.inf, 1, K['retry'])))
     is_lost = (score.excess == jnp.inf) | (crew.retries > 0)
     elsewhere = sample(space, key, len(ended))
     # A node that cannot be solved may still hold solutions, which its children can reach.
@@ -232,11 +234,11 @@ def _settle(
         retries=jnp.where(ended, (crew.retries + 1) * retried, crew.retries),
     )
     has_relaxed = converged & is_root
-    patience = 20 + K["patience"] * jnp.sum(space.discrete & (space.lower < space.upper))
+    patience = 50 + K["patience"] * jnp.sum(space.discrete & (space.lower < space.upper))
     state = state._replace(
         crew=crew,
         costs=costs,
-        elite=state.elite.offered(x, found, patience),
+        elite=state.elite.used(crew.centre, jnp.where(ended, 1, 0.02)).offered(x, found, patience),
         relaxed=jnp.where(jnp.any(has_relaxed), x[:, jnp.argmax(has_relaxed)], state.relaxed),
         is_sound=state.is_sound & ~jnp.any(dropped & crew.in_tree),
     )
@@ -335,16 +337,14 @@ def _assign(model: TreeModel, state: TreeState, known: Known, key: Array) -> Tre
     recalled = jnp.where(served[:, None], waiting, state.stacks[jnp.arange(lanes) * _STACK + crew.top])
     node = select(served | resumes, Nodes.unpacked(recalled), node)
 
-    boldness, stride = lane_draws(draws.derive(key, 9), 2, best)
+    boldness, stride, picky = lane_draws(draws.derive(key, 9), 3, best)
     haste = jnp.where(boldness < K['blind'], K['depth'] * stride / (1.02 - stride), 0)
-    ventures = free & ~(plants | refines | served)
-    members = jnp.arange(len(state.elite.uses))[:, None]
-    uses = state.elite.uses + jnp.sum(ventures[None] & (members == new.member[None]), 1)
     crew = Crew(
         nodes=select(idle, node, crew.nodes),
         phase=jnp.where(idle, Phase.NARROWING, crew.phase),
         in_tree=jnp.where(free, plants | served, crew.in_tree),
-        cutoff=jnp.where(free, jnp.where(refines, jnp.inf, new.cutoff), crew.cutoff),
+        cutoff=jnp.where(free, jnp.where(refines, jnp.inf, jnp.where(picky < K['tight'], jnp.fmin(new.centre, new.cutoff), new.cutoff)), crew.cutoff),
+        centre=jnp.where(free, jnp.where(plants | served, jnp.nan, new.centre), crew.centre),
         budget=jnp.where(free, K["budget"], crew.budget),
         retries=crew.retries,
         haste=jnp.where(free, jnp.where(plants | served, K['tblind'], haste), crew.haste),
@@ -356,7 +356,6 @@ def _assign(model: TreeModel, state: TreeState, known: Known, key: Array) -> Tre
     return state._replace(
         crew=stored(crew),
         pool=pool._replace(overflowed=pool.overflowed & state.is_planted),
-        elite=state.elite._replace(uses=uses),
         refined=jnp.where(jnp.any(refines), known.score.fun, state.refined),
         is_planted=state.is_planted | jnp.any(plants),
         is_sound=state.is_sound | ~state.is_planted,
@@ -365,7 +364,7 @@ def _assign(model: TreeModel, state: TreeState, known: Known, key: Array) -> Tre
 
 def _narrow(model: TreeModel, crew: Crew, known: Known) -> Crew:
     space, node, cutoff = model.space, crew.nodes, _cutoffs(crew, known)
-    slack = jnp.minimum(0.01 * space.tolerance, by_precision(cutoff, 1e-8, 1e-5))
+    slack = jnp.minimum(0.01 * space.tolerance, by_precision(cutoff, 1e-11, 1e-6))
     found = narrow(space, model.propagator, node.lower, node.upper, slack, cutoff)
     narrows, is_open = crew.phase == Phase.NARROWING, space.discrete & (found.lower < found.upper)
     phase = jnp.select(
@@ -392,17 +391,21 @@ def _launch(model: TreeModel, state: TreeState, known: Known) -> TreeState:
     ready = crew.phase == Phase.READY
     # A real column that propagation has all but fixed has no interior to work in.
     is_thin = node.upper - node.lower <= by_precision(node.x, 1e-7, 1e-4) * (1 + 1e-2 * abs(node.lower))
-    middle = jnp.where(node.upper == space.upper, node.upper, node.lower / 2 + node.upper / 2)
-    middle = jnp.where(node.lower == space.lower, node.lower, middle)
+    middle = jnp.where(node.upper == model.declared[1], node.upper, node.lower / 2 + node.upper / 2)
+    middle = jnp.where(node.lower == model.declared[0], node.lower, middle)
     is_thin &= jnp.isfinite(middle)
     lower, upper = node.lower, node.upper
-    lower, upper = jnp.where(space.discrete | (K["implied"] > 0), lower, space.lower), jnp.where(space.discrete | (K["implied"] > 0), upper, space.upper)
+    # Implied bounds give the solver its scales, but where one is active there is no interior.
+    width = jnp.minimum(upper - lower, 1 + jnp.minimum(abs(lower), abs(upper)))
+    margin = jnp.where(space.discrete, 0, K["implied"] * (width + 0.01))
+    lower, upper = jnp.maximum(lower - margin, model.declared[0]), jnp.minimum(upper + margin, model.declared[1])
     lower, upper = (space.natural(jnp.where(is_thin, middle, end)) for end in (lower, upper))
     is_leaf = ~jnp.any(space.discrete & (node.lower < node.upper), 0)
     accuracy = jnp.where(is_leaf, 1e-9, 1e-6).astype(lower.dtype)
     coarse = jnp.where(is_leaf | (node.column == nodes.REVISIT), accuracy, jnp.where(crew.in_tree, K['tcoarse'], K['coarse']))
     cutoff = _cutoffs(crew, known)
-    goal = stored(interior.Goal(lower, upper, accuracy, coarse, cutoff))
+    patience = jnp.where(crew.in_tree | (node.bound == -jnp.inf), K['p1'], K['p2']).astype(lower.dtype)
+    goal = stored(interior.Goal(lower, upper, accuracy, coarse, cutoff, patience))
     started = interior.start(space, model.relaxation, goal, space.natural(node.x), node.barrier)
     solver = select(ready, stored(started), state.solver)
     return state._replace(
