@@ -42,10 +42,12 @@ def measure(entry: Entry, method: Any, seeds: int, **options: Any) -> Measuremen
 
     ``options`` go to `jaxminlp.solve`. A line on standard error shows each figure as it comes.
     """
-    results = [
-        jm.solve(entry.problem, method, seed=seed, progress=False, **options)
-        for seed in range(seeds)
-    ]
+    results = []
+    for seed in range(seeds):
+        results.append(jm.solve(entry.problem, method, seed=seed, progress=False, **options))
+        # `solve` turns Ctrl-C into a result, which must not count as a failed run.
+        if results[-1].stop == jm.Stop.INTERRUPTED and "callback" not in options:
+            raise KeyboardInterrupt
     measured = Measurement(entry, results)
     print(entry.name, *_our_cells(measured), sep="  ", file=sys.stderr, flush=True)
     return measured
