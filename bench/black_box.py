@@ -3,7 +3,7 @@
     python -m bench.black_box [PROBLEM_OR_GROUP ...] [--seeds 5] [--budget 2000]
 
 Every solver sees the same opaque function, through one meter. A point that it has asked for
-before is free, and a solver that stops early is started again. It needs ``pip install pymoo``.
+before is free, and a solver that stops early is started again. It needs the ``peers`` extra.
 """
 
 import argparse
@@ -25,7 +25,7 @@ from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import flatten
 
 _ROUGH_GAP, _ROUGH_VIOLATION = 1e-2, 1e-3
-_REPEATS = 5  # requests allowed for each evaluation, so that a collapsed population ends
+_REPEATS = 15  # requests allowed for each evaluation, so that a collapsed population ends
 
 
 class _Finished(BaseException):
@@ -48,7 +48,7 @@ class Meter:
             fun, rows = map(np.asarray, _compiled(self.entry.name)(x))
             self._known[x.tobytes()] = float(fun), rows
             self._judge(self.flat.trace.sign * float(fun), rows)
-        is_spent = len(self._known) >= self.budget or self._requests > 3 * _REPEATS * self.budget
+        is_spent = len(self._known) >= self.budget or self._requests > _REPEATS * self.budget
         if is_spent or self.exact < np.inf:
             raise _Finished
         return self._known[x.tobytes()]

@@ -74,8 +74,8 @@ class Drive:
         """The first reason that any process has; if there is none, save when any is due to."""
         logbook = self.ledger.judge.logbook
         halted = logbook is not None and logbook.halted
-        reasons = self.limits.reasons(self.ledger)
-        reasons[Stop.INTERRUPTED] = self.interrupts.requested or self._callback_stops or halted
+        is_asked = self.interrupts.requested or self._callback_stops or halted
+        reasons = {Stop.INTERRUPTED: is_asked, **self.limits.reasons(self.ledger)}
         is_due = self.checkpoint is not None and self.checkpoint.is_due
         *holding, is_due = self.team.any([*reasons.values(), is_due])
         stop = next((stop for stop, holds in zip(reasons, holding, strict=True) if holds), None)
