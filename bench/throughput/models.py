@@ -12,6 +12,7 @@ import numpy as np
 import jaxminlp as jm
 
 BOUND = 5
+_CENTRE = np.concatenate([np.arange(15) % 7 - 3, 3 * np.sin(np.arange(15))])
 
 
 class Model(NamedTuple):
@@ -56,15 +57,15 @@ def limits(xp: Any, x: Any) -> Any:
     return xp.concatenate([x[:5] * x[10:15] - 2, xp.sum(x**2, axis=0, keepdims=True) - 15])
 
 
-def rugged(xp: Any, x: Any) -> Any:
-    """Rastrigin's function of one point, about a shifted centre, with neighbours coupled.
-
-    The coupling leaves local optima that no move in one variable escapes. The minimum is 0.
-    """
-    centre = np.concatenate([np.arange(15) % 7 - 3, 3 * np.sin(np.arange(15))])
-    y = x - centre
-    z = y + 0.3 * xp.roll(y, 1)
+def rastrigin(xp: Any, x: Any) -> Any:
+    z = x - _CENTRE
     return xp.sum(z**2 + 10 * (1 - xp.cos(2 * np.pi * z)))
+
+
+def ackley(xp: Any, x: Any) -> Any:
+    z = x - _CENTRE
+    bowl, ripple = xp.sqrt(xp.mean(z**2)), xp.mean(xp.cos(2 * np.pi * z))
+    return 20 + np.e - 20 * xp.exp(-0.2 * bowl) - xp.exp(ripple)
 
 
 MODELS = {
@@ -72,4 +73,5 @@ MODELS = {
     "transcendental": Model(rippled),
     "constrained": Model(rosenbrock, limits),
 }
-RUGGED = Model(rugged, size=30, integers=15)
+# These two take one point, and have their minimum of 0 at `_CENTRE`, off any mesh.
+RUGGED = {f.__name__: Model(f, size=30, integers=15) for f in (rastrigin, ackley)}

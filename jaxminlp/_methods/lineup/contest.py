@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxminlp._methods import draws
 from jaxminlp._methods.population import ALLOWANCE, Best, Values, evaluate, first_best, pick
-from jaxminlp._methods.tiling import batch_points, even_share
+from jaxminlp._methods.tiling import batch_points, even_share, stored
 from jaxminlp._methods.variation import box_child
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
@@ -94,14 +94,18 @@ class Outcome(NamedTuple):
     score: Score
 
 
-class _Standing(NamedTuple):
-    """The leading child of each family so far, by the method's ranking and by the true one."""
+class _Leader(NamedTuple):
+    """The best child of each family so far, by one ranking."""
 
-    winner: Array
-    merit: Score
-    score: Score
-    truest: Array
-    truest_score: Score
+    number: Array  # (k,), negative for the father
+    rank: Score
+    score: Score | None  # the true one, where it differs from the rank
+
+    def challenged(self, first: Array, ranks: Score, scores: Score) -> "_Leader":
+        """After (g, k) more children, numbered from ``first``."""
+        j, rank = first_best(ranks, ALLOWANCE)
+        rival = _Leader(first + j, rank, None if self.score is None else pick(scores, j))
+        return select(better(rank, self.rank, ALLOWANCE), rival, self)
 
 
 def contest(
@@ -109,29 +113,27 @@ def contest(
 ) -> tuple[Outcome, Best]:
     """Evaluate the children, a few of every family at a time, and keep each family's best.
 
-    While the fathers are ``newborn`` they are evaluated themselves, and have no children.
+    While the fathers are ``newborn`` they are evaluated themselves, and have no children. With
+    constraints the merit may pass over the truly best child, so that is followed too.
     """
     lanes = brood.x.shape[1]
     group = even_share(brood.size, batch_points(flat) // lanes)
 
-    def one_group(index: Array, held: _Standing) -> _Standing:
+    def one_group(index: Array, leaders: list[_Leader]) -> list[_Leader]:
         first = jnp.where(newborn, -group, jnp.minimum(index * group, brood.size - group))
         first = first.astype(np.int32)
         values = evaluate(flat, brood.children(first, group))
-        j, merit = first_best(merit_of(flat, values, penalty), ALLOWANCE)
-        if flat.row_count == 0:
-            won = better(merit, held.merit, ALLOWANCE)
-            return select(won, _Standing(first + j, merit, merit, first + j, merit), held)
-        score = pick(values.score, j)
-        i, truest = first_best(values.score, ALLOWANCE)
-        return _Standing(
-            *select(better(merit, held.merit, ALLOWANCE), (first + j, merit, score), held[:3]),
-            *select(better(truest, held[4], ALLOWANCE), (first + i, truest), held[3:]),
-        )
+        both = stored(jnp.stack([*values.score, *merit_of(flat, values, penalty)]))
+        scores, merits = Score(*both[:2]), Score(*both[2:])
+        pairs = zip(leaders, (scores, merits), strict=False)
+        return [leader.challenged(first, ranks, scores) for leader, ranks in pairs]
 
     father = jnp.full(lanes, -1, np.int32)
-    start = _Standing(father, fathers.merit, fathers.score, father, fathers.score)
-    end = jax.lax.fori_loop(0, jnp.where(newborn, 1, -(-brood.size // group)), one_group, start)
-    x = brood.chosen(end.winner)
-    truest = brood.chosen(end.truest) if flat.row_count else x
-    return Outcome(x, end.merit, end.score), best.updated(truest, end.truest_score)
+    leaders = [_Leader(father, fathers.score, None)]
+    if flat.row_count:
+        leaders.append(_Leader(father, fathers.merit, fathers.score))
+    groups = jnp.where(newborn, 1, -(-brood.size // group))
+    leaders = jax.lax.fori_loop(0, groups, one_group, leaders)
+    truest, winner = leaders[0], leaders[-1]
+    outcome = Outcome(brood.chosen(winner.number), winner.rank, winner.score or winner.rank)
+    return outcome, best.updated(brood.chosen(truest.number), truest.rank)

@@ -224,13 +224,10 @@ class LineUp(Method):
 def _checked_mesh(mesh: Any) -> Any:
     """A private copy of the option, with every count checked."""
     mesh = mesh.tolist() if isinstance(mesh, np.ndarray) else mesh
-    if isinstance(mesh, Mapping):
-        entries, copy = dict(mesh), dict(mesh)
-    elif isinstance(mesh, list | tuple):
-        entries, copy = dict(enumerate(mesh)), tuple(mesh)
-    else:
+    if not isinstance(mesh, Mapping | list | tuple):
         require_count("mesh", mesh)
         return mesh
+    entries = dict(mesh if isinstance(mesh, Mapping) else enumerate(mesh))
     for name, count in entries.items():
         require_count(f"mesh[{name!r}]", count)
-    return copy
+    return entries if isinstance(mesh, Mapping) else tuple(mesh)
