@@ -26,7 +26,15 @@ def hartmann_cycles() -> str:
     rows = []
     for t, cycle in enumerate(ours):
         x, distance = TABLE_2[t] if t < len(TABLE_2) else ((), None)
-        rows.append([t, _point(x), _figure(distance), _point(cycle.x), _figure(cycle.distance)])
+        rows.append(
+            [
+                t,
+                _point(x),
+                _figure(distance),
+                _point(cycle.x),
+                _figure(cycle.distance if t else None),
+            ]
+        )
     return markdown(["Cycle", "Paper's point", "Paper's step", "Our point", "Our step"], rows)
 
 
@@ -65,4 +73,16 @@ def _figure(value: float | None) -> str:
 
 
 NOTES = """\
+- Table 2 is reproduced in the same four cycles, to 0.002 after the first and 0.0001 after the rest.
+- `nema_1`: the first unit A gives the relaxed point of Table 4. Unit B then picks y = 0, which
+  misses a row by 0.39, where the paper picks y = 1, which misses one by 0.62. The paper does not
+  give the weights behind its choice, and y = 0 is a local optimum that no later cycle leaves.
+- `nema_vessel` and `nema_batch`: unscaled penalties of 1 are small against these costs, so unit B
+  picks discrete values that have no feasible point, and later cycles overshoot. Table 6 cannot be
+  followed either, since its start and its first length lie outside the bounds.
+- `nema_4`: the run ends at another local optimum. Table 7 follows a misprinted bound (its x3
+  reaches 2.62), so the paths part in the first unit.
+- The paper's values for `nema_1` and `nema_vessel` are below the true optima, because its points
+  are slightly infeasible. Ours may also lie below, by what the tolerance allows.
+- The paper does not say how it counts a gradient. We count a value and its gradient as one.
 """
