@@ -53,15 +53,19 @@ def plot(sweep: Sweep, path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 3.4), layout="constrained")
-    costs, plates, slopes = figure.subplots(1, 3, sharex=True)
-    costs.plot(sweep.volume, sweep.best.fun / sweep.volume, ".", markersize=2)
-    costs.set(title="Cost of the best design", ylabel="cost for a million cubic inches")
-    for name in ("shell", "head"):
-        plates.plot(sweep.volume, 16 * sweep.best.x[name], ".", markersize=2, label=name)
-    plates.set(title="Its plates", ylabel="sixteenths of an inch")
-    plates.legend(markerscale=5)
-    slopes.plot(sweep.volume, sweep.marginal_cost, ".", markersize=2)
-    slopes.set(title="jax.grad of the cost", ylabel="cost of a million cubic inches more")
+    costs, plates, sizes = figure.subplots(1, 3, sharex=True)
+    panels = {
+        costs: {"average": sweep.best.fun / sweep.volume, "marginal, by grad": sweep.marginal_cost},
+        plates: {name: 16 * sweep.best.x[name] for name in ("shell", "head")},
+        sizes: {name: sweep.best.x[name] for name in ("length", "radius")},
+    }
+    for panel, series in panels.items():
+        for label, values in series.items():
+            panel.plot(sweep.volume, values, ".", markersize=2, label=label)
+        panel.legend(markerscale=5)
+    costs.set(title="Cost of the best design", ylabel="for a million cubic inches")
+    plates.set(title="Its plates switch...", ylabel="sixteenths of an inch")
+    sizes.set(title="...when its length reaches 200", ylabel="inches")
     figure.supxlabel("volume, millions of cubic inches", size="medium")
     figure.savefig(path, dpi=100)
 

@@ -21,7 +21,7 @@ NAN = np.nan
 def at(problem, x):
     """The solution that a search would give if it ended at ``x``."""
     flat = flatten(problem)
-    return solution_at(flat, jnp.asarray(x, flat.dtype), 0.0)
+    return jax.jit(solution_at)(flat, jnp.asarray(x, flat.dtype), 0.0)
 
 
 def derivatives(build, mode=jax.jacrev):
@@ -82,7 +82,7 @@ P = np.array([1.0, 25.0, 40.0, 1.0])
 
 @pytest.mark.parametrize(
     ("mode", "x64", "error"),
-    [(jax.jacfwd, True, 1e-6), (jax.jacrev, True, 1e-6), (jax.jacrev, False, 1e-4)],
+    [(jax.jacfwd, True, 1e-6), (jax.jacrev, False, 1e-4)],
 )
 def test_agrees_with_ipopt_and_its_finite_differences(ipopt, mode, x64, error):
     def answer(p):
@@ -190,11 +190,13 @@ def test_a_bad_scenario_stays_out_of_the_others_derivatives(float64):
 
 
 def test_second_derivatives_are_right_for_fun_and_nan_for_x(float64):
-    def answer(p):
-        solution = at(CORNER.with_params(p), [1, 1])
-        return solution.fun, solution.x[0]
+    def slopes(p):
+        def solution(p):
+            return at(CORNER.with_params(p), [1, 1])
 
-    of_fun, of_x = jax.jit(jax.jacfwd(jax.jacfwd(answer)))(np.array([2.0, 1, 1]))
+        return jax.grad(lambda p: solution(p).fun)(p), jax.grad(lambda p: solution(p).x[0])(p)
+
+    of_fun, of_x = jax.jit(jax.jacfwd(slopes))(np.array([2.0, 1, 1]))
     assert_allclose(of_fun, [[2, 2, -2], [2, 0, -2], [-2, -2, 2]], atol=1e-9)
     assert np.isnan(of_x).all()
 

@@ -40,6 +40,7 @@ class _Basis(NamedTuple):
 
     flat: Flat
     optimum: Optimum
+    zero: Array
     regular: Array
     fragile: list[Array]  # for each input, the entries that would pull active constraints apart
 
@@ -50,8 +51,9 @@ def sensitivity(flat: Flat, fixed: Flat, x: Array, values: Array, feasible: Arra
     ``fixed`` is ``flat`` with its derivatives stopped.
     """
     inputs = [*(flat.data[i] for i in _floating(flat)), flat.lower, flat.upper]
+    zero = _zero_batched_like((fixed, x), flat.dtype)
     if not modes(fixed):
-        unknown = _without_derivative(inputs)
+        unknown = _without_derivative(inputs, zero)
         count = len(continuous(flat))
         nothing = jnp.full(flat.row_count + count, jnp.nan, flat.dtype)
         shifts = Shifts(jnp.full(count, unknown), unknown, unknown, unknown, unknown)
@@ -62,8 +64,15 @@ def sensitivity(flat: Flat, fixed: Flat, x: Array, values: Array, feasible: Arra
     differentiable = regular & optimum.strict
     for entries in fragile[:-2]:
         differentiable &= ~jnp.any(entries)
-    shifts = _shifts(inputs, _Basis(fixed, optimum, regular, fragile))
+    shifts = _shifts(inputs, _Basis(fixed, optimum, zero, regular, fragile))
     return Sensitivity(optimum.multipliers, differentiable, shifts)
+
+
+def _zero_batched_like(tree: Any, dtype: Any) -> Array:
+    """Under ``vmap``, a custom derivative may be batched only where its value is."""
+    flags = jnp.stack([jnp.any(leaf != leaf) for leaf in jax.tree.leaves(tree)])
+    zero = jnp.zeros((), dtype)
+    return jnp.where(jnp.any(flags), zero, zero)
 
 
 def _floating(flat: Flat) -> list[int]:
@@ -122,9 +131,9 @@ def _fragile(flat: Flat, optimum: Optimum) -> list[Array]:
 
 @jax.custom_jvp
 def _shifts(inputs: list[Array], basis: _Basis) -> Shifts:
-    zero = jnp.zeros((), basis.flat.dtype)
-    per_column = jnp.zeros_like(basis.optimum.newton.conditions.scales)
-    return Shifts(per_column, zero, jnp.zeros_like(basis.optimum.multipliers), zero, zero)
+    zero, columns = basis.zero, len(continuous(basis.flat))
+    per_constraint = jnp.full(basis.flat.row_count + columns, zero)
+    return Shifts(jnp.full(columns, zero), zero, per_constraint, zero, zero)
 
 
 @functools.partial(_shifts.defjvp, symbolic_zeros=True)
@@ -176,14 +185,14 @@ def _partials(
 
 
 @jax.custom_jvp
-def _without_derivative(inputs: list[Array]) -> Array:
-    return jnp.zeros((), inputs[-1].dtype)
+def _without_derivative(inputs: list[Array], zero: Array) -> Array:
+    return zero
 
 
 @_without_derivative.defjvp
-def _without_derivative_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
+def _without_derivative_jvp(primals: tuple[Any, Array], tangents: Any) -> tuple[Array, Array]:
     spoiled = sum(_spoiled(tangent, jnp.asarray(True)) for tangent in tangents[0])
-    return _without_derivative(*primals), spoiled.astype(primals[0][-1].dtype)
+    return _without_derivative(*primals), jnp.asarray(spoiled, primals[1].dtype)
 
 
 def _spoiled(tangent: Array, undefined: Array) -> Array:
