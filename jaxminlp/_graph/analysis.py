@@ -23,7 +23,7 @@ from jaxminlp._graph.oracle import (
 )
 from jaxminlp._graph.space import Space, padded, space_of
 from jaxminlp._graph.structure import Structure, opaque_sides, structure_of
-from jaxminlp._graph.tape import Tape, schedule, fine_class
+from jaxminlp._graph.tape import Tape, fine_class, schedule
 from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 
@@ -144,7 +144,11 @@ class Analysis:
         survey = self._tape([("x", n), ("reach", n)], values + self._filled(norms, m + 1))
         inputs = [("x", n), ("stiffness", n), ("force", n), ("multipliers", m), ("softness", m)]
         inputs += [("shift", m), ("weight", 1), ("smoothing", 1)]
-        outputs = [step.fun, *self._filled(step.residuals, m, -1.0), *self._filled(step.gradient, n)]
+        outputs = [
+            step.fun,
+            *self._filled(step.residuals, m, -1.0),
+            *self._filled(step.gradient, n),
+        ]
         outputs += self._filled(step.step[:columns], n) + self._filled(step.step[columns:], m)
         outputs.append(graph.affine(step.negative_pivots, 1.0, -len(model.residuals)))
         return survey, self._tape(inputs, outputs)
@@ -172,7 +176,9 @@ def _operations(jaxpr: Jaxpr) -> float:
     """A rough count of the arithmetic in one evaluation."""
     total = 0.0
     for equation in jaxpr.eqns:
-        size = max((getattr(v.aval, "size", 1) for v in [*equation.invars, *equation.outvars]), default=1)
+        size = max(
+            (getattr(v.aval, "size", 1) for v in [*equation.invars, *equation.outvars]), default=1
+        )
         inner = sum(map(_operations, jaxprs_in_params(equation.params)))
         repeats = equation.params.get("length", 20 if equation.primitive.name == "while" else 1)
         total += inner * repeats or size * (20 if equation.primitive.name in _DEAR else 1)

@@ -48,7 +48,9 @@ class _Planner:
                 self._rows_of[j].append(i)
         self._new: dict[int, int] = {}
         self.x = list(structure.x)
-        self.unknown = set(np.flatnonzero(~layout.discrete & (layout.lower < layout.upper)).tolist())
+        self.unknown = set(
+            np.flatnonzero(~layout.discrete & (layout.lower < layout.upper)).tolist()
+        )
         self.is_exact = True
 
     def _solved(self, i: int, j: int, others: dict[int, int] | None = None) -> int:
@@ -118,7 +120,11 @@ class _Planner:
     def _by_pair(self, j: int) -> None:
         if len(self._rows_of[j]) != 1 or not self._equality[i := self._rows_of[j][0]]:
             return
-        row, objective, pair = self._rows[i], self._structure.objective, self.unknown & self._columns[i]
+        row, objective, pair = (
+            self._rows[i],
+            self._structure.objective,
+            self.unknown & self._columns[i],
+        )
         if len(pair) != 2 or pair & (row.rest_columns | objective.rest_columns):
             return
         (k,) = pair - {j}
@@ -137,12 +143,16 @@ class _Planner:
         """Leave to the search the columns that nothing can define, or else the most tangled."""
 
         def linear_equalities(j: int) -> int:
-            return sum(self._equality[i] and self._rows[i].is_linear_in(j) for i in self._rows_of[j])
+            return sum(
+                self._equality[i] and self._rows[i].is_linear_in(j) for i in self._rows_of[j]
+            )
 
         def tangle(j: int) -> tuple[int, int]:
             rows = self._rows_of[j]
             return sum(j in self._rows[i].rest_columns for i in rows), len(rows)
 
-        hopeless = {j for j in self.unknown if not linear_equalities(j) and not self._is_monotone(j)}
+        hopeless = {
+            j for j in self.unknown if not linear_equalities(j) and not self._is_monotone(j)
+        }
         self.unknown -= hopeless or {max(sorted(self.unknown), key=tangle)}
         self.is_exact = False

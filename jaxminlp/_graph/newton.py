@@ -52,7 +52,10 @@ def slope_norms(graph: Graph, x: list[int], roots: list[int]) -> list[int]:
     reach = graph.inputs("reach", len(x))
     return [
         graph.largest(
-            [(0.0, ONE, ONE), *(t for j, a in row.items() for t in _both_signs(graph, a, reach[j]))],
+            [
+                (0.0, ONE, ONE),
+                *(t for j, a in row.items() for t in _both_signs(graph, a, reach[j])),
+            ],
             undefined=0.0,
         )
         for row in Differentiator(graph, x).gradients(roots)
@@ -78,7 +81,11 @@ def _elimination_order(matrix: Matrix, size: int, columns: int) -> list[int]:
             neighbours[j].add(i)
 
     def cost(i: int) -> int:
-        return 0 if i >= columns and len(neighbours[i]) <= 3 else 2 * len(neighbours[i]) + (i < columns)
+        return (
+            0
+            if i >= columns and len(neighbours[i]) <= 3
+            else 2 * len(neighbours[i]) + (i < columns)
+        )
 
     queue = [(cost(i), i) for i in range(size)]
     heapq.heapify(queue)

@@ -55,7 +55,7 @@ class Propagator(Protocol):
     def narrow(
         self, lower: Array, upper: Array, slack: Array, cutoff: Array
     ) -> tuple[Array, Array, Array]:
-        """Tighter bounds, given residuals within slack and fun below cutoff; and which are empty."""
+        """Tighter bounds for residuals within slack and fun below cutoff; and which are empty."""
 
 
 def _run(tape: Tape, parts: list[Array], sizes: list[int]) -> list[Array]:

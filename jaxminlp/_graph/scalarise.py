@@ -19,7 +19,7 @@ Nodes = np.ndarray
 
 
 class Reader:
-    """Raises `Unsupported` for what a graph cannot hold: look-ups, solves, loops of unknown length."""
+    """Raises `Unsupported` for what a graph cannot hold, such as look-ups and linear solves."""
 
     def __init__(self, graph: Graph, dtype: np.dtype) -> None:
         self._graph, self._dtype = graph, dtype
@@ -149,7 +149,9 @@ class Reader:
         corner = [int(self._concrete(start)) for start in starts]
         return a[window(a.shape, corner, equation.params["slice_sizes"])]
 
-    def _read_dynamic_update_slice(self, _: JaxprEqn, a: Nodes, new: Nodes, *starts: Nodes) -> Nodes:
+    def _read_dynamic_update_slice(
+        self, _: JaxprEqn, a: Nodes, new: Nodes, *starts: Nodes
+    ) -> Nodes:
         result = a.copy()
         result[window(a.shape, [int(self._concrete(start)) for start in starts], new.shape)] = new
         return result

@@ -91,7 +91,9 @@ def space_of(flat: Flat, sides: Sides, pinned: np.ndarray, n: int, m: int) -> Sp
     )
 
 
-def _value_sets(layout: Layout, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+def _value_sets(
+    layout: Layout, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
     offset, spacing = np.zeros(layout.size, dtype), np.ones(layout.size, dtype)
     uneven = []
     for block, span in zip(layout.blocks, layout.spans, strict=True):

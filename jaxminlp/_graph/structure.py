@@ -47,7 +47,9 @@ class Structure:
         fun, rows, lower, upper = _read(graph, flat, (0, 1, 2, 3))
         self.sides = _sides(graph, lower.tolist(), upper.tolist())
         residuals = [
-            graph.affine(graph.add(int(rows[i]), int((upper if sign > 0 else lower)[i]), -1.0), sign)
+            graph.affine(
+                graph.add(int(rows[i]), int((upper if sign > 0 else lower)[i]), -1.0), sign
+            )
             for i, sign in zip(self.sides.row.tolist(), self.sides.sign.tolist(), strict=True)
         ]
         objective = graph.affine(int(fun), flat.trace.sign)

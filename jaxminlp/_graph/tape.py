@@ -13,7 +13,7 @@ from jaxminlp._model.arrays import Array
 
 WIDTH = 16  # instructions in a block
 TERMS = 4  # terms in an instruction
-_LEAST_REGISTERS = 512
+_LEAST_REGISTERS = 1024
 _COMMON_OPS = Op.COS + 1
 
 
@@ -142,7 +142,11 @@ def _places(reads: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def schedule(
-    graph: Graph, inputs: Sequence[int | None], outputs: Sequence[int], dtype: np.dtype, by_class: bool
+    graph: Graph,
+    inputs: Sequence[int | None],
+    outputs: Sequence[int],
+    dtype: np.dtype,
+    by_class: bool,
 ) -> Tape:
     """The tape that computes ``outputs`` from ``inputs``, where None is an input of padding.
 
@@ -164,7 +168,9 @@ def schedule(
     values = terms[table][..., 1:].astype(int).reshape(-1, WIDTH, 2 * TERMS).transpose(0, 2, 1)
     reads = writer[values].reshape(len(blocks), 2 * TERMS * WIDTH)
     corners = first + WIDTH * _places(reads, writer[code.outputs])
-    register = np.concatenate([np.arange(first), corners[writer[first:]] + position[:count] % WIDTH])
+    register = np.concatenate(
+        [np.arange(first), corners[writer[first:]] + position[:count] % WIDTH]
+    )
 
     numbers = np.append(code.number, 0.0)[table][:, None]
     numbers = np.concatenate([terms[table][..., 0].transpose(0, 2, 1), numbers], axis=1)

@@ -81,7 +81,9 @@ def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array
     residuals = _finite_below(values[1:])
     weight = 1 / jnp.where(norms[0] > 0, jnp.clip(norms[0], 1e-6 * abs(values[0]), 1e30), 1)
     row_scale = jnp.maximum(norms[1:], 0.1 * space.violations(residuals))
-    row_scale = jnp.clip(row_scale, by_precision(x, 1e4, 1e2) * space.tolerance, by_precision(x, 1e30, 1e15))
+    row_scale = jnp.clip(
+        row_scale, by_precision(x, 1e4, 1e2) * space.tolerance, by_precision(x, 1e30, 1e15)
+    )
     slack = jnp.maximum(abs(residuals), jnp.minimum(barrier[None], 1e-2) * row_scale)
     y, row_scale = stored((jnp.where(space.equality, 0, barrier[None] / slack), row_scale))
     point = problem.centred(x, at, y, problem.prices_of(space, row_scale), barrier)
@@ -155,7 +157,9 @@ def _wanted_gap(lanes: Lanes, pairs: Array) -> Array:
     least = jnp.minimum(0.01 * lanes.weight, 1)
     size = jnp.clip(lanes.weight * abs(lanes.place.score.fun), least, 1)
     lead = lanes.weight * (lanes.goal.cutoff - lanes.place.score.fun)
-    enough = jnp.clip(jnp.where(lead > 0, 0.1 * lead, 0), lanes.goal.accuracy * size, lanes.goal.coarse * size)
+    enough = jnp.clip(
+        jnp.where(lead > 0, 0.1 * lead, 0), lanes.goal.accuracy * size, lanes.goal.coarse * size
+    )
     return jnp.maximum(enough, by_precision(size, 1e-13, 1e-6) * pairs)
 
 
@@ -220,7 +224,9 @@ def _verdict(
     looks_convex = (distance < jnp.inf) & (lanes.damping == 0) & (lanes.iterations >= 3)
 
     violation = jnp.max(space.violations(residuals) / lanes.row_scale, 0)
-    is_close = new.score.feasible | (violation <= 0.1 * jnp.minimum(wanted, lanes.goal.coarse) - 1e-9)
+    is_close = new.score.feasible | (
+        violation <= 0.1 * jnp.minimum(wanted, lanes.goal.coarse) - 1e-9
+    )
     is_fixed = jnp.max(at.reach, 0) == 0
     is_absorbed = jnp.max(abs(new.misfit) / space.tolerance, 0) <= 0.5 * new.score.excess
     is_stuck = ~is_close & is_absorbed & (distance <= 0.1 * penalty) & (lanes.iterations >= 8)

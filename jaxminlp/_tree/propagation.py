@@ -52,7 +52,9 @@ def presolve(space: Space, propagator: Propagator) -> tuple[Space, Array]:
     def one_round(carry: tuple[Narrowed, Array]) -> tuple[Narrowed, Array]:
         (lower, upper, *_), rounds = carry
         new = narrow(space, propagator, lower, upper, space.tolerance, no_cutoff)
-        return new._replace(changed=jnp.any((new.lower > lower) | (new.upper < upper), 0)), rounds + 1
+        return new._replace(
+            changed=jnp.any((new.lower > lower) | (new.upper < upper), 0)
+        ), rounds + 1
 
     def goes_on(carry: tuple[Narrowed, Array]) -> Array:
         return carry[0].changed[0] & ~carry[0].is_empty[0] & (carry[1] < _ROOT_ROUNDS)

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxminlp._graph.space import Space
 from jaxminlp._methods.hybrid.genome import Genome
+from jaxminlp._methods.hybrid.points import SearchModel
 from jaxminlp._methods.hybrid.stage import Findings, Known
-from jaxminlp._methods.hybrid.walk import SearchModel
 from jaxminlp._model.arrays import Array, namespace
 
 

@@ -9,7 +9,6 @@ from jaxminlp._graph.analysis import Analysis
 from jaxminlp._graph.space import Space, padded
 from jaxminlp._model.arrays import Array, namespace
 
-
 SAMPLES = 32
 
 

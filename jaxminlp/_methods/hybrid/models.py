@@ -1,15 +1,14 @@
 """The arrays and tapes that each stage works on, for one set of params and bounds."""
 
 import numpy as np
-from jaxminlp._methods.hybrid import walk, tree
 
 from jaxminlp._graph.analysis import Analysis
 from jaxminlp._graph.space import Space, padded
 from jaxminlp._methods.hybrid.genome import Genome, genome_of
-from jaxminlp._methods.hybrid.neighbourhoods import closeness
+from jaxminlp._methods.hybrid.points import SearchModel
 from jaxminlp._methods.hybrid.stage import Known
-from jaxminlp._methods.hybrid.tree import TreeModel
-from jaxminlp._methods.hybrid.walk import SearchModel
+from jaxminlp._methods.hybrid.tree.neighbourhoods import closeness
+from jaxminlp._methods.hybrid.tree.state import TreeModel
 from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score
@@ -26,7 +25,7 @@ def is_finite_in_kind(analysis: Analysis) -> bool:
 
 def search_model(analysis: Analysis, flat: Flat, space: Space) -> SearchModel:
     cost = np.asarray(analysis.evaluation_cost(), flat.dtype)
-    return SearchModel(space, analysis.evaluator(flat), genome(analysis), cost, {k: np.asarray(v, flat.dtype) for k, v in walk.K0.items()})
+    return SearchModel(space, analysis.evaluator(flat), genome(analysis), cost)
 
 
 def tree_model(analysis: Analysis, flat: Flat, space: Space, in_tree: float) -> TreeModel:
@@ -36,7 +35,6 @@ def tree_model(analysis: Analysis, flat: Flat, space: Space, in_tree: float) -> 
         propagator=analysis.propagator(flat),
         closeness=analysis.remembered(closeness),
         costs=np.array([analysis.iteration_cost(), analysis.round_cost()], flat.dtype),
-        knobs={k: np.asarray(v, flat.dtype) for k, v in tree.K0.items()},
         declared=tuple(padded(end, analysis.n)[:, None] for end in (flat.lower, flat.upper)),
         in_tree=np.asarray(in_tree, flat.dtype),
     )

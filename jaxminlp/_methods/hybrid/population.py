@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxminlp._methods import draws, variation
+from jaxminlp._methods.hybrid.points import SearchModel
 from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, scale_of
-from jaxminlp._methods.hybrid.walk import SearchModel
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score, best_index, better
 
@@ -49,7 +49,9 @@ class Population:
         def generation(i: Array, carry: tuple[PopulationState, Array, Score]) -> tuple:
             state, best, best_scores = carry
             children = _children(model, state, draws.derive(key, i + 1))
-            x, fun, residuals = model.evaluate(jnp.where((i == 0) & is_undefined, state.x, children))
+            x, fun, residuals = model.evaluate(
+                jnp.where((i == 0) & is_undefined, state.x, children)
+            )
             scores = model.space.score(fun, residuals)
             survives = stored(~better(state.scores, scores, state.allowance))
             kept = select(survives, (x, scores), (state.x, state.scores))
@@ -76,11 +78,11 @@ def _children(model: SearchModel, state: PopulationState, key: Array) -> Array:
     far = scale_of(space, x) * stored(jnp.exp(-100 * zoom))[None]
     radius = jnp.where((zoom < 0.2)[None], jnp.where(space.discrete, jnp.ceil(far), far), radius)
     radius, keys = stored((radius, [draws.derive(key, i) for i in range(4)]))
-    boxed = variation.box_child(
-        keys[0], x, radius, lower, upper, discrete, categorical, rate**3
-    )
+    boxed = variation.box_child(keys[0], x, radius, lower, upper, discrete, categorical, rate**3)
     picks = draws.below(keys[1], (_PARENTS, lanes), lanes)
-    picks = picks.at[0].set(jnp.where(zoom < 0.3, jnp.argmin(ranks), jnp.arange(lanes)).astype(picks.dtype))
+    picks = picks.at[0].set(
+        jnp.where(zoom < 0.3, jnp.argmin(ranks), jnp.arange(lanes)).astype(picks.dtype)
+    )
     weights = variation.subspace_weights(keys[2], (_PARENTS, 1, lanes), x.dtype)
     parents, weights = stored((jnp.stack([x[:, row] for row in stored(picks)]), weights))
     mixed = variation.recombine(keys[3], parents, weights, lower, upper, categorical)
@@ -88,7 +90,9 @@ def _children(model: SearchModel, state: PopulationState, key: Array) -> Array:
 
 
 def _aged(model: SearchModel, old: PopulationState, new: PopulationState) -> PopulationState:
-    before, after = (jax.tree.map(lambda s, p=p: s[best_index(p.scores)], p.scores) for p in (old, new))
+    before, after = (
+        jax.tree.map(lambda s, p=p: s[best_index(p.scores)], p.scores) for p in (old, new)
+    )
     gains = (after.excess < 0.9 * before.excess) & ~before.feasible
     gains |= after.fun < before.fun - 1e-8 * abs(after.fun) - 1e-12
     excess = new.scores.excess

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._graph.analysis import Analysis, analyse
-from jaxminlp._graph.space import Space, padded
+from jaxminlp._graph.space import Space
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid import models
 from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
 from jaxminlp._methods.hybrid.population import Population
 from jaxminlp._methods.hybrid.stage import Known, Stage
-from jaxminlp._methods.hybrid.tree import Tree
+from jaxminlp._methods.hybrid.tree.stage import ITERATIONS, Tree
 from jaxminlp._methods.hybrid.walk import Walk
 from jaxminlp._methods.record import Report
 from jaxminlp._model.arrays import Array, select, unshared
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import better, worst_score
+from jaxminlp._model.ranking import better
 from jaxminlp._tree.propagation import presolve
 
 _MAX_ENUMERATED = 2**15
@@ -40,7 +40,9 @@ class Schedule:
     def __init__(self, flat: Flat, lanes: int | None) -> None:
         self._analysis = analysis = analyse(flat, by_class=False)
         layout, genome = flat.layout, models.genome(analysis)
-        declared = Space(layout.lower[:, None], layout.upper[:, None], layout.discrete[:, None], *[None] * 8)
+        declared = Space(
+            layout.lower[:, None], layout.upper[:, None], layout.discrete[:, None], *[None] * 8
+        )
         count = point_count(declared, genome) if models.is_finite_in_kind(analysis) else np.inf
         # Scenarios are many and small, so a small model gets few lanes of its own.
         self._lanes = lanes or int(np.clip(2 ** np.ceil(np.log2(flat.size)), 4, 64))
@@ -55,7 +57,7 @@ class Schedule:
         tree = Tree(lanes, slots=lanes * max(8, choices // 2), is_static=True)
         self._stages = [tree, Walk(lanes, moves=2 * effort), Population(lanes, generations=effort)]
         rounds = 12 + 3 * choices + flat.size
-        self.budget = float(rounds * lanes * (5 + 3 * effort))
+        self.budget = float(rounds * lanes * (ITERATIONS - 1 + 3 * effort))
 
     def _models(self, flat: Flat, space: Space) -> list[Any]:
         analysis = self._analysis

@@ -14,7 +14,7 @@ from jaxminlp._methods.hybrid.incumbent import Incumbent
 from jaxminlp._methods.hybrid.population import Population
 from jaxminlp._methods.hybrid.shares import Shares
 from jaxminlp._methods.hybrid.stage import Known, Stage
-from jaxminlp._methods.hybrid.tree import Tree
+from jaxminlp._methods.hybrid.tree.stage import Tree
 from jaxminlp._methods.hybrid.turns import News, runner
 from jaxminlp._methods.hybrid.walk import Walk
 from jaxminlp._methods.search import (
@@ -35,8 +35,6 @@ _QUICK, _WORTH_WAITING, _WORTH_STARTING = 1e4, 4e6, 3e7  # microseconds to enume
 
 # Executables that hold no model, so that every problem of a size class finds them here.
 _SHARED: dict[Any, Any] = {}
-import os, json
-PRIOR = json.loads(os.environ.get("PRIOR", "null"))
 
 
 class HybridSearch:
@@ -56,13 +54,22 @@ class HybridSearch:
             propagator, genome = analysis.propagator(flat), models.genome(analysis)
             evaluation_cost = analysis.evaluation_cost() * lanes / 64
         self._executables: dict[Hashable, Callable[..., Any]] = {}
-        self._space, is_empty = self._call("presolve", lambda: presolve, analysis.space(flat), propagator)
+        self._space, is_empty = self._call(
+            "presolve", lambda: presolve, analysis.space(flat), propagator
+        )
         self._is_empty = bool(is_empty) or bool(flat.is_empty)
         space = jax.tree.map(np.asarray, self._space)
         count = point_count(space, genome) if models.is_finite_in_kind(analysis) else np.inf
-        self._enumeration_work = count / lanes * evaluation_cost if count < 2**23 or flat.dtype == np.float64 else np.inf
+        self._enumeration_work = (
+            count / lanes * evaluation_cost if count < 2**23 or flat.dtype == np.float64 else np.inf
+        )
         slots = lanes * (16 if analysis.n <= 16 else 64 if analysis.n <= 1024 else 8)
-        self._stages: list[Stage] = [Enumeration(lanes), Tree(lanes, slots), Walk(lanes), Population(lanes)]
+        self._stages: list[Stage] = [
+            Enumeration(lanes),
+            Tree(lanes, slots),
+            Walk(lanes),
+            Population(lanes),
+        ]
         self._models: list[Any] = [None] * 4
         self._states: list[Any] = [None] * 4
         self._steps, self._paces = np.zeros(4), [Pace() for _ in range(4)]
@@ -79,14 +86,13 @@ class HybridSearch:
         if self._enumeration_work <= _QUICK:
             return np.array([1.0, 0, 0, 0])
         enumeration = (self._enumeration_work <= _WORTH_STARTING) * 0.5
-        if PRIOR: return np.array(PRIOR, float)
         if self._convex:
             return np.array([0, 1, 0.05, 0.05])
         if not has_real_genes:
-            return np.array([enumeration, 0.7, 1, 0.1])
+            return np.array([enumeration, 0.95, 1, 0.08])
         if len(analysis.sides.row) == 0 or analysis.structure is None:
             return np.array([0, 1, 0.7, 0.5])
-        return np.array([0, 1, 0.1, 0.07])
+        return np.array([0, 1, 0.07, 0.04])
 
     def _call(self, name: Hashable, build: Callable[[], Callable[..., Any]], *args: Any) -> Any:
         if name not in self._executables:
@@ -104,14 +110,20 @@ class HybridSearch:
             return
         stage, parts = self._stages[index], (self._analysis, self._setting.flat, self._space)
         with self._setting.clock.compiling():
-            in_tree = 0.9 if self._convex else float(os.environ.get("SHARE", 0.5))
-            model = models.tree_model(*parts, in_tree) if index == TREE else models.search_model(*parts)
+            in_tree = 0.9 if self._convex else 0.45
+            model = (
+                models.tree_model(*parts, in_tree) if index == TREE else models.search_model(*parts)
+            )
+        if index == TREE:
+            self._shares.patience += 600 * self._analysis.iteration_cost()
         self._models[index] = jax.device_put(model)
-        start = self._call(("start", stage), lambda: stage.start, self._models[index], self._known())
+        start = self._call(
+            ("start", stage), lambda: stage.start, self._models[index], self._known()
+        )
         self._states[index] = start
 
     def advance(self, allowance: Allowance) -> Progress:
-        if self._is_empty and self._shares.total > 0 or self._is_settled():
+        if (self._is_empty and self._shares.total > 0) or self._is_settled():
             return self._proved([], [], self._incumbent.value)
         index, turn_end = self._shares.turn()
         self._ready(index)
@@ -122,7 +134,12 @@ class HybridSearch:
             [last_step, allowance.evaluations, turn_end],
         ]
         known = self._known(allowance.cutoff if self._setting.wants_optima else -np.inf)
-        args = (self._models[index], self._states[index], known, seed_words(self._setting.seed, index))
+        args = (
+            self._models[index],
+            self._states[index],
+            known,
+            seed_words(self._setting.seed, index),
+        )
         began = clock.search_seconds
         self._states[index], news = self._call(stage, lambda: runner(stage), *args, np.array(span))
         news = News(*map(np.asarray, news))
@@ -186,7 +203,14 @@ class HybridSearch:
     def _host_state(self) -> list[np.ndarray]:
         totals = np.array([self._evaluations, self._enumeration_work])
         shares = self._shares
-        return [totals, self._steps, self._seeds, shares.prior, *shares.arrays, *self._incumbent.arrays]
+        return [
+            totals,
+            self._steps,
+            self._seeds,
+            shares.prior,
+            *shares.arrays,
+            *self._incumbent.arrays,
+        ]
 
     def snapshot(self) -> dict[str, np.ndarray]:
         arrays = to_arrays(self._host_state(), "host") | {"opaque": np.array(self._is_opaque)}

@@ -51,7 +51,7 @@ class Shares:
         """More for a stage that gained lately, and less for one that cannot even be feasible."""
         recency = self.gained_at / max(self.total, 1)
         is_outclassed = (self.found_feasible == 0) & self.found_feasible.any()
-        return self.prior * (1 + 2 * recency) * np.where(is_outclassed, 0.25, 1)
+        return self.prior * (1 + 0.7 * recency) * np.where(is_outclassed, 0.25, 1)
 
     def stalls(self, factor: float) -> bool:
         """Whether the search has now stalled; if so, the wait begins again."""

@@ -62,7 +62,9 @@ def sample(space: Space, key: Array, lanes: int) -> Array:
     dtype = space.lower.dtype
     unit = uniform(key, (len(space.lower) + 2, lanes), dtype)
     anchor = jnp.clip(0, space.lower, space.upper)
-    span = jnp.maximum(1, abs(anchor)) * stored(3 + (1 / unit[0] - 1) ** 3 + 30 * unit[0] ** 4)[None]
+    span = (
+        jnp.maximum(1, abs(anchor)) * stored(3 + (1 / unit[0] - 1) ** 3 + 30 * unit[0] ** 4)[None]
+    )
     width = space.upper - space.lower
     is_literal = (width <= 1e3) | ((width < 1e15) & (unit[1] < 0.5)[None])
     low = jnp.where(is_literal, space.lower, jnp.maximum(space.lower, anchor - span))

@@ -46,8 +46,12 @@ def _run(
     def one_step(carry: tuple[Any, Findings, Tally, Array]) -> tuple[Any, Findings, Tally, Array]:
         state, _, tally, saw_feasible = carry
         state, findings = stage.step(model, state, known, draws.derive(words, tally.steps))
-        tally = Tally(tally.steps + 1, tally.evaluations + findings.evaluations, tally.work + findings.work)
-        findings = findings._replace(evaluations=None, work=None, finished=jnp.asarray(findings.finished))
+        tally = Tally(
+            tally.steps + 1, tally.evaluations + findings.evaluations, tally.work + findings.work
+        )
+        findings = findings._replace(
+            evaluations=None, work=None, finished=jnp.asarray(findings.finished)
+        )
         return state, findings, tally, saw_feasible | jnp.any(findings.scores.feasible)
 
     blank, no = known.seeds[0], jnp.asarray(False)

@@ -2,8 +2,7 @@
 
 A walker tries one random move at a time and takes any that helps. After a run of misses it takes
 the best of them even if it hurts, forbids undoing it for a while, and raises the weights of the
-rows that it breaks (Morris, 1993). Moves change one gene, step two, or swap two; a real gene moves
-by lengths of every scale.
+rows that it breaks (Morris, 1993).
 """
 
 from dataclasses import dataclass
@@ -12,42 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxminlp._graph.oracle import Evaluator
-from jaxminlp._graph.space import Space
 from jaxminlp._methods import draws
-from jaxminlp._methods.hybrid.genome import SAMPLES, Genome
-from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, scale_of, uniform
+from jaxminlp._methods.hybrid.moves import Move, per_lane, random_move
+from jaxminlp._methods.hybrid.points import SearchModel
+from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, uniform
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score, better
-
-import os, json
-K = dict(up=0.3, down=0.1, fade=0.01, life=300., pat=4., ten=8., focus=.5, near=.7, single=.45, swap=.75, keep=.5)
-K0 = dict(K)
-
-
-class SearchModel(NamedTuple):
-    """What the stages without derivatives work on."""
-
-    space: Space
-    evaluator: Evaluator
-    genome: Genome
-    cost: Array  # estimated microseconds to evaluate a batch
-    knobs: dict
-
-    def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """The points with their dependent columns computed, their objective and residuals."""
-        space = self.space
-        lower, upper = space.natural(space.lower), space.natural(space.upper)
-        done, fun, residuals = self.evaluator.evaluate(space.natural(x), lower, upper)
-        is_plain = (space.offset == 0) & (space.spacing == 1)
-        if space.table is not None:
-            is_plain &= jnp.isnan(space.table[:, :1])
-        return jnp.where(is_plain, done, x), fun, residuals
-
-
-class Move(NamedTuple):
-    genes: Array  # (2, lanes)
-    values: Array
 
 
 class WalkState(NamedTuple):
@@ -94,19 +63,18 @@ class Walk:
     def step(
         self, model: SearchModel, state: WalkState, known: Known, key: Array
     ) -> tuple[WalkState, Findings]:
-        K.update(model.knobs)
         lower, upper = model.genome.bounds(model.space)
         is_open = (lower < upper)[:, 0]
         count = jnp.maximum(jnp.sum(is_open), 1).astype(lower.dtype)
         choices = jnp.flatnonzero(is_open, size=len(is_open)).astype(jnp.int32)
         # Walkers differ in how long they look for a way down, from hasty to thorough.
         temper = (jnp.arange(self.lanes, dtype=lower.dtype) + 0.5) / self.lanes
-        patience = 3 + K["pat"] * count * temper**2
+        patience = 3 + 4 * count * temper**2
         state = _reborn(model, state, known, count, draws.derive(key, 0))
 
         def one_move(i: Array, carry: tuple[WalkState, _Haul]) -> tuple[WalkState, _Haul]:
             move_key = draws.derive(key, i + 1)
-            move = _random_move(model, carry[0], choices, count, move_key)
+            move = random_move(model, carry[0].genes, carry[0].broken_row, choices, count, move_key)
             return _try(model, *carry, move, patience, count, draws.derive(move_key, 0))
 
         nothing = jnp.full(self.lanes, jnp.inf, lower.dtype)
@@ -117,7 +85,9 @@ class Walk:
         return state, Findings(*haul, is_discrete & haul.scores.feasible, evaluations, work, False)
 
 
-def _reborn(model: SearchModel, state: WalkState, known: Known, count: Array, key: Array) -> WalkState:
+def _reborn(
+    model: SearchModel, state: WalkState, known: Known, count: Array, key: Array
+) -> WalkState:
     """Move the walkers that have long found nothing to a new place, often near the incumbent."""
     space, genome = model.space, model.genome
     source, share = lane_draws(key, 2, state.genes)
@@ -125,8 +95,8 @@ def _reborn(model: SearchModel, state: WalkState, known: Known, count: Array, ke
     lower, upper = genome.bounds(space)
     random = sample(space._replace(lower=lower, upper=upper), draws.derive(key, 1), len(share))
     is_first = jnp.all(state.weights == 0)
-    keeps = (source < K['keep'])[None] & (luck > 0.5 * share[None] ** 2) & ~is_first
-    is_spent = state.age > K["life"] * (count + 3)
+    keeps = (source < 0.5)[None] & (luck > 0.5 * share[None] ** 2) & ~is_first
+    is_spent = state.age > 300 * (count + 3)
     genes = jnp.where(keeps, genome.encode(space, known.best[:, None]), random)
     return state._replace(
         genes=jnp.where(is_spent[None], genes, state.genes),
@@ -134,45 +104,6 @@ def _reborn(model: SearchModel, state: WalkState, known: Known, count: Array, ke
         record=jax.tree.map(lambda part: jnp.where(is_spent, jnp.inf, part), state.record),
         age=jnp.where(is_spent, 0, state.age),
     )
-
-
-def _at(array: Array, rows: Array) -> Array:
-    return jnp.take_along_axis(array, rows, 0, mode="promise_in_bounds")
-
-
-def _random_move(model: SearchModel, state: WalkState, choices: Array, count: Array, key: Array) -> Move:
-    space, genome, genes = model.space, model.genome, state.genes
-    lower, upper = genome.bounds(space)
-    unit = uniform(key, (14, genes.shape[1]), genes.dtype)
-    kind, nearness, way = unit[9:12]
-    tried = choices[(unit[:5] * count).astype(jnp.int32)]
-    samples = (unit[3:5] * SAMPLES).astype(jnp.int32)
-    # In a sparse solution the few genes that are set matter most, so try a few for one of them.
-    is_set = (_at(genes, tried[:3]) > lower[tried[:3], 0]) & (way < 0.5)[None]
-    first = jnp.select(list(is_set), list(tried[:3]), tried[3])
-    mender = genome.row_genes[state.broken_row, samples[0]]
-    first = stored(jnp.where((state.broken_row >= 0) & (mender >= 0) & (unit[13] < K["focus"]), mender, first))
-    partner = genome.partners[first, samples[1]]
-    both = jnp.stack([first, jnp.where((nearness < K["near"]) & (partner >= 0), partner, tried[4])])
-
-    both = stored(both)
-    old, low, high = stored((_at(genes, both), lower[both, 0], upper[both, 0]))
-    is_group, is_whole = (model.genome.last > 0)[both, 0], space.discrete[both, 0]
-    scale = scale_of(space._replace(lower=low, upper=high), old)
-    size, side = unit[5:7], unit[7:9]
-    side = side.at[1].set(jnp.where(unit[12] < 0.8, 1 - side[0], side[1]))
-    stride = jnp.where(size < 0.75, 1, jnp.ceil(scale * (4 * size - 3) ** 3))
-    length = jnp.where(is_whole, stride, scale * jnp.exp(-24 * size**3) * abs(2 * side - 1))
-    goes_up = (old == low) | ((old < high) & (side < 0.5))
-    stepped = jnp.clip(old + jnp.where(goes_up, length, -length), low, high)
-    other = jnp.floor(low + size * (high - low))
-    drawn = jnp.minimum(other + (other >= old), high)
-    values = jnp.where(is_group | space.categorical[both, 0], drawn, stepped)
-
-    can_swap = (old[0] != old[1]) & (is_whole[0] == is_whole[1])
-    values = jnp.where((can_swap & (kind > K['swap']))[None], jnp.clip(old[::-1], low, high), values)
-    is_single = (kind < K['single']) | (both[0] == both[1])
-    return Move(*(jnp.where(is_single[None], part[:1], part) for part in (both, values)))
 
 
 def _try(
@@ -189,12 +120,14 @@ def _try(
     move, climbs = stored((select(climbs, state.least_bad, move), climbs))
     columns = jnp.arange(len(state.genes))[:, None]
     first, second = ((columns == gene[None]) & ~is_new[None] for gene in move.genes)
-    genes = stored(jnp.where(first, move.values[:1], jnp.where(second, move.values[1:], state.genes)))
+    genes = stored(
+        jnp.where(first, move.values[:1], jnp.where(second, move.values[1:], state.genes))
+    )
     x, fun, residuals = model.evaluate(model.genome.decode(space, genes))
     score, violations = stored(space.score(fun, residuals)), space.violations(residuals)
 
     is_broken = violations > space.tolerance
-    factor = jnp.where(is_broken, 1 + K["up"], jnp.where(score.feasible, 1 - K["down"], 1 - K["fade"])[None])
+    factor = jnp.where(is_broken, 1.3, jnp.where(score.feasible, 0.9, 0.99)[None])
     weights = jnp.where(climbs[None], jnp.clip(state.weights * factor, 1e-12, 1e18), state.weights)
     weights = jax.lax.cond(
         state.weights[0, 0] == 0, lambda: _first_weights(fun, residuals, weights), lambda: weights
@@ -203,12 +136,12 @@ def _try(
     merit = jnp.where(score.excess < jnp.inf, merit, jnp.inf)
 
     is_record = better(score, state.record)
-    is_allowed = jnp.all(_at(state.free_at, move.genes) <= state.climbs[None], 0)
+    is_allowed = jnp.all(per_lane(state.free_at, move.genes) <= state.climbs[None], 0)
     taken = is_new | climbs | ((merit <= state.merit) & (is_allowed | is_record))
     starts_over = is_new | climbs | (taken & (merit < state.merit))
     is_least_bad = is_allowed & ~taken & (merit < state.least_bad_merit)
     length, luck = lane_draws(key, 2, genes)
-    tenure = 1 + length * jnp.minimum(count / 4, K["ten"])
+    tenure = 1 + length * jnp.minimum(count / 4, 6)
     taken, tenure, is_haul = stored((taken, tenure, better(score, haul.scores)))
     broken_row = _some_row(is_broken, luck)
     is_tabu = (first | second) & climbs[None] & space.discrete
@@ -247,4 +180,6 @@ def _first_weights(fun: Array, residuals: Array, like: Array) -> Array:
         logs = jnp.sum(jnp.where(is_usable, jnp.log(gaps), 0), -1, keepdims=True)
         return jnp.exp(logs / jnp.maximum(jnp.sum(is_usable, -1, keepdims=True), 1))
 
-    return jnp.broadcast_to(jnp.clip(spread(fun[None]) / spread(residuals), 1e-12, 1e18), like.shape)
+    return jnp.broadcast_to(
+        jnp.clip(spread(fun[None]) / spread(residuals), 1e-12, 1e18), like.shape
+    )

@@ -13,9 +13,9 @@ import numpy as np
 from jaxminlp._graph.analysis import Analysis
 from jaxminlp._graph.space import Space, padded
 from jaxminlp._methods import draws
-from jaxminlp._methods.hybrid import nodes
-from jaxminlp._methods.hybrid.elite import Elite
 from jaxminlp._methods.hybrid.stage import Known, lane_draws, sample, scale_of, uniform
+from jaxminlp._methods.hybrid.tree import nodes
+from jaxminlp._methods.hybrid.tree.elite import Elite
 from jaxminlp._model.arrays import Array, select, stored
 
 _MAX_RANKED = 1024  # columns for which a table of closeness is kept
@@ -25,6 +25,7 @@ class Venture(NamedTuple):
     nodes: nodes.Nodes
     cutoff: Array  # (lanes,)
     centre: Array  # the objective of the member of the elite that it is around, or NaN
+    haste: Array  # the splits that it makes between two solves
 
 
 def closeness(analysis: Analysis) -> np.ndarray | None:
@@ -54,7 +55,7 @@ def venture(
 ) -> Venture:
     """A new search for every lane; ``relaxed`` is an (n,) solution of the root's relaxation."""
     seeds = known.seeds
-    kind, pick, other, fresh = lane_draws(draws.derive(key, 0), 4, seeds)
+    kind, pick, other, fresh, picky, hasty, stride = lane_draws(draws.derive(key, 0), 7, seeds)
     members = jnp.sum(elite.fun < jnp.inf)
     member, partner = ((members * share).astype(jnp.int32) for share in (pick**2, other))
     at_best = ((kind < 0.2) | (members == 0)) & (known.score.excess < jnp.inf)
@@ -65,11 +66,13 @@ def venture(
     random = sample(space, draws.derive(key, 1), seeds.shape[1])
     around = _around(space, ranks, centre, contrast, random, draws.derive(key, 2))
     is_fresh = fresh < jnp.where(known.score.feasible | (members > 0), 0.1, 0.7)
-    return Venture(
-        nodes=stored(select(is_fresh, _afresh(space, seeds, random, draws.derive(key, 3)), around)),
-        cutoff=jnp.where(at_best & ~is_fresh & known.score.feasible, known.score.fun, elite.fun[-1]),
-        centre=jnp.where(is_fresh | at_best, jnp.nan, elite.fun[member]),
-    )
+    own = jnp.where(is_fresh | at_best, jnp.nan, elite.fun[member])
+    # Most must beat their centre; the others only have to earn a place in the elite.
+    cutoff = jnp.where(picky < 0.6, jnp.fmin(own, elite.fun[-1]), elite.fun[-1])
+    cutoff = jnp.where(at_best & ~is_fresh & known.score.feasible, known.score.fun, cutoff)
+    haste = jnp.where(hasty < 0.45, 5 * stride / (1.02 - stride), 0)
+    afresh = _afresh(space, seeds, random, draws.derive(key, 3))
+    return Venture(stored(select(is_fresh, afresh, around)), cutoff, own, haste)
 
 
 def _afresh(space: Space, seeds: Array, random: Array, key: Array) -> nodes.Nodes:

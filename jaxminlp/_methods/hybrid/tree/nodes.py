@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxminlp._graph.space import Space
 from jaxminlp._model.arrays import Array, stored
 
 
@@ -18,6 +19,11 @@ class Nodes(NamedTuple):
     move: Array  # how far that column had to go, signed; zero if it teaches nothing
     barrier: Array  # for the local solve to start with
 
+    @property
+    def is_root(self) -> Array:
+        """No ancestor has been solved."""
+        return self.bound == -jnp.inf
+
     def packed(self) -> Array:
         """(lanes, 3 n + 4), for one scatter or gather to move."""
         return stored(jnp.vstack(stored(self))).T
@@ -31,6 +37,7 @@ class Nodes(NamedTuple):
 BOUND = -4  # where a packed node keeps its bound
 REVISIT = -1.0  # the node's relaxation was whole, and that point has been tried
 COLD = 0.1  # the barrier for a start that may be far from the answer
+WARM = 0.04  # and for a child, which starts from its parent's answer
 
 
 def plain(lower: Array, upper: Array, x: Array, barrier: Array) -> Nodes:
@@ -38,3 +45,9 @@ def plain(lower: Array, upper: Array, x: Array, barrier: Array) -> Nodes:
     lower, upper = (jnp.broadcast_to(end, x.shape) for end in (lower, upper))
     zero = jnp.zeros(x.shape[1], x.dtype)
     return Nodes(lower, upper, x, zero - jnp.inf, zero, zero, zero + barrier)
+
+
+def fixed_at(space: Space, lower: Array, upper: Array, x: Array, barrier: Array) -> Nodes:
+    """Leaves: the discrete columns are held at ``x``."""
+    lower, upper = (jnp.where(space.discrete, x, end) for end in (lower, upper))
+    return plain(lower, upper, x, barrier)

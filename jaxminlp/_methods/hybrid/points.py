@@ -1,0 +1,27 @@
+"""Evaluate batches of points for the stages that use no derivatives."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxminlp._graph.oracle import Evaluator
+from jaxminlp._graph.space import Space
+from jaxminlp._methods.hybrid.genome import Genome
+from jaxminlp._model.arrays import Array
+
+
+class SearchModel(NamedTuple):
+    space: Space
+    evaluator: Evaluator
+    genome: Genome
+    cost: Array  # estimated microseconds to evaluate a batch
+
+    def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """The points with their dependent columns computed, their objective and residuals."""
+        space = self.space
+        lower, upper = space.natural(space.lower), space.natural(space.upper)
+        done, fun, residuals = self.evaluator.evaluate(space.natural(x), lower, upper)
+        is_plain = (space.offset == 0) & (space.spacing == 1)
+        if space.table is not None:
+            is_plain &= jnp.isnan(space.table[:, :1])
+        return jnp.where(is_plain, done, x), fun, residuals

@@ -1,0 +1,1 @@
+"""The stage that solves locally and branches."""
