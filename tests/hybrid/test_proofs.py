@@ -1,0 +1,88 @@
+"""A status of "optimal" or "infeasible" needs a proof, and a bound must hold."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxminlp as jm
+
+GRID = np.array(list(itertools.product(range(-3, 4), repeat=3)), float)
+
+
+def quadratic(x, p):
+    return x @ p["q"] @ x + p["c"] @ x
+
+
+def random_params(seed):
+    random = np.random.default_rng(seed)
+    q, c, a = (random.integers(-4, 5, shape).astype(float) for shape in [(3, 3), 3, (2, 3)])
+    return {"q": q, "c": c, "a": a, "b": random.integers(-14, 6, 2).astype(float)}
+
+
+FINITE = jm.Problem(
+    quadratic,
+    jm.Integer(-3, 3, shape=3),
+    inequalities=lambda x, p: p["a"][0] @ x - p["b"][0],
+    equalities=lambda x, p: p["a"][1] @ x + x[0] * x[1] - p["b"][1],
+    params=random_params(0),
+)
+
+
+@given(st.integers(0, 10_000))
+def test_a_finite_problem_is_proved_to_be_what_brute_force_finds(seed):
+    p = random_params(seed)
+    rows = GRID @ p["a"].T - p["b"]
+    feasible = GRID[(rows[:, 0] <= 0) & (rows[:, 1] + GRID[:, 0] * GRID[:, 1] == 0)]
+    least = min((quadratic(x, p) for x in feasible), default=np.inf)
+    result = jm.solve(FINITE.with_params(p))
+    assert result.status == ("optimal" if len(feasible) else "infeasible")
+    assert result.bound == least
+
+
+CONVEX = jm.Problem(
+    lambda v, centre: jnp.sum((v["n"] - centre) ** 2) + jnp.sum((v["x"] - v["n"]) ** 2),
+    {"n": jm.Integer(-50, 50, shape=3), "x": jm.Real(-60, 60, shape=3)},
+    inequalities=lambda v, centre: jnp.sum(v["x"]) - 1.5,
+    params=np.zeros(3),
+)
+
+
+@given(st.integers(0, 10_000))
+def test_a_convex_tree_proves_the_optimum(seed):
+    centre = np.random.default_rng(seed).uniform(-1, 3, 3)
+    overshoot = np.maximum(GRID.sum(1) - 1.5, 0)
+    least = np.min(np.sum((GRID - centre) ** 2, 1) + overshoot**2 / 3)
+    result = jm.solve(CONVEX.with_params(centre), jm.Hybrid(convex=True))
+    assert result.status == "optimal"
+    assert result.fun == pytest.approx(least, rel=1e-5, abs=1e-6)
+
+
+def test_a_tree_proves_nothing_unless_the_user_vouches_for_convexity():
+    result = jm.solve(CONVEX)
+    assert (result.status, result.bound) == ("feasible", -np.inf)
+
+
+@pytest.mark.parametrize(("gap", "status"), [(1e-3, "infeasible"), (1e-7, "feasible")])
+def test_propagation_proves_infeasibility_only_beyond_the_tolerance(gap, status):
+    problem = jm.Problem(
+        lambda x: jnp.sin(x[0] * x[1]),
+        jm.Real(0, 1, shape=2),
+        inequalities=lambda x: 2 + gap - x[0] ** 2 - x[1],
+    )
+    assert jm.solve(problem).status == status
+
+
+def test_infeasibility_that_was_not_proved_is_not_claimed():
+    problem = jm.Problem(
+        jnp.sum,
+        jm.Real(0, 9, shape=2),
+        inequalities=lambda x: {"wave": 0.6 - jnp.sin(x[0] * x[1]) * jnp.cos(x[0] * x[1])},
+    )
+    result = jm.solve(problem)
+    assert result.status == "no_feasible_point"
+    assert result.violation == pytest.approx(0.1, abs=1e-3)
+    assert "wave" in result.message
