@@ -204,7 +204,7 @@ def unroll(
     flat, point = _at(problem, x0, "x0")
     moving = _moving(flat, relax)
 
-    def outer_step(carry: tuple[Array, Weights], step: Array) -> tuple[Any, tuple[State, Trace]]:
+    def outer_step(carry: Any, step: Any) -> tuple[Any, Any]:
         x, weights = carry
         x = minimise(inner, inner_steps, moving, flat, x, weights)
         least, (fun, rows) = augmented.value(flat, x, weights)

@@ -29,7 +29,7 @@ def answers(*processes):
     finally:
         for process in processes:
             process.kill()
-    return [[json.loads(line) for line in lines if "Gloo" not in line[:9]] for lines in outputs]
+    return [[json.loads(line) for line in lines if line.startswith("{")] for lines in outputs]
 
 
 @pytest.fixture(scope="module")

@@ -47,7 +47,9 @@ def result_of(ledger: Ledger, stop: Stop | None) -> Result:
 
 def _status(ledger: Ledger) -> Status:
     if not ledger.best.score.feasible:
-        return Status.INFEASIBLE if ledger.is_proved else Status.NO_FEASIBLE_POINT
+        # A model that was never defined is more likely mistaken than infeasible.
+        is_proved = ledger.is_proved and ledger.best.score.excess < np.inf
+        return Status.INFEASIBLE if is_proved else Status.NO_FEASIBLE_POINT
     if ledger.reaches(UNBOUNDED):
         return Status.UNBOUNDED
     return Status.OPTIMAL if ledger.is_proved else Status.FEASIBLE
@@ -56,7 +58,7 @@ def _status(ledger: Ledger) -> Status:
 def _bound(ledger: Ledger, status: Status) -> float:
     if status is Status.INFEASIBLE:
         return np.inf
-    if status is Status.UNBOUNDED:
+    if status is Status.UNBOUNDED or np.isinf(ledger.best.score.excess):
         return -np.inf
     if status is Status.OPTIMAL and ledger.bound == -np.inf:
         return ledger.best.fun

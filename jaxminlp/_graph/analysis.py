@@ -92,7 +92,7 @@ class Analysis:
     @functools.cached_property
     def completion(self) -> Completion | None:
         try:
-            return self.structure and complete(self.structure, self.layout)
+            return complete(self.structure, self.layout) if self.structure else None
         except Unsupported:
             return None
 

@@ -74,7 +74,7 @@ class _Planner:
         layout, g = self._layout, self._g
         width = np.where(layout.discrete & ~layout.in_value_set, layout.upper - layout.lower, 0)
         used: set[int] = set()
-        for i in np.flatnonzero(self._equality):
+        for i in np.flatnonzero(self._equality).tolist():
             row = self._rows[i]
             options = [j for j in row.linear if width[j] > 1 and row.is_linear_in(j)]
             options = [j for j in options if j not in used and abs(row.linear[j]) > 1e-3]

@@ -9,6 +9,7 @@ from jax.scipy.linalg import cho_solve
 from jaxminlp._graph.oracle import Linearisation, NewtonStep
 from jaxminlp._graph.space import padded
 from jaxminlp._model.arrays import Array
+from jaxminlp._model.differentiation import central_differences, hessian_mode, modes
 from jaxminlp._model.flat import Flat
 
 
@@ -29,8 +30,8 @@ class DenseOracle(NamedTuple):
 
     def _with_jacobian(self, x: Array) -> tuple[Array, Array]:
         # Forward mode keeps one row's infinite derivative out of the other rows.
-        jacobian, values = jax.jacfwd(lambda x: (self._stacked(x),) * 2, has_aux=True)(x)
-        return values, jnp.nan_to_num(jacobian, nan=0, posinf=1e12, neginf=-1e12)
+        jacobian = (modes(self.flat) or [central_differences])[-1](self._stacked)(x)
+        return self._stacked(x), jnp.nan_to_num(jacobian, nan=0, posinf=1e12, neginf=-1e12)
 
     def evaluate(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
         values = jax.vmap(self._stacked, 1, 1)(x)
@@ -51,7 +52,8 @@ class DenseOracle(NamedTuple):
         weights = jnp.append(system.weight, system.multipliers)
         free = stiffness < jnp.inf
         values, jacobian = self._with_jacobian(x)
-        hessian = jax.hessian(lambda x: weights @ self._stacked(x))(x)
+        slopes = (modes(self.flat) or [central_differences])[0]
+        hessian = hessian_mode(self.flat)(slopes(lambda x: weights @ self._stacked(x)))(x)
         hessian = jnp.where(jnp.isfinite(hessian) & free[:, None] & free[None], hessian, 0)
         gradient, rows = weights @ jacobian, jnp.where(free[None], jacobian[1:], 0)
         pull = (system.shift - values[1:]) / system.softness

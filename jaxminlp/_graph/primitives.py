@@ -67,8 +67,8 @@ def _asinh(g: Graph, a: int, sign: float) -> int:
 
 
 def _atanh(g: Graph, a: int) -> int:
-    logs = (g.apply(Op.LOG, g.affine(a, sign, 1.0)) for sign in (1.0, -1.0))
-    return g.affine(g.add(*logs, scale=-1.0), 0.5)
+    above, below = (g.apply(Op.LOG, g.affine(a, sign, 1.0)) for sign in (1.0, -1.0))
+    return g.affine(g.add(above, below, -1.0), 0.5)
 
 
 def _direct(op: Op) -> Callable[..., int]:

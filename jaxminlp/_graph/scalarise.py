@@ -197,7 +197,7 @@ class Reader:
                 self._spend(1 + int(used.sum()) // 2)
                 pairs = zip(row[used].tolist(), column[used].tolist(), strict=True)
                 nodes.append(self._graph.dot((1.0, *pair) for pair in pairs))
-        return np.reshape(nodes, equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
+        return np.array(nodes).reshape(equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
 
     def _read_convert_element_type(self, equation: JaxprEqn, a: Nodes) -> Nodes:
         old, new = _kind(equation.invars[0]), _kind(equation.outvars[0])

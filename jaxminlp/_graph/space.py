@@ -40,7 +40,7 @@ class Space(NamedTuple):
         left, right = (self._entry(below.astype(jnp.int32) + k) for k in (0, 1))
         return jnp.where(jnp.isnan(left), even, left + (x - below) * (right - left))
 
-    def index(self, value: Array) -> Array:
+    def indexed(self, value: Array) -> Array:
         even = (value - self.offset) / self.spacing
         if self.table is None:
             return even

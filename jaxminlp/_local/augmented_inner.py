@@ -68,7 +68,8 @@ def _by_quasi_newton(
         probe = jax.lax.stop_gradient(jax.value_and_grad(function)(state.trial))
         safe = jnp.isfinite(probe[0]) & jnp.all(jnp.isfinite(probe[1]))
         found = jax.value_and_grad(function)(jnp.where(safe, state.trial, state.x))
-        new, _ = quasi_newton.observe(state, *select(safe, found, probe), inner.formula)
+        value, gradient = select(safe, found, probe)
+        new, _ = quasi_newton.observe(state, value, gradient, inner.formula)
         new = quasi_newton.propose(new, lower, upper)
         # Past this, curvature is a ratio of rounding errors, whose derivative is huge.
         tiny = _is_tiny(new.trial - new.x, new.scale)

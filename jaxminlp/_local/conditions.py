@@ -4,15 +4,14 @@ The *constraints* are the m rows and then the bounds of the c continuous columns
 Points are in natural coordinates.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, subjaxprs
 
 from jaxminlp._model.arrays import Array
+from jaxminlp._model.differentiation import modes, stacked
 from jaxminlp._model.flat import Flat
 
 
@@ -56,38 +55,6 @@ class Conditions(NamedTuple):
 
 def continuous(flat: Flat) -> np.ndarray:
     return np.flatnonzero(~flat.discrete)
-
-
-def stacked(flat: Flat, x: Array) -> Array:
-    """The objective on top of the rows."""
-    fun, rows = flat.natural_values(x)
-    return jnp.append(fun, rows)
-
-
-def modes(flat: Flat) -> list[Callable[..., Callable[..., Array]]]:
-    """Those of ``jacrev`` and ``jacfwd``, in that order, that JAX can apply to this model.
-
-    A ``while_loop`` has no reverse mode, and a callback has neither.
-    """
-    if "modes" not in flat.trace.cache:
-        # A custom_vjp refuses forward mode only when it is lowered, which is too late.
-        reverse_only = _has_custom_vjp(flat.trace.part((0, 1))[0])
-        offered = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
-        flat.trace.cache["modes"] = [mode for mode in offered if _applies(mode, flat)]
-    return flat.trace.cache["modes"]
-
-
-def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
-    here = any(equation.primitive.name.startswith("custom_vjp") for equation in jaxpr.eqns)
-    return here or any(map(_has_custom_vjp, subjaxprs(jaxpr)))
-
-
-def _applies(mode: Callable[..., Any], flat: Flat) -> bool:
-    try:
-        jax.eval_shape(mode(stacked, 1), flat, jax.ShapeDtypeStruct((flat.size,), flat.dtype))
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return True
 
 
 def jacobian_of(flat: Flat, x: Array) -> Array:

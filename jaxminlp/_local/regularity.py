@@ -17,11 +17,10 @@ from jaxminlp._local.conditions import (
     conditions_at,
     continuous,
     margins_of,
-    modes,
-    stacked,
 )
 from jaxminlp._local.multipliers import Fit
 from jaxminlp._model.arrays import Array
+from jaxminlp._model.differentiation import modes, stacked
 from jaxminlp._model.flat import Flat
 
 _NEWTON_STEPS = 3  # one to mend the active set, one to converge, one to confirm

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxminlp._local import multipliers
-from jaxminlp._local.conditions import continuous, margins_of, modes, stacked
+from jaxminlp._local.conditions import continuous, margins_of
 from jaxminlp._local.regularity import Optimum, examine, lagrangian_gradient, weights_of
 from jaxminlp._model.arrays import Array
+from jaxminlp._model.differentiation import modes, stacked
 from jaxminlp._model.flat import Flat
 
 

@@ -25,7 +25,7 @@ def narrow(
 ) -> Narrowed:
     """One round over every row, each widened by its (m, 1) ``slack``."""
     found = propagator.narrow(space.natural(lower), space.natural(upper), slack, cutoff)
-    low, high = space.index(found[0]), space.index(found[1])
+    low, high = space.indexed(found[0]), space.indexed(found[1])
     # Rounding errors must neither cut off a whole number nor cross the bounds of a fixed column.
     noise = by_precision(low, 1e-9, 1e-5)
     low_noise, high_noise = (noise * (100 + abs(jnp.nan_to_num(end))) for end in (low, high))

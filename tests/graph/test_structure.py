@@ -47,7 +47,7 @@ def test_a_linear_solve_leaves_the_model_to_dense_algebra():
 
 def test_defined_variables_epigraphs_and_slacks_are_computed():
     def rows(x):
-        n, defined, top, over, under = x
+        n, defined, _, over, under = x
         return defined - 2 * n**2, n - 2.5 - over + under
 
     flat, analysis = analysed(

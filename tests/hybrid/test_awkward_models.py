@@ -10,6 +10,15 @@ import jaxminlp as jm
 PRICES = np.array([7.0, 3.0, 9.0, 1.0, 5.0])
 MIXED = {"x": jm.Real(-5, 5), "n": jm.Integer(-5, 5)}
 
+
+@jax.custom_vjp
+def reverse_only_square(x):
+    return x**2
+
+
+reverse_only_square.defvjp(lambda x: (reverse_only_square(x), x), lambda x, g: (2 * x * g,))
+
+
 CASES = {
     "unbounded variables": (
         jm.Problem(
@@ -43,7 +52,9 @@ CASES = {
         1.2,
     ),
     "a step": (
-        jm.Problem(lambda v: jnp.where(v["x"] > 2, v["x"], 9.0) + jnp.floor(v["n"] / 2) ** 2, MIXED),
+        jm.Problem(
+            lambda v: jnp.where(v["x"] > 2, v["x"], 9.0) + jnp.floor(v["n"] / 2) ** 2, MIXED
+        ),
         2,
     ),
     "a look-up by category": (
@@ -70,7 +81,9 @@ CASES = {
     ),
     "integers that are never fractional": (
         jm.Problem(
-            lambda v: jnp.where(v["n"] % 1 == 0, (v["n"] - 2.4) ** 2, -1e9) + (v["x"] - v["n"]) ** 2,
+            lambda v: (
+                jnp.where(v["n"] % 1 == 0, (v["n"] - 2.4) ** 2, -1e9) + (v["x"] - v["n"]) ** 2
+            ),
             {"x": jm.Real(-5, 5), "n": jm.Integer(-5, 5, relax=False)},
         ),
         0.16,
@@ -107,6 +120,18 @@ CASES = {
             sense="max",
         ),
         5,
+    ),
+    "no forward derivative": (
+        jm.Problem(lambda v: reverse_only_square(jnp.cbrt(v["x"]) - 2) + v["n"] ** 2, MIXED),
+        (2 - 5 ** (1 / 3)) ** 2,
+    ),
+    "no derivative at all": (
+        jm.Problem(
+            lambda v: v["x"] ** 2 + v["n"] ** 2,
+            MIXED,
+            equalities=lambda v: jnp.cbrt(jax.lax.nextafter(v["x"], 9.0)) + v["n"] - 2.5,
+        ),
+        4 + 0.5**6,
     ),
     "a loop of unknown length": (
         jm.Problem(

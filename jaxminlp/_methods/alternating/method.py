@@ -129,12 +129,12 @@ class Alternating(Method):
 
     def _plan(self, flat: Flat) -> Plan:
         epsilon = self.epsilon or (1e-7 if flat.dtype == np.float64 else 1e-4)
-        numbers = map(float, (self.penalty, self.growth, self.shrink, epsilon))
+        penalty, growth, shrink = map(float, (self.penalty, self.growth, self.shrink))
         iterations = self.max_iterations or 50 + 10 * flat.size
         return Plan(
             blocks=blocks_of(flat.layout, self.partition),
             relaxes=self.partition is None,
-            rules=Rules(self.formula, *numbers, self.inexact, iterations),  # type: ignore[call-arg]
+            rules=Rules(self.formula, penalty, growth, shrink, epsilon, self.inexact, iterations),
             scaled=self.scaled,
             max_updates=self.max_updates,
             node_updates=self.node_updates,

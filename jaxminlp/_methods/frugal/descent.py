@@ -43,8 +43,8 @@ def _better_neighbour(space: Space, here: Polished, tried: set[bytes]) -> Stage[
     near = yield from space.evaluate(point.x + _single_steps(space, point.x))
     defined = np.isfinite(near.values).all(axis=1) & np.isfinite(point.values).all()
     singles = _Moves(near.x[defined] - point.x, near.values[defined] - point.values)
-    candidates = _ranked(space, here, singles) if defined.any() else near.x[:0]
-    candidates = [x for x in candidates if _assignment(space, x) not in tried]
+    ranked = _ranked(space, here, singles) if defined.any() else near.x[:0]
+    candidates = [x for x in ranked if _assignment(space, x) not in tried]
     nearest = near.best()
     if here.model is None:
         batch = np.array([nearest.x, *candidates[: max(_TRIES, space.free.size // 2)]])
@@ -89,14 +89,14 @@ def _ranked(space: Space, here: Polished, singles: _Moves) -> np.ndarray:
     if model is not None:
         box = room(space, point.x, space.real, 1.0)
         # By duality this is a bound on what the continuous variables can make of each move.
-        (multipliers,) = model.steps(point.values[None, 1:], *box, 1e-8).multipliers
+        (multipliers,) = model.steps(point.values[None, 1:], box, 1e-8).multipliers
         easiest = values[:, 1:] + np.minimum(*(model.slopes[1:] * end for end in box)).sum(axis=1)
         hope = values[:, 0] + values[:, 1:] @ multipliers
         is_combined = first >= len(singles.steps)
         by_hope = np.lexsort((hope, space.violation(easiest)))
         kept = np.union1d(by_hope[:_SHORTLIST], by_hope[~is_combined[by_hope]][:_SHORTLIST])
         x, values = x[kept], values[kept]
-        following = model.steps(values[:, 1:], *box, 1e-8).step
+        following = model.steps(values[:, 1:], box, 1e-8).step
         x[:, space.real] += following * space.width[space.real]
         values = values + model.change(following)
     return x[np.lexsort((values[:, 0], space.violation(values[:, 1:])))[: 4 * _SHORTLIST]]
@@ -139,7 +139,7 @@ def _leaps(space: Space, here: Polished, singles: _Moves) -> _Moves:
     found = []
     for radius in (0.5, 0.1) if width.max() >= 10 else (1.0,):
         (step,), _ = relaxed.steps(
-            point.values[None, 1:], *room(space, point.x, moving, radius), 1e-8
+            point.values[None, 1:], room(space, point.x, moving, radius), 1e-8
         )
         noise = np.vstack([np.full(columns.size, 0.5), space.rng.random((15, columns.size))])
         found.append(np.floor(step[: columns.size] * width + noise))

@@ -19,9 +19,10 @@ class Model(NamedTuple):
     hessian: np.ndarray  # (n, n), of the Lagrangian
 
     def steps(
-        self, sides: np.ndarray, lower: np.ndarray, upper: np.ndarray, accuracy: float = 1e-13
+        self, sides: np.ndarray, box: tuple[np.ndarray, ...], accuracy: float = 1e-13
     ) -> Steps:
         """The best step for each row of (k, sides) values, with multipliers in their own units."""
+        lower, upper = box
         lengths = np.linalg.norm(self.slopes, axis=1)
         unit = max(lengths[0], 1e-4 * np.trace(self.hessian), 1e-300)
         reach = abs(self.slopes[1:]) @ np.maximum(-lower, upper)
@@ -101,7 +102,7 @@ def _move(
     """A step that lowers the merit, in a region that shrinks until one does."""
     for _ in range(6):
         box = room(space, point.x, space.real, radius)
-        (step,), (multipliers,) = model.steps(point.values[None, 1:], *box)
+        (step,), (multipliers,) = model.steps(point.values[None, 1:], box)
         prices = np.maximum(1.5 * multipliers, (prices + 1.5 * multipliers) / 2)
         merit = _merit(point.values, prices)
         promised = merit - _merit(point.values + model.change(step[None])[0], prices)
@@ -113,7 +114,7 @@ def _move(
         if merit - _merit(trial.values, prices) < promised / 2 and 0 < trial.excess < np.inf:
             # The second-order correction, without which curved limits allow only tiny steps.
             bent = trial.values[1:] - model.slopes[1:] @ step
-            (other,), _ = model.steps(bent[None], *box)
+            (other,), _ = model.steps(bent[None], box)
             corrected = yield from space.evaluate_one(_stepped(space, point.x, other))
             if _merit(corrected.values, prices) < _merit(trial.values, prices):
                 trial, step = corrected, other

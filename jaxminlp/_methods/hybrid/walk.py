@@ -82,7 +82,8 @@ class Walk:
         state, haul = jax.lax.fori_loop(0, self.moves, one_move, (state, haul))
         is_discrete = ~jnp.any(is_open & ~model.space.discrete[:, 0])
         evaluations, work = self.moves * self.lanes, self.moves * 1.6 * model.cost
-        return state, Findings(*haul, is_discrete & haul.scores.feasible, evaluations, work, False)
+        is_optimum = is_discrete & haul.scores.feasible
+        return state, Findings(haul.x, haul.scores, is_optimum, evaluations, work, False)
 
 
 def _reborn(

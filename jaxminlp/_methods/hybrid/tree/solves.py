@@ -69,7 +69,7 @@ def settle(
         ended & (solver.outcome == outcome)
         for outcome in (Outcome.CONVERGED, Outcome.FAILED, Outcome.INFEASIBLE)
     )
-    x = space.index(solver.place.point.x)
+    x = space.indexed(solver.place.point.x)
     x = jnp.where(space.discrete, jnp.clip(x, node.lower, node.upper), x)
     score, cutoff, is_leaf = solver.place.score, crew.cutoffs(known), _is_leaf(space, node)
     scores = jax.tree.map(lambda part: jnp.where(ended & is_leaf, part, jnp.inf), score)
@@ -124,8 +124,8 @@ def _fixed_by_prices(
     point = solver.place.point
     room = (1.01 * solver.weight * (cutoff - solver.bound) + 1e-5)[None]
     applies = applies[None] & space.discrete & (room > 0)
-    highest = jnp.floor(space.index(point.x + room / point.at_lower) + 1e-3)
-    lowest = jnp.ceil(space.index(point.x - room / point.at_upper) - 1e-3)
+    highest = jnp.floor(space.indexed(point.x + room / point.at_lower) + 1e-3)
+    lowest = jnp.ceil(space.indexed(point.x - room / point.at_upper) - 1e-3)
     highest = jnp.maximum(highest, node.lower)
     upper = jnp.where(applies & (highest < node.upper), highest, node.upper)
     return jnp.where(applies & (lowest > node.lower), jnp.minimum(lowest, upper), node.lower), upper

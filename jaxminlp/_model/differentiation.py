@@ -1,0 +1,67 @@
+"""Which of JAX's derivatives a model has, and finite differences for those that it lacks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, subjaxprs
+
+from jaxminlp._model.arrays import Array
+from jaxminlp._model.flat import Flat
+
+Mode = Callable[..., Callable[..., Any]]
+
+
+def stacked(flat: Flat, x: Array) -> Array:
+    """The objective on top of the rows."""
+    fun, rows = flat.natural_values(x)
+    return jnp.append(fun, rows)
+
+
+def modes(flat: Flat) -> list[Mode]:
+    """Those of ``jacrev`` and ``jacfwd``, in that order, that JAX can apply to this model.
+
+    A ``while_loop`` has no reverse mode, and a callback has neither.
+    """
+    if "modes" not in flat.trace.cache:
+        # A custom_vjp refuses forward mode only when it is lowered, which is too late.
+        reverse_only = _has_custom_vjp(flat.trace.part((0, 1))[0])
+        offered: list[Mode] = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
+        flat.trace.cache["modes"] = [mode for mode in offered if _applies(mode(stacked, 1), flat)]
+    return flat.trace.cache["modes"]
+
+
+def hessian_mode(flat: Flat) -> Mode:
+    """What gives the second derivatives of this model from its first."""
+    if "hessian mode" not in flat.trace.cache:
+        found = modes(flat)
+        is_exact = bool(found) and _applies(found[-1](found[0](stacked, 1), 1), flat)
+        flat.trace.cache["hessian mode"] = found[-1] if is_exact else central_differences
+    return flat.trace.cache["hessian mode"]
+
+
+def central_differences(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Like ``jacfwd`` for a function of one vector, from its values alone."""
+
+    def jacobian(x: Array) -> Array:
+        lengths = np.finfo(x.dtype).eps ** (1 / 3) * jnp.maximum(1, abs(x))
+        moves = jnp.concatenate([jnp.diag(lengths), -jnp.diag(lengths)])
+        above, below = jnp.split(jax.vmap(lambda move: function(x + move), 0, -1)(moves), 2, -1)
+        return (above - below) / jnp.broadcast_to(2 * lengths, above.shape)
+
+    return jacobian
+
+
+def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
+    here = any(equation.primitive.name.startswith("custom_vjp") for equation in jaxpr.eqns)
+    return here or any(map(_has_custom_vjp, subjaxprs(jaxpr)))
+
+
+def _applies(derivative: Callable[..., Any], flat: Flat) -> bool:
+    try:
+        jax.eval_shape(derivative, flat, jax.ShapeDtypeStruct((flat.size,), flat.dtype))
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
