@@ -81,6 +81,7 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in two thirds of the time
     "xla_cpu_experimental_ynn_fusion_type": "",  # its reductions are slow on small arrays
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,  # the higher ones take longer, and our loops run no faster
     # The first would undo `stored`; the second aborts the process on a loop that holds a barrier.
     "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
 }

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxminlp._compile import Clock
+from jaxminlp._model.arrays import resident
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.logbook import Logbook
 from jaxminlp._model.ranking import Score
@@ -44,6 +45,6 @@ class Judge:
     @functools.cached_property
     def _compiled(self) -> Callable[[np.ndarray], Any]:
         flat, trace = self.flat, self.flat.trace
-        data, point = jax.device_put(flat.data), np.zeros(flat.size, flat.dtype)
+        data, point = jax.tree.map(resident, flat.data), np.zeros(flat.size, flat.dtype)
         values = self.clock.executable(trace.cache, "judge", trace.values_and_shared, point, data)
         return lambda x: jax.tree.map(np.asarray, values(flat.layout.stretch(x), data))

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
@@ -24,7 +25,7 @@ from jaxminlp._graph.oracle import (
 from jaxminlp._graph.space import Space, padded, space_of
 from jaxminlp._graph.structure import Structure, opaque_sides, structure_of
 from jaxminlp._graph.tape import Tape, fine_class, schedule
-from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._model.arrays import Array, namespace, resident
 from jaxminlp._model.flat import Flat
 
 Fact = TypeVar("Fact")
@@ -115,7 +116,9 @@ class Analysis:
         graph = self.structure.graph
         named = [*inputs, ("data", self._data_size)]
         nodes = [node for name, count in named for node in graph.inputs(name, count)]
-        return schedule(graph, nodes, outputs, self.dtype, self.is_by_class)
+        tape = schedule(graph, nodes, outputs, self.dtype, self.is_by_class)
+        # Only `solve` pads to a class, and it would otherwise upload the tape for every chunk.
+        return jax.tree.map(resident, tape) if self.is_by_class else tape
 
     def _filled(self, nodes: Sequence[int], size: int, filler: float = 0.0) -> list[int]:
         assert self.structure is not None

@@ -65,8 +65,8 @@ class Space(NamedTuple):
 
 def padded(values: Array, size: int, filler: float = 0) -> Array:
     """Values extended along their first axis."""
-    widths = [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1)
-    return namespace(values).pad(values, widths, constant_values=filler)
+    padding = np.full((size - len(values), *values.shape[1:]), filler, values.dtype)
+    return namespace(values).concatenate([values, padding])
 
 
 def space_of(flat: Flat, sides: Sides, pinned: np.ndarray, n: int, m: int) -> Space:

@@ -8,10 +8,13 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 Array = Any  # a NumPy array, a JAX array or a tracer
+_ON_THE_HOST = (np.ndarray, np.generic, float, int)
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    # Flattening is the slow part, and the host asks this a hundred times in a short solve.
+    nested = [tree for tree in trees if not isinstance(tree, _ON_THE_HOST)]
+    return bool(nested) and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(nested))
 
 
 def under_transformation() -> bool:
@@ -38,6 +41,12 @@ def unshared(value: Array) -> Array:
     setting: float32 values would leak into a float64 solve, and float64 ones break a float32 run.
     """
     return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def resident(value: Array) -> Array:
+    """A large NumPy array moved to the device; a small one is quicker to pass with each call."""
+    is_large = isinstance(value, np.ndarray) and value.nbytes > 2**13
+    return jax.device_put(value) if is_large else value
 
 
 def stored(tree: Any) -> Any:

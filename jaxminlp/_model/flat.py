@@ -1,6 +1,7 @@
 """The private form that methods work on: one vector, one objective to minimise, flat rows."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -47,10 +48,17 @@ class Flat:
         """(n,) static mask of the columns that must be whole numbers."""
         return self.layout.discrete
 
+    @functools.cached_property
+    def _xp(self) -> Any:
+        return namespace(self)
+
+    def _namespace(self, values: Array) -> Any:
+        return namespace(values) if self._xp is np else self._xp
+
     @property
     def is_empty(self) -> Array:
         """Whether tightened bounds leave some variable without a value."""
-        return ~namespace(self).all(self.lower <= self.upper)
+        return ~self._xp.all(self.lower <= self.upper)
 
     def with_tolerance(self, tolerance: Array) -> "Flat":
         return dataclasses.replace(self, tolerance=tolerance)
@@ -65,7 +73,7 @@ class Flat:
 
     def row_units(self) -> tuple[Array, Array]:
         """What a margin below the lower and above the upper limit is divided by."""
-        xp = namespace(self)
+        xp = self._xp
         lower, upper = (
             xp.where(self.trace.rows.relative & xp.isfinite(limit), xp.maximum(1, abs(limit)), 1)
             for limit in (self.row_lower, self.row_upper)
@@ -74,7 +82,7 @@ class Flat:
 
     def margins(self, rows: Array) -> Array:
         """(m,) violations as users see them: zero where a row holds, infinite where it is NaN."""
-        xp = namespace(self, rows)
+        xp = self._namespace(rows)
         below, above = self.row_lower - rows, rows - self.row_upper
         if self.trace.rows.relative.any():
             lower_unit, upper_unit = self.row_units()
@@ -85,7 +93,7 @@ class Flat:
 
     def judge(self, fun: Array, rows: Array) -> Score:
         """The score of values already computed."""
-        excess = namespace(self, rows).max(self.margins(rows) / self.tolerance, initial=0)
+        excess = self._namespace(rows).max(self.margins(rows) / self.tolerance, initial=0)
         return score_of(fun, excess)
 
     def score(self, x: Array) -> Score:
@@ -93,7 +101,7 @@ class Flat:
 
     def project(self, x: Array) -> Array:
         """The nearest point of the domain: inside the bounds, and whole where it must be."""
-        xp = namespace(self, x)
+        xp = self._namespace(x)
         return xp.clip(xp.where(self.discrete, xp.round(x) + 0.0, x), self.lower, self.upper)
 
     def centre(self) -> Array:
@@ -103,7 +111,7 @@ class Flat:
 
     def finite_box(self, reach: Array) -> tuple[Array, Array]:
         """The bounds, with each infinite one replaced by a point ``reach`` scales away."""
-        xp = namespace(self, reach)
+        xp = self._namespace(reach)
         anchor = xp.clip(0, self.lower, self.upper)
         span = reach * xp.maximum(1, abs(anchor))
         span = xp.where(self.discrete, xp.ceil(span), span)

@@ -30,7 +30,7 @@ def worst_score(dtype: np.dtype, shape: tuple[int, ...] = ()) -> Score:
 
 
 def _shortfall(score: Score, allowance: Array) -> Array:
-    return namespace(score, allowance).maximum(score.excess, allowance)
+    return namespace(score.excess, allowance).maximum(score.excess, allowance)
 
 
 def better(a: Score, b: Score, allowance: Array = 1.0) -> Array:
@@ -44,7 +44,7 @@ def better(a: Score, b: Score, allowance: Array = 1.0) -> Array:
 
 def best_index(scores: Score, allowance: Array = 1.0, axis: int = 0) -> Array:
     """Where along an axis the best candidate is; the first of equals."""
-    xp = namespace(scores, allowance)
+    xp = namespace(*scores, allowance)
     shortfall = _shortfall(scores, allowance)
     closest = shortfall == xp.min(shortfall, axis=axis, keepdims=True)
     return xp.argmin(xp.where(closest, scores.fun, np.inf), axis=axis)

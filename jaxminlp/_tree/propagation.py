@@ -42,8 +42,8 @@ def narrow(
     return Narrowed(low, high, is_empty | is_unmeetable, jnp.any(shrank, 0))
 
 
-def presolve(space: Space, propagator: Propagator) -> tuple[Space, Array]:
-    """The space within the bounds that the rows imply, and whether they prove it empty.
+def presolve(space: Space, propagator: Propagator) -> tuple[Array, Array, Array]:
+    """The bounds that the rows imply, and whether they prove the space empty.
 
     The rows are widened by their tolerances, so no point that would count as feasible is lost.
     """
@@ -65,4 +65,4 @@ def presolve(space: Space, propagator: Propagator) -> tuple[Space, Array]:
     is_empty = found.is_empty[0]
     lower = jnp.where(is_empty, space.lower, found.lower)
     upper = jnp.where(is_empty, space.upper, found.upper)
-    return space._replace(lower=lower, upper=upper), is_empty
+    return lower, upper, is_empty

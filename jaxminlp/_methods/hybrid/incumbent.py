@@ -4,10 +4,13 @@ A tape may disagree with that function: it drops ``0 * NaN``, for one. A point o
 disagree is never adopted, voids any proof, and if it keeps happening the tapes are given up.
 """
 
+import math
+
 import jax
 import numpy as np
 
 from jaxminlp._methods.search import Setting
+from jaxminlp._model.arrays import resident
 from jaxminlp._model.ranking import Score, better
 
 _TOLERATED_MISMATCHES = 5
@@ -16,7 +19,7 @@ _TOLERATED_MISMATCHES = 5
 class Incumbent:
     def __init__(self, setting: Setting) -> None:
         self._flat = flat = setting.flat
-        self._data = jax.device_put(flat.data)
+        self._data = jax.tree.map(resident, flat.data)
         self.x = np.array(setting.best, flat.dtype)
         self._score = np.array(setting.best_score, float)
         self._marks = np.array([np.inf, np.inf, np.inf])  # fun, excess and cutoff at the last gain
@@ -59,11 +62,10 @@ class Incumbent:
         fun, rows, _ = self._values(flat.layout.stretch(x), self._data)
         with np.errstate(all="ignore"):
             true = flat.judge(np.asarray(fun), np.asarray(rows))
-            claimed = claimed or true
-            closeness = np.sqrt(np.finfo(flat.dtype).eps)
-            agrees = np.isclose(true.fun, claimed.fun, closeness, closeness)
-            agrees &= true.feasible == claimed.feasible
-        if agrees and np.isclose(true.excess, claimed.excess, 1e-3, 1):
+        claimed, closeness = claimed or true, math.sqrt(np.finfo(flat.dtype).eps)
+        agrees = math.isclose(true.fun, claimed.fun, rel_tol=closeness, abs_tol=closeness)
+        agrees &= math.isclose(true.excess, claimed.excess, rel_tol=1e-3, abs_tol=1)
+        if agrees and true.feasible == claimed.feasible:
             # The tape's own value is kept, or it would find the same point better again.
             true = claimed
         elif claimed.feasible:

@@ -71,7 +71,9 @@ class Schedule:
 
     def start(self, flat: Flat, starts: Array) -> RoundState:
         analysis: Analysis = self._analysis
-        space, _ = presolve(*_on_device((analysis.space(flat), analysis.propagator(flat))))
+        space = analysis.space(flat)
+        lower, upper, _ = presolve(*_on_device((space, analysis.propagator(flat))))
+        space = space._replace(lower=lower, upper=upper)
         seeds = models.seeds_of(jnp.asarray(starts), analysis.n, self._lanes)
         best = jnp.where(jnp.isnan(starts[0]), flat.centre(), starts[0])
         known = models.known_at(best, flat.score(best), seeds)

@@ -26,6 +26,7 @@ from jaxminlp._methods.search import (
     seed_words,
     to_arrays,
 )
+from jaxminlp._model.arrays import resident
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, best_index
 from jaxminlp._tree.propagation import presolve
@@ -42,7 +43,7 @@ class HybridSearch:
 
     def __init__(self, setting: Setting, lanes: int | None, convex: bool) -> None:
         self._setting, self._convex = setting, convex
-        self._lanes = lanes or default_lanes()
+        self._given_lanes, self._lanes = lanes, lanes or default_lanes()
         self._incumbent = Incumbent(setting)
         self._evaluations = 0.0
         self._prepare(opaque=False)
@@ -54,19 +55,21 @@ class HybridSearch:
             propagator, genome = analysis.propagator(flat), models.genome(analysis)
             evaluation_cost = analysis.evaluation_cost() * lanes / 64
         self._executables: dict[Hashable, Callable[..., Any]] = {}
-        self._space, is_empty = self._call(
-            "presolve", lambda: presolve, analysis.space(flat), propagator
-        )
+        declared = analysis.space(flat)
+        found = self._call("presolve", presolve, declared, propagator)
+        lower, upper, is_empty = map(np.asarray, found)
+        self._space = space = declared._replace(lower=lower, upper=upper)
         self._is_empty = bool(is_empty) or bool(flat.is_empty)
-        space = jax.tree.map(np.asarray, self._space)
         count = point_count(space, genome) if models.is_finite_in_kind(analysis) else np.inf
         self._enumeration_work = (
             count / lanes * evaluation_cost if count < 2**23 or flat.dtype == np.float64 else np.inf
         )
         slots = lanes * (16 if analysis.n <= 16 else 64 if analysis.n <= 1024 else 8)
+        # A tiny model's tree seldom has a node for every lane, and narrow steps come sooner.
+        is_tiny = max(analysis.n, analysis.m) <= 32 and self._given_lanes is None
         self._stages: list[Stage] = [
             Enumeration(lanes),
-            Tree(lanes, slots),
+            Tree(lanes // 2 if is_tiny else lanes, slots),
             Walk(lanes),
             Population(lanes),
         ]
@@ -94,15 +97,16 @@ class HybridSearch:
             return np.array([0, 1, 0.7, 0.5])
         return np.array([0, 1, 0.07, 0.04])
 
-    def _call(self, name: Hashable, build: Callable[[], Callable[..., Any]], *args: Any) -> Any:
+    def _call(self, name: Hashable, function: Callable[..., Any], *args: Any) -> Any:
         if name not in self._executables:
             holds_model = any(map(_is_flat, jax.tree.leaves(args, _is_flat)))
             cache = self._setting.flat.trace.cache if holds_model else _SHARED
-            self._executables[name] = self._setting.clock.executable(cache, name, build(), *args)
+            self._executables[name] = self._setting.clock.executable(cache, name, function, *args)
         return self._executables[name](*args)
 
-    def _known(self, cutoff: float = -np.inf) -> Known:
-        return models.known_at(self._incumbent.x, self._incumbent.score, self._seeds, cutoff)
+    def _known(self, stage: Stage, cutoff: float = -np.inf) -> Known:
+        seeds = self._seeds[:, : stage.lanes]
+        return models.known_at(self._incumbent.x, self._incumbent.score, seeds, cutoff)
 
     def _ready(self, index: int) -> None:
         """Build a stage's model and first state, unless that has been done."""
@@ -116,10 +120,8 @@ class HybridSearch:
             )
         if index == TREE:
             self._shares.patience += 600 * self._analysis.iteration_cost()
-        self._models[index] = jax.device_put(model)
-        start = self._call(
-            ("start", stage), lambda: stage.start, self._models[index], self._known()
-        )
+        self._models[index] = jax.tree.map(resident, model)
+        start = self._call(("start", stage), stage.start, self._models[index], self._known(stage))
         self._states[index] = start
 
     def advance(self, allowance: Allowance) -> Progress:
@@ -133,7 +135,7 @@ class HybridSearch:
             [steps, self._evaluations, self._shares.spent[index]],
             [last_step, allowance.evaluations, turn_end],
         ]
-        known = self._known(allowance.cutoff if self._setting.wants_optima else -np.inf)
+        known = self._known(stage, allowance.cutoff if self._setting.wants_optima else -np.inf)
         args = (
             self._models[index],
             self._states[index],
@@ -141,7 +143,7 @@ class HybridSearch:
             seed_words(self._setting.seed, index),
         )
         began = clock.search_seconds
-        self._states[index], news = self._call(stage, lambda: runner(stage), *args, np.array(span))
+        self._states[index], news = self._call(stage, runner(stage), *args, np.array(span))
         news = News(*map(np.asarray, news))
         self._paces[index].observe(int(news.summary[0] - steps), clock.search_seconds - began)
         return self._digest(index, news, float(known.cutoff))
@@ -219,7 +221,7 @@ class HybridSearch:
         return {name: array.copy() for name, array in arrays.items()}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        restored = HybridSearch(self._setting, self._lanes, self._convex)
+        restored = HybridSearch(self._setting, self._given_lanes, self._convex)
         if arrays.get("opaque"):
             restored._prepare(opaque=True)
         saved = from_arrays(restored._host_state(), arrays, "host")

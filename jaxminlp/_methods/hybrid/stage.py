@@ -39,6 +39,9 @@ class Findings(NamedTuple):
 class Stage(Protocol):
     """Hashable static sizes, with pure functions over a ``model`` of arrays and tapes."""
 
+    @property
+    def lanes(self) -> int: ...
+
     def __hash__(self) -> int: ...
 
     def start(self, model: Any, known: Known) -> Any: ...

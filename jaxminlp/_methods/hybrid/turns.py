@@ -64,6 +64,7 @@ def _run(
     return state, News(points, jnp.stack([*tally, saw_feasible, findings.finished, bound]))
 
 
+@functools.cache
 def runner(stage: Stage) -> Any:
     """The jitted turn. It takes over the memory of the state, which holds the pool of nodes."""
     return jax.jit(functools.partial(_run, stage), donate_argnums=1)
