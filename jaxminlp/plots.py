@@ -1,4 +1,4 @@
-"""Pictures of a result. They need matplotlib: ``pip install "jaxminlp[plots]"``."""
+"""Pictures of a result. They need matplotlib, which the extra ``plots`` installs."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ try:
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
-    raise ImportError('Plots need matplotlib. Run: pip install "jaxminlp[plots]"') from error
+    raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from error
 
 __all__ = ["convergence", "landscape", "overview", "slack", "solutions"]
 

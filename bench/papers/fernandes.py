@@ -15,6 +15,11 @@ The paper's figures cannot be reproduced exactly. It names neither its integer v
 the first half, or only x1 in `dixon_price`), nor its parameters, nor its test of success, nor
 the one start that all its runs share. Our starts are random. A run succeeds within
 1e-4 * max(0.01, |optimum|), and its count goes on to the end of the tree."""
+_SHORTFALL = """\
+One chain without jumps falls far short of the paper on `rastrigin`, and on `ackley_10`: a step
+to a neighbouring point seldom leaves a basin, and a misjudged node prunes the optimum. The paper
+reports exactly 0 on `rastrigin` from one start that all runs share, so that start may lie in the
+central basin; it is not given."""
 
 
 def report(seeds: int) -> str:
@@ -26,6 +31,7 @@ def report(seeds: int) -> str:
         _CAVEATS,
         f"## One chain without jumps, {runs} runs",
         comparison(published),
+        _SHORTFALL,
         f"## Default options, {runs} runs",
         comparison(default),
         "## The successful runs, with default options",
