@@ -10,7 +10,7 @@ import filelock
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxminlp._methods.options import require_count
+from jaxminlp._options import require_count
 
 # How JAX begins its warning about an entry that it cannot load.
 UNREADABLE_ENTRY = "Error reading persistent compilation cache"

@@ -22,10 +22,10 @@ from jaxminlp._local.augmented import Weights
 from jaxminlp._local.augmented_inner import QuasiNewton, minimise
 from jaxminlp._local.augmented_trees import Penalties
 from jaxminlp._local.multipliers import Multipliers
-from jaxminlp._methods.options import require_count
 from jaxminlp._model.arrays import Array, is_traced, under_transformation
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
+from jaxminlp._options import require_count
 
 __all__ = [
     "NemaUpdate",

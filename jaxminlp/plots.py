@@ -8,11 +8,11 @@ import numpy as np
 from jaxminlp._compile import Clock
 from jaxminlp._driver.result import Optimum, Result
 from jaxminlp._driver.sheet import Sheet, plain
-from jaxminlp._methods.options import require_count
 from jaxminlp._model.black_box import calls_in
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.logbook import Logbook
 from jaxminlp._model.problem import Problem, flatten
+from jaxminlp._options import require_count
 
 try:
     import matplotlib.pyplot as plt

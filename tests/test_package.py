@@ -8,8 +8,9 @@ import jaxminlp as jm
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("_version", "_model", "_compile", "_cache", "_graph", "_local", "_tree", "_methods"),
-    *("_driver", "_ampl", "_scipy_form", "lagrangian", "plots", "_cli", "__main__", "__init__"),
+    *("_version", "_options", "_compile", "_cache", "_model", "_graph", "_local", "_tree"),
+    *("_methods", "_driver", "_ampl", "_scipy_form", "lagrangian", "plots", "_cli"),
+    *("__main__", "__init__"),
 ]
 
 

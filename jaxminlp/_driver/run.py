@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from jaxminlp._methods.base import Method, compiled, without_derivatives
-from jaxminlp._methods.options import require_within
 from jaxminlp._methods.registry import method_of
 from jaxminlp._methods.solution import Solution, solution_at
 from jaxminlp._model.arrays import Array, is_traced, namespace
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import starts_of
+from jaxminlp._options import require_within
 
 
 def run(

@@ -21,10 +21,10 @@ from jaxminlp._driver.progress import Display
 from jaxminlp._driver.result import Result
 from jaxminlp._driver.team import Team
 from jaxminlp._methods.base import Method
-from jaxminlp._methods.options import require_count, require_within
 from jaxminlp._methods.registry import method_of
 from jaxminlp._model.arrays import under_transformation
 from jaxminlp._model.problem import Problem
+from jaxminlp._options import require_count, require_within
 
 
 def solve(

@@ -13,12 +13,12 @@ from jaxminlp._methods.alternating import batch as batches
 from jaxminlp._methods.alternating.cycles import Cycle, record_cycles
 from jaxminlp._methods.alternating.plan import Plan, as_partition, blocks_of
 from jaxminlp._methods.base import Method
-from jaxminlp._methods.options import require_count, require_within
 from jaxminlp._methods.record import Report
 from jaxminlp._model.arrays import Array, under_transformation
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import START_ROWS, starts_of
+from jaxminlp._options import require_count, require_within
 
 _LANES = 16
 _ENTRIES = 2**22  # in the Hessians and Jacobians of all lanes, unless the user sets their number

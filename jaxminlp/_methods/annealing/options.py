@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from jaxminlp._methods.options import require_count, require_within
+from jaxminlp._options import require_count, require_within
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,11 +6,11 @@ from typing import Any
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.hybrid.schedule import RoundState, Schedule
 from jaxminlp._methods.hybrid.search import HybridSearch
-from jaxminlp._methods.options import require_count
 from jaxminlp._methods.record import Report
 from jaxminlp._methods.search import Search, Setting
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
+from jaxminlp._options import require_count
 
 
 @dataclass(frozen=True, kw_only=True)

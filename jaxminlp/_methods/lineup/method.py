@@ -14,13 +14,13 @@ from jaxminlp._methods.base import Method
 from jaxminlp._methods.lineup import repair
 from jaxminlp._methods.lineup.contest import Outcome, brood_of, contest, scout
 from jaxminlp._methods.lineup.mesh import first_families, mesh_counts
-from jaxminlp._methods.options import require_count, require_within
 from jaxminlp._methods.population import ALLOWANCE, Best, distinct_best, widths
 from jaxminlp._methods.record import Report
 from jaxminlp._methods.variation import rank_radius
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import better, order, worst_score
+from jaxminlp._options import require_count, require_within
 
 
 class LineUpState(NamedTuple):

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxminlp._methods import draws, tiling
 from jaxminlp._methods.base import Method
-from jaxminlp._methods.options import require_count, require_within
 from jaxminlp._methods.population import (
     REACH,
     Best,
@@ -35,6 +34,7 @@ from jaxminlp._methods.subspace.sampling import (
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, best_index, worst_score
+from jaxminlp._options import require_count, require_within
 
 _SIZING_MEMBERS = 64  # the first of them give the rows their sizes
 
