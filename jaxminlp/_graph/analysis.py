@@ -15,6 +15,7 @@ from jaxminlp._graph.dense import DenseOracle
 from jaxminlp._graph.expression import Unsupported
 from jaxminlp._graph.newton import newton_step, slope_norms
 from jaxminlp._graph.oracle import (
+    CheckedEvaluator,
     Evaluator,
     Propagator,
     Relaxation,
@@ -53,10 +54,13 @@ class Analysis:
     def space(self, flat: Flat) -> Space:
         return space_of(flat, self.sides, self.pinned, self.n, self.m)
 
-    def evaluator(self, flat: Flat) -> Evaluator:
+    def evaluator(self, flat: Flat, *, for_proof: bool = False) -> Evaluator:
         if self._value_tape is None:
             return self._dense(flat)
-        return TapeEvaluator(self._value_tape, self._data(flat))
+        tape = TapeEvaluator(self._value_tape, self._data(flat))
+        # A tape rounds differently, and so may fall on the other side of a step.
+        is_checked = for_proof or (self.structure is not None and self.structure.has_steps)
+        return CheckedEvaluator(tape, self._dense(flat)) if is_checked else tape
 
     def relaxation(self, flat: Flat) -> Relaxation:
         if self._newton_tapes is None:

@@ -74,6 +74,12 @@ class Differentiator:
                 return node
             case Op.LOG:
                 return g.apply(Op.SLOPE, a)
+            case Op.EXPM1:
+                return g.apply(Op.EXP, a)
+            case Op.LOG1P:
+                return g.apply(Op.SLOPE, g.affine(a, 1.0, 1.0))
+            case Op.LOGISTIC:
+                return g.times(node, g.apply(Op.LOGISTIC, g.affine(a, -1.0)))
             case Op.POWER if position:
                 return g.times(node, g.apply(Op.LOG, g.maximum([a, g.constant(1e-30)])))
             case Op.POWER:

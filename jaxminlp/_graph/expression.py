@@ -39,8 +39,11 @@ class Op(IntEnum):
     TANH = 13
     ATAN2 = 14
     ERF = 15
-    CONSTANT = 16
-    INPUT = 17
+    EXPM1 = 16
+    LOG1P = 17
+    LOGISTIC = 18
+    CONSTANT = 19
+    INPUT = 20
 
 
 _FOLD: dict[Op, Callable[..., Any]] = {
@@ -56,6 +59,9 @@ _FOLD: dict[Op, Callable[..., Any]] = {
     Op.TANH: np.tanh,
     Op.ATAN2: np.arctan2,
     Op.ERF: math.erf,
+    Op.EXPM1: np.expm1,
+    Op.LOG1P: np.log1p,
+    Op.LOGISTIC: lambda a: 1 / (1 + np.exp(-a)),
 }
 
 

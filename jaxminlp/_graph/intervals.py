@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from jaxminlp._graph.expression import ONE, Graph, Op, Term
 
 Interval = tuple[int, int]
-_INCREASING = (Op.FLOOR, Op.SQRT, Op.EXP, Op.LOG, Op.TANH, Op.ERF)
+_INCREASING = (Op.FLOOR, Op.SQRT, Op.EXP, Op.LOG, Op.TANH, Op.ERF, Op.EXPM1, Op.LOGISTIC)
 _MAX_NONLINEAR_TERMS = 150  # a longer sum of products costs much and tightens little
 
 
@@ -118,6 +118,15 @@ class _Pass:
         low, high = (self.g.maximum([end, self.g.zero], -math.inf) for end in a)
         return low, high
 
+    def _eased(self, a: Interval) -> Interval:
+        """Wider by more than rounding, which may put the user's function across a step from us."""
+        g = self.g
+        low, high = (
+            g.dot([(1.0, end, ONE), (way, self._magnitude((end, end))[1], ONE)], way)
+            for end, way in zip(a, (-1e-9, 1e-9), strict=True)
+        )
+        return low, high
+
     def _power(self, a: Interval, exponent: float) -> Interval:
         g = self.g
         low, high = (g.apply(Op.POWER, end, g.constant(exponent)) for end in self._not_negative(a))
@@ -149,7 +158,10 @@ class _Pass:
     def _range_of_function(self, node: int, ranges: list[Interval]) -> Interval:
         g, op, a, b = self.g, self.g.op[node], ranges[0], ranges[-1]
         if op is Op.FLOOR:
-            a = (g.affine(a[0], 1.0, -1e-9), g.affine(a[1], 1.0, 1e-9))
+            a = self._eased(a)
+        if op is Op.LOG1P:
+            low, high = (g.maximum([end, g.constant(-1.0)], -math.inf) for end in a)
+            return g.apply(op, low), g.apply(op, high)
         if op in _INCREASING:
             low, high = self._not_negative(a) if op in (Op.SQRT, Op.LOG) else a
             return g.apply(op, low), g.apply(op, high)
@@ -159,7 +171,7 @@ class _Pass:
             return self._power(a, g.values[b[0]])
         if op is Op.LESS:
             # Written so that an end that is NaN decides nothing.
-            fails = g.less(b[1], a[0], not g.number[node])
+            fails = g.less(self._eased(b)[1], a[0])
             return g.zero, g.affine(fails, -1.0, 1.0)
         if op is Op.SELECT:
             low = g.minimum([ranges[1][0], b[0]], -math.inf)

@@ -45,6 +45,9 @@ _OF_OPERANDS: dict[Op, tuple[int, Callable[..., Array]]] = {
     Op.TANH: (1, lax.tanh),
     Op.ATAN2: (2, lax.atan2),
     Op.ERF: (1, lax.erf),
+    Op.EXPM1: (1, lax.expm1),
+    Op.LOG1P: (1, lax.log1p),
+    Op.LOGISTIC: (1, lax.logistic),
 }
 _ROWS = lax.GatherDimensionNumbers((1,), (0,), (0,))
 

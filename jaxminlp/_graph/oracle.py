@@ -73,6 +73,16 @@ class TapeEvaluator(NamedTuple):
         return x, fun[0], residuals
 
 
+class CheckedEvaluator(NamedTuple):
+    """One evaluator completes the points, and another has the last word on their values."""
+
+    completer: Evaluator
+    judge: Evaluator
+
+    def evaluate(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        return self.judge.evaluate(self.completer.evaluate(x, lower, upper)[0], lower, upper)
+
+
 class TapeRelaxation(NamedTuple):
     survey_tape: Tape
     newton_tape: Tape

@@ -47,9 +47,8 @@ def _remainder(g: Graph, a: int, b: int) -> int:
 
 
 def whole_quotient(g: Graph, a: int, b: int) -> int:
-    # A true division: multiplying by a rounded reciprocal would floor 49 / 49 to 0.
-    is_constant = a in g.values and b in g.values
-    return truncate(g, g.apply(Op.DIVIDE, a, b) if is_constant else g.node(Op.DIVIDE, 0.0, (a, b)))
+    # Dividing by a constant multiplies by its rounded reciprocal, which makes 49 / 49 less than 1.
+    return truncate(g, g.affine(g.apply(Op.DIVIDE, a, b), 1 + 2.0**-50))
 
 
 def _root_of(g: Graph, a: int, scale: float, offset: float) -> int:
@@ -57,18 +56,15 @@ def _root_of(g: Graph, a: int, scale: float, offset: float) -> int:
     return g.apply(Op.SQRT, g.dot([(scale, a, a)], offset))
 
 
-def _exponentials(g: Graph, a: int, sign: float) -> int:
-    return g.affine(g.add(g.apply(Op.EXP, a), g.apply(Op.EXP, g.affine(a, -1.0)), sign), 0.5)
+def _mirrored(g: Graph, op: Op, a: int, sign: float) -> int:
+    """``(op(a) + sign * op(-a)) / 2``."""
+    return g.affine(g.add(g.apply(op, a), g.apply(op, g.affine(a, -1.0)), sign), 0.5)
 
 
 def _asinh(g: Graph, a: int, sign: float) -> int:
     """The form that does not cancel where ``a`` has this sign."""
-    return g.affine(g.apply(Op.LOG, g.add(_root_of(g, a, 1.0, 1.0), a, sign)), sign)
-
-
-def _atanh(g: Graph, a: int) -> int:
-    above, below = (g.apply(Op.LOG, g.affine(a, sign, 1.0)) for sign in (1.0, -1.0))
-    return g.affine(g.add(above, below, -1.0), 0.5)
+    bend = g.apply(Op.DIVIDE, g.times(a, a), g.affine(_root_of(g, a, 1.0, 1.0), 1.0, 1.0))
+    return g.affine(g.apply(Op.LOG1P, g.add(bend, a, sign)), sign)
 
 
 def _direct(op: Op) -> Callable[..., int]:
@@ -85,25 +81,25 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "asinh": lambda g, a: g.select(g.less(a, g.zero), _asinh(g, a, -1.0), _asinh(g, a, 1.0)),
     "atan": lambda g, a: g.apply(Op.ATAN2, a, ONE),
     "atan2": _direct(Op.ATAN2),
-    "atanh": _atanh,
+    "atanh": lambda g, a: _mirrored(g, Op.LOG1P, a, -1.0),
     "ceil": _ceil,
     "clamp": lambda g, lower, a, upper: g.minimum([g.maximum([a, lower]), upper]),
     "cos": _direct(Op.COS),
-    "cosh": lambda g, a: _exponentials(g, a, 1.0),
+    "cosh": lambda g, a: _mirrored(g, Op.EXP, a, 1.0),
     "div": _direct(Op.DIVIDE),
     "eq": _equal,
     "erf": _direct(Op.ERF),
     "exp": _direct(Op.EXP),
     "exp2": lambda g, a: g.apply(Op.POWER, g.constant(2.0), a),
-    "expm1": lambda g, a: g.affine(g.apply(Op.EXP, a), 1.0, -1.0),
+    "expm1": _direct(Op.EXPM1),
     "floor": _direct(Op.FLOOR),
     "ge": lambda g, a, b: g.less(b, a, True),
     "gt": lambda g, a, b: g.less(b, a),
     "is_finite": lambda g, a: g.less(_absolute(g, a), g.constant(math.inf)),
     "le": lambda g, a, b: g.less(a, b, True),
     "log": _direct(Op.LOG),
-    "log1p": lambda g, a: g.apply(Op.LOG, g.affine(a, 1.0, 1.0)),
-    "logistic": lambda g, a: g.affine(g.apply(Op.TANH, g.affine(a, 0.5)), 0.5, 0.5),
+    "log1p": _direct(Op.LOG1P),
+    "logistic": _direct(Op.LOGISTIC),
     "lt": Graph.less,
     "max": lambda g, a, b: g.maximum([a, b]),
     "min": lambda g, a, b: g.minimum([a, b]),
@@ -115,7 +111,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda g, a: g.apply(Op.DIVIDE, ONE, g.apply(Op.SQRT, a)),
     "sign": _sign,
     "sin": _direct(Op.SIN),
-    "sinh": lambda g, a: _exponentials(g, a, -1.0),
+    "sinh": lambda g, a: _mirrored(g, Op.EXPM1, a, -1.0),
     "sqrt": _direct(Op.SQRT),
     "square": lambda g, a: g.times(a, a),
     "sub": lambda g, a, b: g.add(a, b, -1.0),

@@ -4,8 +4,10 @@ Kernels that see only these, and tapes, compile once for all the models of a cla
 batches lie on the last axis: points are (n, lanes) and residuals (m, lanes).
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -44,7 +46,11 @@ class Space(NamedTuple):
         even = (value - self.offset) / self.spacing
         if self.table is None:
             return even
-        below = jnp.sum(self.table[:, 1:-1, None] <= value[:, None], axis=1, dtype=jnp.int32)
+        inner = self.table[:, 1:-1]
+        if inner.shape[1] < 64:
+            below = jnp.sum(inner[..., None] <= value[:, None], axis=1, dtype=jnp.int32)
+        else:
+            below = jax.vmap(functools.partial(jnp.searchsorted, side="right"))(inner, value)
         left, right = self._entry(below), self._entry(below + 1)
         return jnp.where(jnp.isnan(left), even, below + (value - left) / (right - left))
 

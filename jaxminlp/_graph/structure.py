@@ -75,11 +75,15 @@ class Structure:
         return [self._split(node) for node in self.residuals]
 
     @functools.cached_property
+    def has_steps(self) -> bool:
+        return any(self.graph.op[node] in (Op.LESS, Op.FLOOR) for node in self._columns)
+
+    @functools.cached_property
     def without_gradient(self) -> np.ndarray:
         """Mask of the columns that reach the model only through comparisons or rounding."""
         roots = [self.fun, *self.residuals]
         mask = np.zeros(len(self.x), bool)
-        if any(self.graph.op[node] in (Op.LESS, Op.FLOOR) for node in self._columns):
+        if self.has_steps:
             for root in roots:
                 mask[list(self._columns[root])] = True
             for gradient in Differentiator(self.graph, self.x).gradients(roots):

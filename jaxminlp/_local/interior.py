@@ -51,6 +51,7 @@ class Place(NamedTuple):
     step: Iterate
     error: Array  # the decrease that Newton's method still expects
     gap: Array  # of complementarity
+    floor: Array  # of the objective over the feasible points, if the problem is convex
 
 
 class Lanes(NamedTuple):
@@ -90,7 +91,9 @@ def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array
     zero, count = jnp.zeros_like(barrier), jnp.zeros(barrier.shape, jnp.int32)
     unknown = zero + jnp.inf
     still = jax.tree.map(jnp.zeros_like, point)
-    place = Place(point, Score(unknown, unknown), still.y, barrier, still, unknown, unknown)
+    place = Place(
+        point, Score(unknown, unknown), still.y, barrier, still, unknown, unknown, -unknown
+    )
     return Lanes(goal, weight, row_scale, place, zero, zero, zero, count, count, count)
 
 
@@ -118,12 +121,15 @@ def iterate(space: Space, oracle: Relaxation, lanes: Lanes) -> Lanes:
     length, dual_length = problem.step_lengths(space, point, at, prices, step, share)
     step = jax.tree.map(lambda part: jnp.where(usable[None], part, 0), step)
     score = space.score(found.fun, residuals)
-    new = Place(point, score, misfit, barrier, step, jnp.where(usable, error, old.error), gap)
+    penalty = jnp.sum(jnp.where(space.is_row, point.y * residuals, 0), 0)
+    floor = score.fun + (penalty - _largest_fall(point.x, at, gradient)) / lanes.weight
+    error_now = jnp.where(usable, error, old.error)
+    new = Place(point, score, misfit, barrier, step, error_now, gap, floor)
 
     running = lanes.outcome == Outcome.RUNNING
     accepted = stored(running & _is_acceptable(lanes, new, at, prices))
     distance = jnp.where(usable, gap + error, jnp.inf)
-    outcome = _verdict(space, lanes, new, at, residuals, gradient, distance, wanted)
+    outcome = _verdict(space, lanes, new, at, residuals, penalty, distance, wanted)
     outcome = stored(jnp.where(accepted, outcome, Outcome.RUNNING))
     # The prices may just be too low, so weigh the objective less before giving up.
     discounted = (outcome == Outcome.INFEASIBLE) & (lanes.discounts < _DISCOUNTS)
@@ -204,23 +210,25 @@ def _is_acceptable(lanes: Lanes, new: Place, at: Geometry, prices: Prices) -> Ar
     return is_defined & ((lanes.length == 0) | fits_better | costs_less)
 
 
+def _largest_fall(x: Array, at: Geometry, gradient: Array) -> Array:
+    """How far the Lagrangian's tangent plane falls to the lowest corner of the box."""
+    far = 100 * jnp.maximum(1, abs(x))
+    down, up = jnp.where(at.has_lower, at.below, far), jnp.where(at.has_upper, at.above, far)
+    return jnp.sum(gradient * jnp.where(gradient > 0, down, -up), 0)
+
+
 def _verdict(
     space: Space,
     lanes: Lanes,
     new: Place,
     at: Geometry,
     residuals: Array,
-    gradient: Array,
+    penalty: Array,
     distance: Array,
     wanted: Array,
 ) -> Array:
     """The outcome at a point whose objective is estimated to be ``distance`` from the optimum."""
-    objective = lanes.weight * new.score.fun
-    penalty = jnp.sum(jnp.where(space.is_row, new.point.y * residuals, 0), 0)
-    # The Lagrangian's tangent plane at its lowest corner bounds a convex problem at any iterate.
-    far = 100 * jnp.maximum(1, abs(new.point.x))
-    down, up = jnp.where(at.has_lower, at.below, far), jnp.where(at.has_upper, at.above, far)
-    dual_bound = objective + penalty - jnp.sum(gradient * jnp.where(gradient > 0, down, -up), 0)
+    objective, dual_bound = lanes.weight * new.score.fun, lanes.weight * new.floor
     looks_convex = (distance < jnp.inf) & (lanes.damping == 0) & (lanes.iterations >= 3)
 
     violation = jnp.max(space.violations(residuals) / lanes.row_scale, 0)

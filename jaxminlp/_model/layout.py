@@ -82,18 +82,24 @@ class Layout:
         pairs = zip(self.blocks, self.spans, strict=True)
         return self.treedef.unflatten([columns[span].reshape(b.shape)[()] for b, span in pairs])
 
-    def flatten(self, point: Any, role: str, *, partial: bool = False) -> Array:
+    def flatten(
+        self, point: Any, role: str, *, partial: bool = False, exact_rows: bool = False
+    ) -> Array:
         """The natural vector of a user's point; NaN where a partial one leaves a variable out.
 
         Args:
             point: a pytree in the structure of the variables.
             role: what to call the point in an error, such as ``"x0"``.
             partial: allow missing dict keys, ``None`` leaves and scalars for whole arrays.
+            exact_rows: refuse a row that its catalogue lacks, instead of taking the nearest.
         """
         template = self.treedef.unflatten(self.blocks)
         given = dict(_match(template, point, role, partial))
         xp = namespace(point)
         parts = [_columns_of(block, given.get(block), role, partial, xp) for block in self.blocks]
+        for block, ranks in zip(self.blocks, parts, strict=True):
+            if exact_rows and xp is np and block.catalogue is not None:
+                _require_rows(block, given.get(block), ranks, role)
         return xp.concatenate(parts)
 
 
@@ -184,6 +190,19 @@ def _shaped(block: Block, value: Any, role: str, partial: bool, xp: Any) -> Arra
             f"{block.shape}. Give one value for each element."
         )
     return xp.broadcast_to(array, block.shape).ravel()
+
+
+def _require_rows(block: Block, row: Any, ranks: np.ndarray, role: str) -> None:
+    if np.isnan(ranks).any():
+        return
+    columns, structure = jax.tree.flatten(block.catalogue)
+    for column, entry in zip(columns, structure.flatten_up_to(row), strict=True):
+        given = _shaped(block, entry, role, True, np)
+        if not np.all(np.isclose(given, column[ranks.astype(int)], 1e-6, 0) | np.isinf(given)):
+            raise ValueError(
+                f"{role} holds {row!r} for variable {block.name}, which is not a row of its "
+                "catalogue. Give the first or last row that is allowed."
+            )
 
 
 def _nearest_row(block: Block, row: Any, role: str, partial: bool, xp: Any) -> Array:

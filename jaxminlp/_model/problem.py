@@ -263,7 +263,7 @@ def _tightened(layout: Layout, given: Any, current: Array, side: str) -> Array:
     if given is None:
         return current
     role = f"with_bounds({side}=...)"
-    natural = layout.flatten(given, role, partial=True)
+    natural = layout.flatten(given, role, partial=True, exact_rows=True)
     present = layout.flatten(
         jax.tree.map(lambda a: np.zeros(np.shape(a)), given), role, partial=True
     )
@@ -285,10 +285,11 @@ def _rounded_inward(layout: Layout, bound: Array, inward: int) -> Array:
     index = layout.unstretch(bound)
     whole = inward * index
     if layout.in_value_set.any():
-        # A member that was rounded to float32 on its way here must still select itself, yet the
-        # slack must admit no other member, however near or far its neighbours are.
-        eased = layout.unstretch(bound * (1 - inward * xp.sign(bound) * 2.0**-22))
-        whole = xp.where(layout.in_value_set, xp.maximum(inward * eased, whole - 0.25), whole)
+        # A member that was rounded to float32 on its way here must still select itself.
+        nearest = xp.clip(xp.round(index), unshared(layout.lower), unshared(layout.upper))
+        with np.errstate(all="ignore"):
+            is_member = layout.stretch(nearest).astype(np.float32) == bound
+        whole = xp.where(layout.in_value_set & is_member, inward * nearest, whole)
     return xp.where(layout.discrete, _without_negative_zero(inward * xp.ceil(whole)), index)
 
 

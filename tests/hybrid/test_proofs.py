@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -86,3 +87,45 @@ def test_infeasibility_that_was_not_proved_is_not_claimed():
     assert result.status == "no_feasible_point"
     assert result.violation == pytest.approx(0.1, abs=1e-3)
     assert "wave" in result.message
+
+
+@pytest.mark.parametrize(
+    ("row", "optimum"),
+    [
+        (lambda n: n % 49, 49),
+        (lambda n: 1 - n // 49, 49),
+        (lambda n: 3 - jnp.floor((n + 0.0) * 0.1 + 0.2), 28),
+        (lambda n: 1e17 * (20.5e-17 - jnp.expm1(1e-17 * n)), 21),
+        (lambda n: 1e17 * (20.5e-17 - jnp.log1p(1e-17 * n)), 21),
+        (lambda n: 1 - 1e20 * jax.nn.sigmoid(n - 60), 14),
+    ],
+)
+def test_a_proof_holds_for_the_function_as_it_rounds(row, optimum):
+    result = jm.solve(jm.Problem(lambda n: n, jm.Integer(1, 60), inequalities=row))
+    assert (result.status, result.fun) == ("optimal", optimum)
+
+
+def test_a_proof_covers_the_points_that_a_loose_tolerance_admits():
+    problem = jm.Problem(jnp.sum, jm.Integer(0, 9, shape=2), equalities=lambda n: jnp.sum(n) - 10)
+    result = jm.solve(problem, tolerance=2)
+    assert (result.status, result.fun) == ("optimal", 8)
+
+
+def test_rows_that_meet_only_far_away_are_not_called_infeasible():
+    problem = jm.Problem(
+        lambda x: x[0] ** 2,
+        jm.Real(shape=2),
+        inequalities=lambda x: (x[0] - x[1] + 1, 1.00001 * x[1] - x[0]),
+    )
+    assert jm.solve(problem, jm.Hybrid(convex=True), max_evaluations=2e4).status != "infeasible"
+
+
+def test_a_convex_model_without_a_minimum_is_not_called_optimal():
+    problem = jm.Problem(lambda x: -jnp.log(x), jm.Real(1))
+    assert jm.solve(problem, jm.Hybrid(convex=True), max_evaluations=2e4).status != "optimal"
+
+
+def test_a_large_value_set_is_enumerated():
+    values = np.geomspace(1, 1e4, 5_000)
+    result = jm.solve(jm.Problem(lambda v: (v - 777) ** 2, jm.Discrete(values)))
+    assert (result.status, result.x) == ("optimal", values[np.argmin(abs(values - 777))])

@@ -111,3 +111,15 @@ def test_a_traced_bound_carries_its_derivative():
 def test_bad_bounds_name_the_variable(lower, upper, message):
     with pytest.raises(ValueError, match=message):
         PROBLEM.with_bounds(lower, upper)
+
+
+def test_a_bound_just_past_a_large_member_excludes_it():
+    problem = jm.Problem(lambda v: v, jm.Discrete([1e7, 1e7 + 100, 1e7 + 300]))
+    assert bounds_of(problem.with_bounds(1e7 + 1))[0] == [1]
+
+
+@pytest.mark.parametrize("price", [2.9, 99])
+def test_a_bound_on_a_catalogue_must_be_one_of_its_rows(price):
+    problem = jm.Problem(lambda v: v["price"], jm.Discrete({"price": [1, 2, 4]}))
+    with pytest.raises(ValueError, match="not a row of its catalogue"):
+        problem.with_bounds({"price": price})

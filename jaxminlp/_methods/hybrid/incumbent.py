@@ -43,6 +43,12 @@ class Incumbent:
         return float(self.score.fun if self.score.feasible else np.inf)
 
     @property
+    def cutoff(self) -> float:
+        """The least bound that leaves nothing worth finding."""
+        value = self.value
+        return value - 2e-6 * max(abs(value), 0.01) if math.isfinite(value) else value
+
+    @property
     def is_trusted(self) -> bool:
         return bool(self._mismatches[0] == 0)
 

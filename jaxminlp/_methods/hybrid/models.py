@@ -1,12 +1,14 @@
 """The arrays and tapes that each stage works on, for one set of params and bounds."""
 
+import jax
 import numpy as np
 
 from jaxminlp._graph.analysis import Analysis
 from jaxminlp._graph.space import Space, padded
+from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
 from jaxminlp._methods.hybrid.genome import Genome, genome_of
 from jaxminlp._methods.hybrid.points import SearchModel
-from jaxminlp._methods.hybrid.stage import Known
+from jaxminlp._methods.hybrid.stage import Known, Stage
 from jaxminlp._methods.hybrid.tree.neighbourhoods import closeness
 from jaxminlp._methods.hybrid.tree.state import TreeModel
 from jaxminlp._model.arrays import Array, namespace
@@ -18,23 +20,41 @@ def genome(analysis: Analysis) -> Genome:
     return analysis.remembered(genome_of)
 
 
-def is_finite_in_kind(analysis: Analysis) -> bool:
-    """Whether trying every value of the genes, if they are all discrete, tries everything."""
-    return analysis.completion is None or analysis.completion.is_exact or not analysis.follows.any()
+def enumeration_size(analysis: Analysis, space: Space) -> float:
+    """How many values of the genes there are; infinite if trying them would not try everything."""
+    completion = analysis.completion
+    is_whole = completion is None or completion.is_exact or not completion.follows.any()
+    return point_count(space, genome(analysis)) if is_whole else np.inf
 
 
-def search_model(analysis: Analysis, flat: Flat, space: Space) -> SearchModel:
+def search_model(analysis: Analysis, flat: Flat, space: Space, stage: Stage) -> SearchModel:
+    evaluator = analysis.evaluator(flat, for_proof=isinstance(stage, Enumeration))
     cost = np.asarray(analysis.evaluation_cost(), flat.dtype)
-    return SearchModel(space, analysis.evaluator(flat), genome(analysis), cost)
+    return SearchModel(space, evaluator, genome(analysis), cost)
 
 
-def tree_model(analysis: Analysis, flat: Flat, space: Space, in_tree: float) -> TreeModel:
+def tree_width(analysis: Analysis) -> float:
+    """The share of the default lanes that the tree takes.
+
+    A narrow batch does less in a second but gets deeper, which pays where iterations are dear,
+    and in a tiny model, whose tree seldom has a node for every lane.
+    """
+    if jax.default_backend() != "cpu":
+        return 1.0
+    cost = analysis.iteration_cost()
+    return 0.25 if cost > 4000 else 0.5 if cost > 1200 or max(analysis.n, analysis.m) <= 32 else 1.0
+
+
+def tree_model(
+    analysis: Analysis, flat: Flat, space: Space, in_tree: float, width: float = 1.0
+) -> TreeModel:
+    costs = np.array([analysis.iteration_cost(), analysis.round_cost()]) * (0.2 + 0.8 * width)
     return TreeModel(
         space=space,
         relaxation=analysis.relaxation(flat),
         propagator=analysis.propagator(flat),
         closeness=analysis.remembered(closeness),
-        costs=np.array([analysis.iteration_cost(), analysis.round_cost()], flat.dtype),
+        costs=costs.astype(flat.dtype),
         declared=tuple(padded(end, analysis.n)[:, None] for end in (flat.lower, flat.upper)),
         in_tree=np.asarray(in_tree, flat.dtype),
     )

@@ -13,7 +13,7 @@ from jaxminlp._graph.analysis import Analysis, analyse
 from jaxminlp._graph.space import Space
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid import models
-from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
+from jaxminlp._methods.hybrid.enumeration import Enumeration
 from jaxminlp._methods.hybrid.population import Population
 from jaxminlp._methods.hybrid.stage import Known, Stage
 from jaxminlp._methods.hybrid.tree.stage import ITERATIONS, Tree
@@ -39,11 +39,11 @@ class Schedule:
 
     def __init__(self, flat: Flat, lanes: int | None) -> None:
         self._analysis = analysis = analyse(flat, by_class=False)
-        layout, genome = flat.layout, models.genome(analysis)
+        layout = flat.layout
         declared = Space(
             layout.lower[:, None], layout.upper[:, None], layout.discrete[:, None], *[None] * 8
         )
-        count = point_count(declared, genome) if models.is_finite_in_kind(analysis) else np.inf
+        count = models.enumeration_size(analysis, declared)
         # Scenarios are many and small, so a small model gets few lanes of its own.
         self._lanes = lanes or int(np.clip(2 ** np.ceil(np.log2(flat.size)), 4, 64))
         if count <= _MAX_ENUMERATED:
@@ -64,7 +64,7 @@ class Schedule:
         built = [
             models.tree_model(analysis, flat, space, 0.75)
             if isinstance(stage, Tree)
-            else models.search_model(analysis, flat, space)
+            else models.search_model(analysis, flat, space, stage)
             for stage in self._stages
         ]
         return _on_device(built)

@@ -1,5 +1,6 @@
 """The hybrid as `solve` drives it: the host picks each stage, and compiles it on first use."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 from jaxminlp._graph.analysis import analyse
 from jaxminlp._graph.machine import default_lanes
 from jaxminlp._methods.hybrid import models
-from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
+from jaxminlp._methods.hybrid.enumeration import Enumeration
 from jaxminlp._methods.hybrid.incumbent import Incumbent
 from jaxminlp._methods.hybrid.population import Population
 from jaxminlp._methods.hybrid.shares import Shares
 from jaxminlp._methods.hybrid.stage import Known, Stage
 from jaxminlp._methods.hybrid.tree.stage import Tree
+from jaxminlp._methods.hybrid.tree.state import TreeModel
 from jaxminlp._methods.hybrid.turns import News, runner
 from jaxminlp._methods.hybrid.walk import Walk
 from jaxminlp._methods.search import (
@@ -46,7 +48,10 @@ class HybridSearch:
         self._given_lanes, self._lanes = lanes, lanes or default_lanes()
         self._incumbent = Incumbent(setting)
         self._evaluations = 0.0
-        self._prepare(opaque=False)
+        flat = setting.flat
+        values = np.where(flat.discrete, flat.upper - flat.lower + 1, np.inf)
+        is_small = np.log(np.where(flat.lower < flat.upper, values, 1)).sum() < np.log(1e6)
+        self._prepare(opaque=bool(_is_loose(flat) and is_small))
 
     def _prepare(self, opaque: bool) -> None:
         flat, lanes, self._is_opaque = self._setting.flat, self._lanes, opaque
@@ -60,16 +65,17 @@ class HybridSearch:
         lower, upper, is_empty = map(np.asarray, found)
         self._space = space = declared._replace(lower=lower, upper=upper)
         self._is_empty = bool(is_empty) or bool(flat.is_empty)
-        count = point_count(space, genome) if models.is_finite_in_kind(analysis) else np.inf
+        count = models.enumeration_size(analysis, space)
+        if _is_loose(flat) and not opaque:
+            count = np.inf
         self._enumeration_work = (
             count / lanes * evaluation_cost if count < 2**23 or flat.dtype == np.float64 else np.inf
         )
-        slots = lanes * (16 if analysis.n <= 16 else 64 if analysis.n <= 1024 else 8)
-        # A tiny model's tree seldom has a node for every lane, and narrow steps come sooner.
-        is_tiny = max(analysis.n, analysis.m) <= 32 and self._given_lanes is None
         self._stages: list[Stage] = [
             Enumeration(lanes),
-            Tree(lanes // 2 if is_tiny else lanes, slots),
+            Tree(
+                lanes, slots=lanes * (16 if analysis.n <= 16 else 64 if analysis.n <= 1024 else 8)
+            ),
             Walk(lanes),
             Population(lanes),
         ]
@@ -79,11 +85,11 @@ class HybridSearch:
         self._seeds = models.seeds_of(self._setting.starts, analysis.n, lanes)
         is_free = (space.lower < space.upper)[:, 0]
         lower, upper = genome.bounds(space)
-        has_real_genes = bool(np.any((lower < upper) & ~space.discrete))
+        real_share = np.sum((lower < upper) & ~space.discrete) / max(np.sum(lower < upper), 1)
         patience = 2e5 + 1.5e4 * is_free.sum() + 3e3 * evaluation_cost
-        self._shares = Shares(self._priors(has_real_genes), patience)
+        self._shares = Shares(self._priors(real_share), patience)
 
-    def _priors(self, has_real_genes: bool) -> np.ndarray:
+    def _priors(self, real_share: float) -> np.ndarray:
         """How much of the work each stage gets before anything is known but the structure."""
         analysis = self._analysis
         if self._enumeration_work <= _QUICK:
@@ -91,11 +97,11 @@ class HybridSearch:
         enumeration = (self._enumeration_work <= _WORTH_STARTING) * 0.5
         if self._convex:
             return np.array([0, 1, 0.05, 0.05])
-        if not has_real_genes:
+        if real_share == 0:
             return np.array([enumeration, 0.95, 1, 0.08])
         if len(analysis.sides.row) == 0 or analysis.structure is None:
             return np.array([0, 1, 0.7, 0.5])
-        return np.array([0, 1, 0.07, 0.04])
+        return np.array([0, 1, 0.5 if real_share < 0.1 else 0.07, 0.04])
 
     def _call(self, name: Hashable, function: Callable[..., Any], *args: Any) -> Any:
         if name not in self._executables:
@@ -112,19 +118,27 @@ class HybridSearch:
         """Build a stage's model and first state, unless that has been done."""
         if self._states[index] is not None:
             return
-        stage, parts = self._stages[index], (self._analysis, self._setting.flat, self._space)
+        parts = (self._analysis, self._setting.flat, self._space, self._stages[index])
         with self._setting.clock.compiling():
-            in_tree = 0.9 if self._convex else 0.45
-            model = (
-                models.tree_model(*parts, in_tree) if index == TREE else models.search_model(*parts)
-            )
-        if index == TREE:
-            self._shares.patience += 600 * self._analysis.iteration_cost()
+            model = self._sized_tree() if index == TREE else models.search_model(*parts)
+        stage = self._stages[index]
         self._models[index] = jax.tree.map(resident, model)
         start = self._call(("start", stage), stage.start, self._models[index], self._known(stage))
         self._states[index] = start
 
+    def _sized_tree(self) -> TreeModel:
+        """The tree's model. Its cost, known only now, sets the tree's width and our patience."""
+        analysis, tree = self._analysis, self._stages[TREE]
+        assert isinstance(tree, Tree)
+        width = 1.0 if self._given_lanes else models.tree_width(analysis)
+        self._stages[TREE] = dataclasses.replace(tree, lanes=int(width * self._lanes))
+        self._shares.patience += 600 * analysis.iteration_cost()
+        in_tree = 0.9 if self._convex else 0.45
+        return models.tree_model(analysis, self._setting.flat, self._space, in_tree, width)
+
     def advance(self, allowance: Allowance) -> Progress:
+        if self._is_empty and self._incumbent.value < np.inf and not self._is_opaque:
+            self._prepare(opaque=True)
         if (self._is_empty and self._shares.total > 0) or self._is_settled():
             return self._proved([], [], self._incumbent.value)
         index, turn_end = self._shares.turn()
@@ -169,7 +183,7 @@ class HybridSearch:
             return Progress(self._evaluations, improvements, optima)
 
         proves = incumbent.is_trusted and (index == ENUMERATION or (index == TREE and self._convex))
-        if proves and finished and (index == ENUMERATION or bound > -np.inf):
+        if proves and finished and (index == ENUMERATION or bound >= incumbent.cutoff):
             return self._proved(improvements, optima, incumbent.value)
         if finished and index == ENUMERATION:
             self._enumeration_work = np.inf
@@ -234,6 +248,11 @@ class HybridSearch:
                 state = from_arrays(restored._states[index], arrays, f"stage{index}.")
                 restored._states[index] = jax.tree.map(jax.numpy.array, state)
         vars(self).update(vars(restored))
+
+
+def _is_loose(flat: Flat) -> bool:
+    """Whether the tolerance admits points that presolve, which solves rows exactly, leaves out."""
+    return bool(np.any(flat.tolerance > 1e-4))
 
 
 def _is_flat(node: Any) -> bool:

@@ -62,10 +62,11 @@ def sample(space: Space, key: Array, lanes: int) -> Array:
     """(n, lanes) random points of the domain.
 
     A wide range may hide its optimum at any scale, so each lane draws how far it reaches from
-    the origin. Half of the lanes take finite bounds at their word.
+    the origin. Half of the lanes take finite bounds at their word. Good points are often sparse,
+    so in a quarter of the lanes many counts are zero.
     """
     dtype = space.lower.dtype
-    unit = uniform(key, (len(space.lower) + 2, lanes), dtype)
+    unit = uniform(key, (len(space.lower) + 3, lanes), dtype)
     anchor = jnp.clip(0, space.lower, space.upper)
     span = (
         jnp.maximum(1, abs(anchor)) * stored(3 + (1 / unit[0] - 1) ** 3 + 30 * unit[0] ** 4)[None]
@@ -75,7 +76,9 @@ def sample(space: Space, key: Array, lanes: int) -> Array:
     low = jnp.where(is_literal, space.lower, jnp.maximum(space.lower, anchor - span))
     high = jnp.where(is_literal, space.upper, jnp.minimum(space.upper, anchor + span))
     half = jnp.where(space.discrete, 0.5, 0).astype(dtype)
-    return stored(space.project(low - half + unit[2:] * (high - low + 2 * half)))
+    density = jnp.where(space.discrete & (space.lower == 0), jnp.minimum(4 * unit[2:3], 1) ** 2, 1)
+    share = jnp.where(unit[3:] < density, unit[3:] / density, 0)
+    return stored(space.project(low - half + share * (high - low + 2 * half)))
 
 
 def scale_of(space: Space, x: Array) -> Array:

@@ -127,7 +127,7 @@ def assign(model: TreeModel, state: TreeState, known: Known, key: Array) -> Tree
         pool=pool._replace(overflowed=pool.overflowed & ~is_new_tree),
         refined=jnp.where(jnp.any(refines), known.score.fun, state.refined),
         is_planted=state.is_planted | is_new_tree,
-        is_sound=state.is_sound | is_new_tree,
+        floor=jnp.where(is_new_tree, jnp.inf, state.floor),
     )
 
 

@@ -14,6 +14,8 @@ from jaxminlp._methods.hybrid.tree.state import Phase, TreeModel, TreeState
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score
 
+_RUNAWAY = 1e15  # a solve that ends beyond this has found no minimum, only the end of the floats
+
 
 def launch(model: TreeModel, state: TreeState, known: Known) -> TreeState:
     """Start the lanes whose nodes are ready."""
@@ -104,6 +106,10 @@ def settle(
     )
     rise = jnp.minimum(jnp.where(converged, solver.bound, jnp.inf), cutoff) - node.bound
     teaches = ended & ~failed & (crew.haste < 1)
+    # Rows that look impossible may yet be met far away, so such a node only has a bound.
+    floors = jnp.where(infeasible, jnp.fmax(solver.place.floor, node.bound), node.bound)
+    floors = jnp.where((failed | infeasible) & ~retried & ~splits, floors, jnp.inf)
+    floors = jnp.where(ended & (jnp.max(abs(x), 0) > _RUNAWAY), -jnp.inf, floors)
     has_relaxed = converged & is_tree_root
     patience = 50 + 4 * jnp.sum(space.discrete & (space.lower < space.upper))
     elite = state.elite.used(crew.centre, jnp.where(ended, 1, 0.02))
@@ -112,7 +118,7 @@ def settle(
         costs=state.costs.observed(node.column, node.move, rise, teaches),
         elite=elite.offered(x, found, patience),
         relaxed=jnp.where(jnp.any(has_relaxed), x[:, jnp.argmax(has_relaxed)], state.relaxed),
-        is_sound=state.is_sound & ~jnp.any(failed & crew.in_tree & ~retried & ~splits),
+        floor=jnp.minimum(state.floor, jnp.min(jnp.where(crew.in_tree, floors, jnp.inf))),
     )
     return state, x, scores, converged & is_leaf
 

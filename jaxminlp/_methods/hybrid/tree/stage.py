@@ -52,11 +52,11 @@ class Tree:
             pool=pools.empty_pool(blank.packed()[0], self.slots),
             stacks=jnp.zeros((self.lanes * STACK, 3 * len(x) + 4), dtype),
             costs=Pseudocosts.empty(len(x), dtype),
-            elite=Elite.empty(len(x), max(self.lanes // 4, 2), dtype),
+            elite=Elite.empty(len(x), max(self.lanes // 4, min(self.lanes, 16)), dtype),
             relaxed=known.best,
             refined=jnp.asarray(jnp.nan, dtype),
             is_planted=jnp.asarray(False),
-            is_sound=jnp.asarray(False),
+            floor=jnp.asarray(-jnp.inf, dtype),
         )
 
     def step(
@@ -78,8 +78,8 @@ class Tree:
         """The least bound of any open node, which holds if the model is convex."""
         in_hand = jnp.where(_holds_node(state), state.crew.nodes.bound, jnp.inf)
         waiting = jnp.where(state.pool.is_open, state.pool.nodes[:, nodes.BOUND], jnp.inf)
-        is_sound = state.is_sound & ~state.pool.overflowed
-        return jnp.where(is_sound, jnp.minimum(jnp.min(in_hand), jnp.min(waiting)), -jnp.inf)
+        least = jnp.min(jnp.concatenate([in_hand, waiting, state.floor[None]]))
+        return jnp.where(state.pool.overflowed, -jnp.inf, least)
 
     def _find_nodes(
         self, model: TreeModel, state: TreeState, known: Known, key: Array

@@ -67,7 +67,7 @@ class TreeState(NamedTuple):
     relaxed: Array  # (n,) a solution of the root's relaxation
     refined: Array  # the objective of the last incumbent that was solved from
     is_planted: Array  # the main tree has its root
-    is_sound: Array  # no node of the main tree was dropped unsolved
+    floor: Array  # the least bound of the main tree's nodes that were dropped without a proof
 
 
 def tree_cutoff(known: Known) -> Array:
