@@ -1,8 +1,39 @@
 """Checks that methods and the driver run on their options."""
 
+import difflib
+import functools
+import inspect
 import math
 import numbers
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def require_known(owner: str, given: Iterable[str], known: Sequence[str]) -> None:
+    """Refuse an option that does not exist, with the likeliest one that does."""
+    for name in given:
+        if name not in known:
+            guess = "".join(
+                f"Did you mean {m}? " for m in difflib.get_close_matches(name, known, 1)
+            )
+            raise TypeError(
+                f"{owner} has no option {name!r}. {guess}Use one of {', '.join(known)}."
+            )
+
+
+def with_known_options(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """The function, with `require_known` in place of Python's bare error."""
+    known = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: _P.args, **options: _P.kwargs) -> _T:
+        require_known(f"jm.{function.__name__}", options, known)
+        return function(*args, **options)
+
+    return checked
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:

@@ -86,7 +86,7 @@ def _translated(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _adapted(callback: Callable[..., Any]) -> Callable[[Result], Any]:
-    """Both of SciPy's forms. There is no population to measure, so ``convergence`` is NaN."""
+    """SciPy's forms. There is no population to measure, so ``convergence`` is NaN."""
     try:
         parameters = inspect.signature(callback).parameters
     except ValueError:  # some built-in functions do not tell
@@ -98,7 +98,7 @@ def _adapted(callback: Callable[..., Any]) -> Callable[[Result], Any]:
                 return callback(intermediate_result=_optimize_result(result))
             if len(parameters) == 2:
                 return callback(result.x, np.nan)
-            return callback(_optimize_result(result))
+            return callback(result.x if "xk" in parameters else _optimize_result(result))
         except StopIteration:
             return True
 

@@ -262,3 +262,28 @@ def test_models_that_lack_a_mode_of_differentiation(square, mode, expected):
     jacobian, solution = derivatives(problem.with_params, mode)(2.0, [1.0])
     assert solution.fun == -1
     assert_allclose(jacobian, expected, rtol=1e-6)
+
+
+KINKS = {
+    "in a param": (lambda x, p: jnp.max(jnp.array([x[0] - p[0], x[0] - 1])), [1, 2], [NAN, 0]),
+    "in a limit": (lambda x, p: jm.between(None, x[0], jnp.minimum(p[0], 1)), [1, 2], [NAN, 0]),
+    "in the variables": (lambda x, p: jnp.maximum(x[0] - p[0], x[1] - 1), [1, 1], [NAN, NAN]),
+    "elsewhere": (lambda x, p: jnp.maximum(x[0] - p[0], x[1] - 2.5), [1, 2], [1, 0]),
+    "a switch": (lambda x, p: jnp.where(p[1] >= 1, x[0] - p[0], 2 * x[0]), [1, 2], [1, 0]),
+}
+
+
+@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize("kink", KINKS)
+def test_a_kink_gives_nan_and_never_the_average_of_its_sides(kink, x64):
+    row, x, slopes = KINKS[kink]
+    problem = jm.Problem(
+        lambda x, p: jnp.sum((x - 2) ** 2),
+        jm.Real(0, 3, shape=2),
+        inequalities=row,
+        params=np.ones(2),
+    )
+    with jax.enable_x64(x64):
+        jacobian, solution = derivatives(problem.with_params)(np.ones(2), np.array(x, float))
+    assert_allclose(jacobian[1], slopes, atol=1e-4)
+    assert solution.differentiable == np.isfinite(slopes).all()

@@ -52,16 +52,19 @@ def test_every_kind_of_constraint_measures_its_violation(monkeypatch, dense_entr
     assert (result.success, result.status, result.maxcv) == (False, 1, 5)
 
 
-def test_both_forms_of_callback_can_stop_the_run():
+def test_each_form_of_callback_can_stop_the_run():
     def new_form(intermediate_result):
         seen.append(intermediate_result.fun)
         raise StopIteration
 
+    def old_form(xk, convergence):
+        return seen.append(xk[0]) or True
+
     seen = []
-    for callback in (new_form, lambda xk, convergence: seen.append(xk[0]) or True):
+    for callback in (new_form, old_form, lambda xk: old_form(xk, None)):
         script = Script(found(2, 0.25), found(4, 0))
         assert jm.minimize(jnp.sum, [(0, 1)], callback=callback, method=script).fun == 0.25
-    assert seen == [0.25, 0.25]
+    assert seen == [0.25] * 3
 
 
 def test_numpy_code_goes_in_a_black_box():

@@ -12,9 +12,10 @@ from jaxminlp._model.arrays import Array, is_traced, namespace
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import starts_of
-from jaxminlp._options import require_within
+from jaxminlp._options import require_within, with_known_options
 
 
+@with_known_options
 def run(
     problem: Problem,
     key: Array,

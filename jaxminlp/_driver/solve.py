@@ -24,9 +24,10 @@ from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
 from jaxminlp._model.arrays import under_transformation
 from jaxminlp._model.problem import Problem
-from jaxminlp._options import require_count, require_within
+from jaxminlp._options import require_count, require_within, with_known_options
 
 
+@with_known_options
 def solve(
     problem: Problem,
     method: Method | str | None = None,

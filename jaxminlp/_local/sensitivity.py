@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxminlp._local import multipliers
 from jaxminlp._local.conditions import continuous, margins_of
+from jaxminlp._local.kinks import kinks
 from jaxminlp._local.regularity import Optimum, examine, lagrangian_gradient, weights_of
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.differentiation import modes, stacked
@@ -60,8 +61,11 @@ def sensitivity(flat: Flat, fixed: Flat, x: Array, values: Array, feasible: Arra
         shifts = Shifts(jnp.full(count, unknown), unknown, unknown, unknown, unknown)
         return Sensitivity(nothing, jnp.asarray(False), shifts)
     optimum = examine(fixed, x, values, multipliers.fit(fixed, x))
-    regular = feasible & optimum.isolated & jnp.isfinite(values[0])
+    data = [fixed.data[i] for i in _floating(fixed)]
+    on_kink, bent = kinks(fixed, optimum, functools.partial(_lagrangian, fixed, optimum), data)
+    regular = feasible & optimum.isolated & jnp.isfinite(values[0]) & ~on_kink
     fragile = _fragile(fixed, optimum)
+    fragile[:-2] = map(jnp.logical_or, fragile[:-2], bent)
     differentiable = regular & optimum.strict
     for entries in fragile[:-2]:
         differentiable &= ~jnp.any(entries)
@@ -100,6 +104,14 @@ def _gaps(flat: Flat, optimum: Optimum, x: Array, values: Array) -> Array:
     lower = jnp.append(flat.row_lower, flat.lower[columns])
     upper = jnp.append(flat.row_upper, flat.upper[columns])
     return jnp.append(values[1:], x[columns]) - jnp.where(optimum.at_upper, upper, lower)
+
+
+def _lagrangian(flat: Flat, optimum: Optimum, x: Array, data: list[Array]) -> Array:
+    moved = _with_inputs(flat, [*data, flat.lower, flat.upper])
+    values, prices = stacked(moved, x), optimum.multipliers
+    pressing = optimum.newton.active & jnp.isfinite(prices)
+    gaps = jnp.where(pressing, _gaps(moved, optimum, x, values), 0)
+    return values[0] + jnp.where(pressing, prices, 0) @ gaps
 
 
 def _fragile(flat: Flat, optimum: Optimum) -> list[Array]:

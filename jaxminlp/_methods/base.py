@@ -1,7 +1,7 @@
 """`Method`: frozen options and pure functions over an array-only state."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import START_ROWS, starts_of
+from jaxminlp._options import require_known
 
 
 class State(NamedTuple):
@@ -26,6 +27,12 @@ class State(NamedTuple):
 
 class Method(ABC):
     """A search method. Subclasses are frozen, hashable dataclasses of keyword options."""
+
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        require_known(
+            f"jm.{cls.__name__}", options, list(getattr(cls, "__dataclass_fields__", options))
+        )
+        return super().__new__(cls)
 
     def init(self, problem: Problem, key: Array, *, x0: Any = None, tolerance: Any = None) -> State:
         """The state before the first step."""

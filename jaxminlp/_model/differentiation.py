@@ -27,7 +27,9 @@ def modes(flat: Flat) -> list[Mode]:
     """
     if "modes" not in flat.trace.cache:
         # A custom_vjp refuses forward mode only when it is lowered, which is too late.
-        reverse_only = _has_custom_vjp(flat.trace.part((0, 1))[0])
+        reverse_only = any(
+            "custom_vjp" in name for name in primitives_of(flat.trace.part((0, 1))[0])
+        )
         offered: list[Mode] = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
         flat.trace.cache["modes"] = [mode for mode in offered if _applies(mode(stacked, 1), flat)]
     return flat.trace.cache["modes"]
@@ -54,9 +56,9 @@ def central_differences(function: Callable[[Array], Array]) -> Callable[[Array],
     return jacobian
 
 
-def _has_custom_vjp(jaxpr: Jaxpr) -> bool:
-    here = any(equation.primitive.name.startswith("custom_vjp") for equation in jaxpr.eqns)
-    return here or any(map(_has_custom_vjp, subjaxprs(jaxpr)))
+def primitives_of(jaxpr: Jaxpr) -> set[str]:
+    here = {equation.primitive.name for equation in jaxpr.eqns}
+    return here.union(*map(primitives_of, subjaxprs(jaxpr)))
 
 
 def _applies(derivative: Callable[..., Any], flat: Flat) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, path_name
 from jaxminlp._model.variables import element_name
 
 
@@ -79,7 +79,9 @@ class Rows:
         each = np.full(self.size, default)
         names = self.names
         for path, value in jax.tree.leaves_with_path(dict(tolerance), is_leaf=_is_not_dict):
-            key = ".".join(str(entry.key) for entry in path)
+            # A key that is not a string has the kind of its constraint in front.
+            spellings = [path_name(path, kind) for kind in ("inequalities", "equalities")]
+            key = max(spellings, key=lambda key: any(_is_within(name, key) for name in names))
             role = f"tolerance[{key!r}]"
             leaves = [i for i, block in enumerate(self.blocks) if block.name == key]
             within = [_is_within(name, key) for name in names]

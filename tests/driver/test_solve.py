@@ -208,3 +208,10 @@ def test_a_bad_option_is_named(option):
 def test_solve_under_jit_points_to_run():
     with pytest.raises(TypeError, match=r"jm\.run"):
         jax.jit(lambda: jm.solve(WELLS).fun)()
+
+
+def test_an_unknown_option_is_named_with_the_nearest_that_exists():
+    with pytest.raises(TypeError, match=r"no option 'timelimit'\. Did you mean time_limit\?"):
+        jm.solve(WELLS, timelimit=1)
+    with pytest.raises(TypeError, match=r"jm\.LineUp has no option 'popsize'.* families"):
+        jm.LineUp(popsize=1)

@@ -129,3 +129,18 @@ def test_a_large_value_set_is_enumerated():
     values = np.geomspace(1, 1e4, 5_000)
     result = jm.solve(jm.Problem(lambda v: (v - 777) ** 2, jm.Discrete(values)))
     assert (result.status, result.x) == ("optimal", values[np.argmin(abs(values - 777))])
+
+
+def test_after_a_proof_by_presolve_the_point_is_the_least_violating():
+    problem = jm.Problem(jnp.sum, jm.Integer(0, 9, shape=5), equalities=lambda n: jnp.sum(n) - 50)
+    result = jm.solve(problem)
+    assert (result.status, result.violation) == ("infeasible", 5)
+
+
+def test_a_miss_that_the_tolerance_could_mend_is_not_called_infeasible():
+    problem = jm.Problem(
+        lambda v: v[1],
+        (jm.Real(0, 1), jm.Integer(1, 3)),
+        equalities=lambda v: (v[0] - v[1] / 3, 1000 * v[0] ** 2 - 111.1112),
+    )
+    assert jm.solve(problem, max_evaluations=2e4).status != "infeasible"

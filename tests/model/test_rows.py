@@ -150,3 +150,8 @@ def test_a_forgotten_return_does_not_drop_the_constraints(kind):
 @pytest.mark.parametrize("nothing", [{}, [], jnp.zeros(0), {"optional": None}])
 def test_constraints_may_be_empty(nothing):
     assert flatten(constrained(lambda x: nothing)).row_count == 0
+
+
+def test_a_tolerance_may_name_a_constraint_by_an_integer_key():
+    problem = jm.Problem(lambda x: x, jm.Real(), equalities=lambda x: {1: x, 2: x - 1})
+    assert flatten(problem, {2: 0.5}).tolerance.tolist() == pytest.approx([1e-6, 0.5])

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxminlp._graph.analysis import Analysis
+from jaxminlp._graph.analysis import Analysis, analyse
 from jaxminlp._graph.space import Space, padded
 from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
 from jaxminlp._methods.hybrid.genome import Genome, genome_of
@@ -25,6 +25,25 @@ def enumeration_size(analysis: Analysis, space: Space) -> float:
     completion = analysis.completion
     is_whole = completion is None or completion.is_exact or not completion.follows.any()
     return point_count(space, genome(analysis)) if is_whole else np.inf
+
+
+def is_loose(flat: Flat) -> bool:
+    """Whether the tolerance admits points far from those that meet the rows exactly."""
+    return bool(np.any(flat.tolerance > 1e-4))
+
+
+def is_presolve_exact(analysis: Analysis, flat: Flat) -> bool:
+    """Whether computed variables and one-hot groups leave out no point that matters."""
+    if analysis.structure is None:
+        return True
+    return not is_loose(flat) and not (analysis.structure.has_steps and analysis.follows.any())
+
+
+def is_better_enumerated_whole(flat: Flat) -> bool:
+    """Whether presolve would cost a proof that a small, finite space gives without it."""
+    values = np.where(flat.discrete, flat.upper - flat.lower + 1, np.inf)
+    is_small = np.log(np.where(flat.lower < flat.upper, values, 1)).sum() < np.log(1e6)
+    return bool(is_small) and not is_presolve_exact(analyse(flat, by_class=True), flat)
 
 
 def search_model(analysis: Analysis, flat: Flat, space: Space, stage: Stage) -> SearchModel:

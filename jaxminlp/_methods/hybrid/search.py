@@ -35,6 +35,8 @@ from jaxminlp._tree.propagation import presolve
 
 ENUMERATION, TREE, WALK, POPULATION = range(4)
 _QUICK, _WORTH_WAITING, _WORTH_STARTING = 1e4, 4e6, 3e7  # microseconds to enumerate
+_CLEAR_MISS = 1e3  # tolerances
+_BLAME = 3e4  # microseconds
 
 # Executables that hold no model, so that every problem of a size class finds them here.
 _SHARED: dict[Any, Any] = {}
@@ -48,10 +50,9 @@ class HybridSearch:
         self._given_lanes, self._lanes = lanes, lanes or default_lanes()
         self._incumbent = Incumbent(setting)
         self._evaluations = 0.0
-        flat = setting.flat
-        values = np.where(flat.discrete, flat.upper - flat.lower + 1, np.inf)
-        is_small = np.log(np.where(flat.lower < flat.upper, values, 1)).sum() < np.log(1e6)
-        self._prepare(opaque=bool(_is_loose(flat) and is_small))
+        with setting.clock.compiling():
+            is_opaque = models.is_better_enumerated_whole(setting.flat)
+        self._prepare(is_opaque)
 
     def _prepare(self, opaque: bool) -> None:
         flat, lanes, self._is_opaque = self._setting.flat, self._lanes, opaque
@@ -66,7 +67,7 @@ class HybridSearch:
         self._space = space = declared._replace(lower=lower, upper=upper)
         self._is_empty = bool(is_empty) or bool(flat.is_empty)
         count = models.enumeration_size(analysis, space)
-        if _is_loose(flat) and not opaque:
+        if not models.is_presolve_exact(analysis, flat):
             count = np.inf
         self._enumeration_work = (
             count / lanes * evaluation_cost if count < 2**23 or flat.dtype == np.float64 else np.inf
@@ -139,7 +140,7 @@ class HybridSearch:
     def advance(self, allowance: Allowance) -> Progress:
         if self._is_empty and self._incumbent.value < np.inf and not self._is_opaque:
             self._prepare(opaque=True)
-        if (self._is_empty and self._shares.total > 0) or self._is_settled():
+        if self._is_settled():
             return self._proved([], [], self._incumbent.value)
         index, turn_end = self._shares.turn()
         self._ready(index)
@@ -160,7 +161,12 @@ class HybridSearch:
         self._states[index], news = self._call(stage, runner(stage), *args, np.array(span))
         news = News(*map(np.asarray, news))
         self._paces[index].observe(int(news.summary[0] - steps), clock.search_seconds - began)
-        return self._digest(index, news, float(known.cutoff))
+        progress = self._digest(index, news, float(known.cutoff))
+        # When presolve has ruled out every point, a short search still finds the rows to blame.
+        is_over = self._shares.total > _BLAME or self._evaluations >= allowance.evaluations
+        if self._is_empty and is_over and self._incumbent.value == np.inf:
+            return progress._replace(exhausted=True, bound=np.inf)
+        return progress
 
     def _digest(self, index: int, news: News, cutoff: float) -> Progress:
         shares, incumbent, size = self._shares, self._incumbent, self._setting.flat.size
@@ -182,15 +188,25 @@ class HybridSearch:
             self._prepare(opaque=True)
             return Progress(self._evaluations, improvements, optima)
 
-        proves = incumbent.is_trusted and (index == ENUMERATION or (index == TREE and self._convex))
+        proves = self._may_prove(index)
         if proves and finished and (index == ENUMERATION or bound >= incumbent.cutoff):
-            return self._proved(improvements, optima, incumbent.value)
+            bound = incumbent.value if index == ENUMERATION else incumbent.cutoff
+            return self._proved(improvements, optima, bound)
         if finished and index == ENUMERATION:
             self._enumeration_work = np.inf
             shares.prior = np.array([0, 1, 1, 0.1])
             shares.clock[0] = -1
         bound = min(bound, incumbent.value) if proves else -np.inf
         return Progress(self._evaluations, improvements, optima, self._stalls(), False, bound)
+
+    def _may_prove(self, index: int) -> bool:
+        analysis, incumbent = self._analysis, self._incumbent
+        # Real variables are only ever put exactly on their rows, so a near miss settles nothing.
+        is_near_miss = 1 < incumbent.score.excess < _CLEAR_MISS
+        if not incumbent.is_trusted or (is_near_miss and not analysis.layout.discrete.all()):
+            return False
+        is_convex = self._convex and not models.is_loose(self._setting.flat)
+        return index == ENUMERATION or (index == TREE and is_convex)
 
     def _is_settled(self) -> bool:
         """With a constant objective, any feasible point is optimal."""
@@ -248,11 +264,6 @@ class HybridSearch:
                 state = from_arrays(restored._states[index], arrays, f"stage{index}.")
                 restored._states[index] = jax.tree.map(jax.numpy.array, state)
         vars(self).update(vars(restored))
-
-
-def _is_loose(flat: Flat) -> bool:
-    """Whether the tolerance admits points that presolve, which solves rows exactly, leaves out."""
-    return bool(np.any(flat.tolerance > 1e-4))
 
 
 def _is_flat(node: Any) -> bool:
