@@ -1,5 +1,6 @@
 """`Method`: frozen options and pure functions over an array-only state."""
 
+import inspect
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Self
 
@@ -29,9 +30,9 @@ class Method(ABC):
     """A search method. Subclasses are frozen, hashable dataclasses of keyword options."""
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
-        require_known(
-            f"jm.{cls.__name__}", options, list(getattr(cls, "__dataclass_fields__", options))
-        )
+        accepted = inspect.getfullargspec(cls.__init__)
+        if accepted.varkw is None:
+            require_known(f"jm.{cls.__name__}", options, accepted.args[1:] + accepted.kwonlyargs)
         return super().__new__(cls)
 
     def init(self, problem: Problem, key: Array, *, x0: Any = None, tolerance: Any = None) -> State:

@@ -65,11 +65,13 @@ def venture(
     centre, contrast = stored((centre, contrast))
     random = sample(space, draws.derive(key, 1), seeds.shape[1])
     around = _around(space, ranks, centre, contrast, random, draws.derive(key, 2))
-    is_fresh = fresh < jnp.where(known.score.feasible | (members > 0), 0.1, 0.7)
+    is_fresh = fresh < jnp.select([members > 0, known.score.feasible], [0.1, 0.25], 0.7)
     own = jnp.where(is_fresh | at_best, jnp.nan, elite.fun[member])
     # Most must beat their centre; the others only have to earn a place in the elite.
     cutoff = jnp.where(picky < 0.6, jnp.fmin(own, elite.fun[-1]), elite.fun[-1])
-    cutoff = jnp.where(at_best & ~is_fresh & known.score.feasible, known.score.fun, cutoff)
+    # An empty elite fills again only if some searches around the best point accept worse ones.
+    must_improve = at_best & ~is_fresh & known.score.feasible & ((members > 0) | (picky < 0.6))
+    cutoff = jnp.where(must_improve, known.score.fun, cutoff)
     haste = jnp.where(hasty < 0.45, 5 * stride / (1.02 - stride), 0)
     afresh = _afresh(space, seeds, random, draws.derive(key, 3))
     return Venture(stored(select(is_fresh, afresh, around)), cutoff, own, haste)
