@@ -29,7 +29,8 @@ def answers(*processes):
     finally:
         for process in processes:
             process.kill()
-    return [[json.loads(line) for line in lines if line.startswith("{")] for lines in outputs]
+    starts = ("{", '["')  # Gloo prints lines of its own, such as "[Gloo] Rank 0 ..."
+    return [[json.loads(line) for line in lines if line.startswith(starts)] for lines in outputs]
 
 
 @pytest.fixture(scope="module")

@@ -32,7 +32,9 @@ def complete(structure: Structure, layout: Layout) -> Completion:
     graph, x = structure.graph, planner.x
     new = dict(zip(structure.x, x, strict=True))
     fun, *residuals = graph.substituted([structure.fun, *structure.residuals], new)
-    return Completion(x, fun, residuals, np.array(x) != structure.x, planner.is_exact)
+    follows = np.array(x) != structure.x
+    is_exact = planner.is_exact and not follows[structure.with_hidden_domain].any()
+    return Completion(x, fun, residuals, follows, is_exact)
 
 
 class _Planner:

@@ -74,6 +74,7 @@ class Graph:
         self.args: list[Any] = []
         self.values: dict[int, float] = {}  # of the constant nodes
         self.term_count = 0
+        self.cancelled: set[int] = set()  # factors of terms that were dropped as zero
         self._known: dict[Hashable, int] = {}
         self.constant(1.0)
         self.zero = self.constant(0.0)
@@ -145,6 +146,8 @@ class Graph:
             else:
                 merged[a, b] = merged.get((a, b), 0.0) + scale
         kept = tuple((scale, a, b) for (a, b), scale in merged.items() if scale != 0)
+        if len(kept) < len(merged):
+            self.cancelled.update(n for pair, scale in merged.items() if scale == 0 for n in pair)
         if not kept:
             return self.constant(offset)
         if offset == 0 and len(kept) == 1 and kept[0][0] == 1 and kept[0][2] == ONE:

@@ -12,6 +12,8 @@ from jaxminlp._graph.expression import ONE, Graph, Op, Term, Unsupported
 from jaxminlp._graph.scalarise import Reader
 from jaxminlp._model.flat import Flat
 
+_PARTIAL = (Op.DIVIDE, Op.SQRT, Op.LOG, Op.LOG1P, Op.POWER)  # undefined for some finite operands
+
 
 class Sides(NamedTuple):
     """The rows as residuals ``sign * (row - limit)``, each <= 0 or = 0. A range gives two."""
@@ -54,6 +56,10 @@ class Structure:
         ]
         objective = graph.affine(int(fun), flat.trace.sign)
         self.fun, *self.residuals = graph.flattened([objective, *residuals])
+        # 0 * sqrt(x) leaves the graph, yet makes the user's function NaN for some x.
+        partial = [node for node in graph.below(graph.cancelled) if graph.op[node] in _PARTIAL]
+        columns = self.columns_below(partial)
+        self.with_hidden_domain = sorted({j for node in partial for j in columns[node]})
 
     def columns_below(self, roots: list[int]) -> dict[int, frozenset[int]]:
         """The columns that each root, and each node below one, depends on."""

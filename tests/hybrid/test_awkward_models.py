@@ -43,6 +43,12 @@ CASES = {
         jm.Problem(lambda v: v["x"] + v["n"] ** 2 + 0 * jnp.sqrt(v["x"] - 1), MIXED),
         1,
     ),
+    "NaN minus itself": (
+        jm.Problem(
+            lambda v: v["x"] + v["n"] ** 2 + (jnp.log(v["x"] - 1) - jnp.log(v["x"] - 1)), MIXED
+        ),
+        1,
+    ),
     "abs and max": (
         jm.Problem(
             lambda v: abs(v["x"] - 0.3) + jnp.maximum(v["n"] - 1.5, 2 * (1.5 - v["n"])),
