@@ -82,8 +82,11 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # its reductions are slow on small arrays
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,  # the higher ones take longer, and our loops run no faster
-    # The first would undo `stored`; the second aborts the process on a loop that holds a barrier.
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    "xla_disable_hlo_passes": (
+        "cse_barrier_expander,"  # it would undo `stored`
+        "small-while-loop-hoisting,"  # it aborts the process on a loop that holds a barrier
+        "cpu-parallel-task-assigner"  # waking threads costs more than our small kernels do
+    ),
 }
 
 
