@@ -13,8 +13,9 @@ import numpy as np
 from jaxminlp._local.conditions import continuous, margins_of
 from jaxminlp._local.regularity import Optimum
 from jaxminlp._model.arrays import Array
-from jaxminlp._model.differentiation import modes, primitives_of
+from jaxminlp._model.differentiation import modes
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.tracing import primitives_of
 
 _BENDING = {"abs", "clamp", "cond", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
 _BENDING |= {"scatter-max", "scatter-min", "select_n", "sign", "sort", "top_k"}
@@ -32,7 +33,7 @@ def kinks(
         lagrangian: a function of the natural point and the data.
         data: the floating leaves of the problem's data.
     """
-    if _BENDING.isdisjoint(primitives_of(flat.trace.part((0, 1, 2, 3))[0])):
+    if _BENDING.isdisjoint(p.name for p in primitives_of(flat.trace.part((0, 1, 2, 3))[0])):
         return jnp.asarray(False), [jnp.zeros(leaf.shape, bool) for leaf in data]
     newton, margin, random = (
         optimum.newton,

@@ -11,11 +11,11 @@ from typing import Any, NoReturn
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Primitive, subjaxprs
+from jax.extend.core import Primitive, subjaxprs
 from jax.interpreters import ad, batching, mlir
 
 from jaxminlp._model.arrays import float_dtype, is_traced
-from jaxminlp._model.tracing import Trace
+from jaxminlp._model.tracing import Trace, primitives_of
 
 OUT_OF_REACH = (
     "A jm.black_box is called inside jax.jit, vmap, scan, while_loop or cond, where the solver "
@@ -187,16 +187,11 @@ class Call:
 def calls_in(trace: Trace) -> list[Call]:
     """The calls of black boxes in a model, in order."""
     if "black boxes" not in trace.cache:
-        if any(map(_has_call, subjaxprs(trace.jaxpr))):
+        if any(black_box_p in primitives_of(inner) for inner in subjaxprs(trace.jaxpr)):
             raise TypeError(OUT_OF_REACH)
         equations = [e for e in trace.jaxpr.eqns if e.primitive is black_box_p]
         trace.cache["black boxes"] = [equation.params["call"] for equation in equations]
     return trace.cache["black boxes"]
-
-
-def _has_call(jaxpr: Jaxpr) -> bool:
-    here = any(equation.primitive is black_box_p for equation in jaxpr.eqns)
-    return here or any(map(_has_call, subjaxprs(jaxpr)))
 
 
 def _shapes(*_: Any, call: Call) -> list[Any]:

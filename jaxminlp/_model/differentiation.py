@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, subjaxprs
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.tracing import primitives_of
 
 Mode = Callable[..., Callable[..., Any]]
 
@@ -28,7 +28,7 @@ def modes(flat: Flat) -> list[Mode]:
     if "modes" not in flat.trace.cache:
         # A custom_vjp refuses forward mode only when it is lowered, which is too late.
         reverse_only = any(
-            "custom_vjp" in name for name in primitives_of(flat.trace.part((0, 1))[0])
+            "custom_vjp" in p.name for p in primitives_of(flat.trace.part((0, 1))[0])
         )
         offered: list[Mode] = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
         flat.trace.cache["modes"] = [mode for mode in offered if _applies(mode(stacked, 1), flat)]
@@ -54,11 +54,6 @@ def central_differences(function: Callable[[Array], Array]) -> Callable[[Array],
         return (above - below) / jnp.broadcast_to(2 * lengths, above.shape)
 
     return jacobian
-
-
-def primitives_of(jaxpr: Jaxpr) -> set[str]:
-    here = {equation.primitive.name for equation in jaxpr.eqns}
-    return here.union(*map(primitives_of, subjaxprs(jaxpr)))
 
 
 def _applies(derivative: Callable[..., Any], flat: Flat) -> bool:

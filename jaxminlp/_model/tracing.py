@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, Primitive, subjaxprs
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxminlp._model.arrays import Array, float_dtype, is_traced, path_name, unshared
@@ -266,3 +266,9 @@ def _join(parts: list[Array], dtype: np.dtype) -> Array:
     if not parts:
         return np.zeros(0, dtype)
     return (jnp if is_traced(parts) else np).concatenate(parts)
+
+
+def primitives_of(jaxpr: Jaxpr) -> set[Primitive]:
+    """Those of its own equations and of every jaxpr nested in them."""
+    here = {equation.primitive for equation in jaxpr.eqns}
+    return here.union(*map(primitives_of, subjaxprs(jaxpr)))

@@ -68,9 +68,10 @@ def venture(
     is_fresh = fresh < jnp.select([members > 0, known.score.feasible], [0.1, 0.25], 0.7)
     own = jnp.where(is_fresh | at_best, jnp.nan, elite.fun[member])
     # Most must beat their centre; the others only have to earn a place in the elite.
-    cutoff = jnp.where(picky < 0.6, jnp.fmin(own, elite.fun[-1]), elite.fun[-1])
+    is_picky = picky < 0.6
+    cutoff = jnp.where(is_picky, jnp.fmin(own, elite.fun[-1]), elite.fun[-1])
     # An empty elite fills again only if some searches around the best point accept worse ones.
-    must_improve = at_best & ~is_fresh & known.score.feasible & ((members > 0) | (picky < 0.6))
+    must_improve = at_best & ~is_fresh & known.score.feasible & ((members > 0) | is_picky)
     cutoff = jnp.where(must_improve, known.score.fun, cutoff)
     haste = jnp.where(hasty < 0.45, 5 * stride / (1.02 - stride), 0)
     afresh = _afresh(space, seeds, random, draws.derive(key, 3))
