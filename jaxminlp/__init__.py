@@ -10,14 +10,13 @@ from jaxminlp._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxminlp._ampl.read import read_nl as read_nl
-    from jaxminlp._cache import enable_compilation_cache as enable_compilation_cache
     from jaxminlp._driver.result import Result as Result
     from jaxminlp._driver.result import Status as Status
     from jaxminlp._driver.result import Stop as Stop
     from jaxminlp._driver.result import load_result as load_result
     from jaxminlp._driver.run import run as run
     from jaxminlp._driver.solve import solve as solve
-    from jaxminlp._local.multipliers import Multipliers as Multipliers
+    from jaxminlp._kernels.cache import enable_compilation_cache as enable_compilation_cache
     from jaxminlp._methods.alternating import Alternating as Alternating
     from jaxminlp._methods.annealing import BranchAndAnneal as BranchAndAnneal
     from jaxminlp._methods.hybrid.method import Hybrid as Hybrid
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
     from jaxminlp._model.variables import Discrete as Discrete
     from jaxminlp._model.variables import Integer as Integer
     from jaxminlp._model.variables import Real as Real
+    from jaxminlp._nlp.multipliers import Multipliers as Multipliers
     from jaxminlp._scipy_form import minimize as minimize
 
 _HOMES = {
@@ -44,7 +44,7 @@ _HOMES = {
     "Status": "_driver.result",
     "Stop": "_driver.result",
     "Solution": "_methods.solution",
-    "Multipliers": "_local.multipliers",
+    "Multipliers": "_nlp.multipliers",
     "Hybrid": "_methods.hybrid.method",
     "LineUp": "_methods.lineup",
     "Subspace": "_methods.subspace",
@@ -58,7 +58,7 @@ _HOMES = {
     "Real": "_model.variables",
     "between": "_model.rows",
     "read_nl": "_ampl.read",
-    "enable_compilation_cache": "_cache",
+    "enable_compilation_cache": "_kernels.cache",
 }
 _SUBMODULES = ("lagrangian", "plots")
 

@@ -16,15 +16,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._local import augmented
-from jaxminlp._local import augmented_trees as trees
-from jaxminlp._local.augmented import Weights
-from jaxminlp._local.augmented_inner import QuasiNewton, minimise
-from jaxminlp._local.augmented_trees import Penalties
-from jaxminlp._local.multipliers import Multipliers
 from jaxminlp._model.arrays import Array, is_traced, under_transformation
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
+from jaxminlp._nlp import augmented
+from jaxminlp._nlp import augmented_trees as trees
+from jaxminlp._nlp.augmented import Weights
+from jaxminlp._nlp.augmented_inner import QuasiNewton, minimise
+from jaxminlp._nlp.augmented_trees import Penalties
+from jaxminlp._nlp.multipliers import Multipliers
 from jaxminlp._options import require_count
 
 __all__ = [
@@ -278,7 +278,7 @@ def _within(flat: Flat, x: Array, moving: np.ndarray) -> Array:
 
 def _call(function: Callable[..., Any], flat: Flat, *args: Any) -> Any:
     """``function(flat, *args)``, compiled once for the problem; NumPy values unless traced."""
-    found = flat.trace.cache.setdefault(function, jax.jit(function))(flat, *args)
+    found = flat.trace.jitted(function)(flat, *args)
     return found if is_traced(found) else jax.tree.map(lambda a: np.array(a)[()], found)
 
 

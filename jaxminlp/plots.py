@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxminlp._compile import Clock
 from jaxminlp._driver.result import Optimum, Result
 from jaxminlp._driver.sheet import Sheet, plain
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.black_box import calls_in
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.logbook import Logbook
@@ -277,7 +277,7 @@ def _values(flat: Flat, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _compiled(flat: Flat, points: np.ndarray) -> np.ndarray:
     batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, flat.size))
     batched = jax.vmap(Flat.values, (None, 0))
-    values = Clock().executable(flat.trace.cache, "grid", batched, flat, batches[0])
+    values = Clock().executable(flat.trace.executables, "grid", batched, flat, batches[0])
     return np.vstack([np.column_stack(values(flat, batch)) for batch in batches])[: len(points)]
 
 

@@ -13,7 +13,7 @@ from scipy import optimize
 
 import jaxminlp as jm
 from jaxminlp._driver import limits
-from jaxminlp._methods.frugal.quadratic import PENALTY, elastic_steps
+from jaxminlp._methods.derivative_free.quadratic import PENALTY, elastic_steps
 from tests.driver.toys import Walk, fingerprint
 
 SIZES = [0.1, 0.35, 1 / 3, 2.5]

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxminlp._compile import Clock
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.arrays import stored
 
 

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import nnls
 
 import jaxminlp as jm
-from jaxminlp._local.multipliers import estimate
 from jaxminlp._methods.solution import solution_at
 from jaxminlp._model.problem import flatten
+from jaxminlp._nlp.multipliers import estimate
 
 NAN = np.nan
 

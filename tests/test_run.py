@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxminlp as jm
-from jaxminlp._compile import Clock
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._methods.registry import METHODS
 
 

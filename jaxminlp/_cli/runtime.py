@@ -19,7 +19,7 @@ def start_jax(devices: int | None) -> None:
     gc.disable()
     import jax
 
-    from jaxminlp import _cache
+    from jaxminlp._kernels import cache as _cache
 
     gc.freeze()
     gc.enable()
@@ -35,7 +35,7 @@ def start_jax(devices: int | None) -> None:
 
 
 def _clear_when_damaged(folder: Path) -> None:
-    from jaxminlp import _cache
+    from jaxminlp._kernels import cache as _cache
 
     def show(message: Warning | str, *where: Any) -> None:
         if str(message).startswith(_cache.UNREADABLE_ENTRY):

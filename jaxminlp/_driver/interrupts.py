@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxminlp._compile import Clock
+from jaxminlp._kernels.compile import Clock
 
 _GLANCE_SECONDS = 0.1
 

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxminlp._compile import Clock
 from jaxminlp._driver.interrupts import submit
 from jaxminlp._driver.judge import Judge
 from jaxminlp._driver.team import Team
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._methods.search import Allowance, Progress, Search, Setting, seed_words
 from jaxminlp._model.ranking import Score, order
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxminlp._compile import Clock
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.arrays import resident
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.logbook import Logbook
@@ -46,5 +46,7 @@ class Judge:
     def _compiled(self) -> Callable[[np.ndarray], Any]:
         flat, trace = self.flat, self.flat.trace
         data, point = jax.tree.map(resident, flat.data), np.zeros(flat.size, flat.dtype)
-        values = self.clock.executable(trace.cache, "judge", trace.values_and_shared, point, data)
+        values = self.clock.executable(
+            trace.executables, "judge", trace.values_and_shared, point, data
+        )
         return lambda x: jax.tree.map(np.asarray, values(flat.layout.stretch(x), data))

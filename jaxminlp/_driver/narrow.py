@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxminlp._driver.judge import Judge
-from jaxminlp._methods.frugal.polish import Polished, polish
-from jaxminlp._methods.frugal.space import Space, Stage
+from jaxminlp._methods.derivative_free.polish import Polished, polish
+from jaxminlp._methods.derivative_free.space import Space, Stage
 from jaxminlp._methods.search import Allowance, Progress, Search, Setting
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxminlp._compile import Clock
 from jaxminlp._driver.interrupts import Interrupts
 from jaxminlp._driver.judge import Judge
 from jaxminlp._driver.plan import Plan
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.black_box import BlackBox, UnknownReturnsError, calls_in
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.logbook import Logbook, key_of

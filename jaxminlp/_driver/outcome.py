@@ -5,15 +5,15 @@ import functools
 import jax
 import numpy as np
 
-from jaxminlp._compile import Clock
 from jaxminlp._driver.ledger import UNBOUNDED, Ledger
 from jaxminlp._driver.mishaps import warn
 from jaxminlp._driver.result import History, Optimum, Result, Status, Stop
 from jaxminlp._driver.sheet import plain, sheet_at
-from jaxminlp._local import multipliers
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.black_box import calls_in
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import evaluation_of
+from jaxminlp._nlp import multipliers
 
 
 def result_of(ledger: Ledger, stop: Stop | None) -> Result:
@@ -119,7 +119,9 @@ def _multipliers_at(flat: Flat, x: np.ndarray) -> multipliers.Multipliers:
     if not calls_in(flat.trace):
         try:
             with jax.enable_x64(True):
-                found = Clock().call(flat.trace.cache, "multipliers", multipliers.estimate, flat, x)
+                found = Clock().call(
+                    flat.trace.executables, "multipliers", multipliers.estimate, flat, x
+                )
         except (TypeError, ValueError, NotImplementedError) as error:
             warn(f"The multipliers are NaN, because JAX cannot differentiate the model: {error}")
     return multipliers.dressed(flat, *map(np.asarray, found))

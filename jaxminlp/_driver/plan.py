@@ -11,7 +11,7 @@ from jaxminlp._driver.ledger import Ledger
 from jaxminlp._driver.narrow import NarrowSearch, narrowed
 from jaxminlp._driver.team import Team
 from jaxminlp._methods.base import Method
-from jaxminlp._methods.frugal.search import FrugalSearch
+from jaxminlp._methods.derivative_free.search import DerivativeFreeSearch
 from jaxminlp._methods.hybrid.method import Hybrid
 from jaxminlp._methods.search import Search, Setting
 from jaxminlp._model.problem import Problem
@@ -58,7 +58,7 @@ class Plan:
     def search(self, problem: Problem, ledger: Ledger) -> Search:
         setting = ledger.setting(self.seed)
         if ledger.judge.logbook is not None:
-            return FrugalSearch(setting, ledger.judge.logbook)
+            return DerivativeFreeSearch(setting, ledger.judge.logbook)
         make: Callable[[Setting], Search] = self.method._search
         if self.precision == "float32":
             with ledger.clock.compiling():

@@ -6,10 +6,10 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from jaxminlp._compile import Clock
 from jaxminlp._driver.ledger import Ledger
 from jaxminlp._driver.limits import Limits
 from jaxminlp._driver.result import Stop
+from jaxminlp._kernels.compile import Clock
 
 _REDRAW_SECONDS = 0.1
 _LOG_SECONDS = 5.0  # a file keeps every redraw

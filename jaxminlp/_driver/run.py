@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxminlp._methods.base import Method, compiled, without_derivatives
+from jaxminlp._methods.base import Method, without_derivatives
 from jaxminlp._methods.registry import method_of
 from jaxminlp._methods.solution import Solution, solution_at
 from jaxminlp._model.arrays import Array, is_traced, namespace
@@ -43,7 +43,7 @@ def run(
     chosen._check(flat)
     budget = chosen._default_budget(flat) if max_evaluations is None else max_evaluations
     budget = namespace(budget).asarray(budget, flat.dtype)
-    return compiled(chosen, flat, _run)(flat, key, starts_of(flat, x0), budget)
+    return flat.trace.jitted(_run, chosen)(flat, key, starts_of(flat, x0), budget)
 
 
 def _one_key(key: Any) -> Array:

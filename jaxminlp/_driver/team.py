@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxminlp._compile import Clock
+from jaxminlp._kernels.compile import Clock
 
 PACKET_BYTES = 4096  # a device's share of an exchange; a longer message takes a second one
 _LENGTH = np.dtype("<u8")

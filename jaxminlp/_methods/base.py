@@ -40,17 +40,17 @@ class Method(ABC):
         flat = without_derivatives(flatten(problem, tolerance))
         self._check(flat)
         starts = jax.lax.stop_gradient(starts_of(flat, x0))
-        return compiled(self, flat, _init)(flat, key, starts)
+        return flat.trace.jitted(_init, self)(flat, key, starts)
 
     def step(self, problem: Problem, state: State, key: Array) -> State:
         """One generation or batch of the search."""
         flat = without_derivatives(flatten(problem).with_tolerance(state.tolerance))
-        return compiled(self, flat, _step)(flat, state, key)
+        return flat.trace.jitted(_step, self)(flat, state, key)
 
     def best(self, problem: Problem, state: State) -> Solution:
         """The best point that the search has seen."""
         flat = flatten(problem).with_tolerance(state.tolerance)
-        return compiled(self, flat, _best)(flat, state.record)
+        return flat.trace.jitted(_best, self)(flat, state.record)
 
     @abstractmethod
     def _start(self, flat: Flat, key: Array, starts: Array) -> Any:
@@ -111,14 +111,6 @@ def without_derivatives(flat: Flat) -> Flat:
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf,
         flat,
     )
-
-
-def compiled(method: Method, flat: Flat, function: Any) -> Any:
-    """``function`` jitted for a method, and kept only as long as the problem lives."""
-    key = ("jit", function, method)
-    if key not in flat.trace.cache:
-        flat.trace.cache[key] = jax.jit(lambda *args: function(method, *args))
-    return flat.trace.cache[key]
 
 
 def _init(method: Method, flat: Flat, key: Array, starts: Array) -> State:

@@ -83,7 +83,7 @@ class ChunkedSearch:
         self._pace = Pace()
 
     def _executable(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-        cache = self._setting.flat.trace.cache
+        cache = self._setting.flat.trace.executables
         bound = functools.partial(function, self._method)
         return self._setting.clock.executable(cache, (function, self._method), bound, *args)
 

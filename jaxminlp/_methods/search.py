@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from jaxminlp._compile import Clock
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxminlp._local.conditions import by_row_and_column, continuous
-from jaxminlp._local.multipliers import Multipliers, dressed
-from jaxminlp._local.sensitivity import sensitivity
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
+from jaxminlp._nlp.conditions import by_row_and_column, continuous
+from jaxminlp._nlp.multipliers import Multipliers, dressed
+from jaxminlp._nlp.sensitivity import sensitivity
 
 
 class Solution(NamedTuple):

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive, subjaxprs
 from jax.interpreters import ad, batching, mlir
 
 from jaxminlp._model.arrays import float_dtype, is_traced
-from jaxminlp._model.tracing import Trace, primitives_of
+from jaxminlp._model.tracing import Trace, once_per_trace, primitives_of
 
 OUT_OF_REACH = (
     "A jm.black_box is called inside jax.jit, vmap, scan, while_loop or cond, where the solver "
@@ -184,14 +184,12 @@ class Call:
         return self.structure.unflatten(next(values) if a is _TRACED else a for a in self.leaves)
 
 
+@once_per_trace
 def calls_in(trace: Trace) -> list[Call]:
     """The calls of black boxes in a model, in order."""
-    if "black boxes" not in trace.cache:
-        if any(black_box_p in primitives_of(inner) for inner in subjaxprs(trace.jaxpr)):
-            raise TypeError(OUT_OF_REACH)
-        equations = [e for e in trace.jaxpr.eqns if e.primitive is black_box_p]
-        trace.cache["black boxes"] = [equation.params["call"] for equation in equations]
-    return trace.cache["black boxes"]
+    if any(black_box_p in primitives_of(inner) for inner in subjaxprs(trace.jaxpr)):
+        raise TypeError(OUT_OF_REACH)
+    return [e.params["call"] for e in trace.jaxpr.eqns if e.primitive is black_box_p]
 
 
 def _shapes(*_: Any, call: Call) -> list[Any]:

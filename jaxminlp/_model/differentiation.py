@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.tracing import primitives_of
+from jaxminlp._model.tracing import once_per_trace, primitives_of
 
 Mode = Callable[..., Callable[..., Any]]
 
@@ -20,28 +20,24 @@ def stacked(flat: Flat, x: Array) -> Array:
     return jnp.append(fun, rows)
 
 
+@once_per_trace
 def modes(flat: Flat) -> list[Mode]:
     """Those of ``jacrev`` and ``jacfwd``, in that order, that JAX can apply to this model.
 
     A ``while_loop`` has no reverse mode, and a callback has neither.
     """
-    if "modes" not in flat.trace.cache:
-        # A custom_vjp refuses forward mode only when it is lowered, which is too late.
-        reverse_only = any(
-            "custom_vjp" in p.name for p in primitives_of(flat.trace.part((0, 1))[0])
-        )
-        offered: list[Mode] = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
-        flat.trace.cache["modes"] = [mode for mode in offered if _applies(mode(stacked, 1), flat)]
-    return flat.trace.cache["modes"]
+    # A custom_vjp refuses forward mode only when it is lowered, which is too late.
+    reverse_only = any("custom_vjp" in p.name for p in primitives_of(flat.trace.part((0, 1))[0]))
+    offered: list[Mode] = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
+    return [mode for mode in offered if _applies(mode(stacked, 1), flat)]
 
 
+@once_per_trace
 def hessian_mode(flat: Flat) -> Mode:
     """What gives the second derivatives of this model from its first."""
-    if "hessian mode" not in flat.trace.cache:
-        found = modes(flat)
-        is_exact = bool(found) and _applies(found[-1](found[0](stacked, 1), 1), flat)
-        flat.trace.cache["hessian mode"] = found[-1] if is_exact else central_differences
-    return flat.trace.cache["hessian mode"]
+    found = modes(flat)
+    is_exact = bool(found) and _applies(found[-1](found[0](stacked, 1), 1), flat)
+    return found[-1] if is_exact else central_differences
 
 
 def central_differences(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxminlp._compile import Clock
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.black_box import BlackBox, black_box_p, calls_in
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import better, worst_score
@@ -39,7 +39,7 @@ class Logbook:
         self._spare = 0.0
         args = (np.zeros((self.batch_size, flat.size)), self._blank_answers(), flat.data)
         staged = jax.vmap(functools.partial(_staged, flat.trace), (0, 0, None))
-        self._stage = clock.executable(flat.trace.cache, "staged", staged, *args)
+        self._stage = clock.executable(flat.trace.executables, "staged", staged, *args)
         self._rehearsed = {key_of(x): x for x, _ in rehearsals}
         for x, answers in rehearsals:
             self._run(x[None], lambda place, *_, given=answers: [given[place]])

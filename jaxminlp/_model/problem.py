@@ -140,9 +140,7 @@ class Problem:
         point = flat.layout.flatten(x, "x").astype(flat.dtype)
         if not is_traced(point):
             _check_categories(flat.layout, point)
-        if "evaluate" not in flat.trace.cache:
-            flat.trace.cache["evaluate"] = jax.jit(flat.trace.values_and_shared)
-        values = flat.trace.cache["evaluate"](point, flat.data)
+        values = flat.trace.jitted(flat.trace.values_and_shared)(point, flat.data)
         return evaluation_of(flat, *values)
 
 

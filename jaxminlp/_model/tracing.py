@@ -1,9 +1,11 @@
 """Trace the user's functions once, to a jaxpr that every stage evaluates in their place."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+import functools
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,9 @@ from jaxminlp._model.arrays import Array, float_dtype, is_traced, path_name, uns
 from jaxminlp._model.layout import Layout
 from jaxminlp._model.rows import Between, RowBlock, Rows
 from jaxminlp._model.trace_errors import explain
+
+_Subject = TypeVar("_Subject")
+_Fact = TypeVar("_Fact")
 
 
 @dataclass(eq=False)
@@ -50,15 +55,23 @@ class Trace:
     param_dtypes: list[np.dtype]
     shared_treedef: Any
     fixed_limits: tuple[np.ndarray, np.ndarray] | None  # None if they have to be computed
-    cache: dict[Any, Any] = field(default_factory=dict)  # analyses and executables
+    executables: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
+    _parts: dict[tuple[int, ...], tuple[Jaxpr, list[bool]]] = field(default_factory=dict)
+
+    def jitted(self, function: Callable[..., Any], *static: Hashable) -> Callable[..., Any]:
+        """``function`` with its first arguments fixed, jitted for as long as the problem lives."""
+        key = (function, *static)
+        if key not in self.executables:
+            self.executables[key] = jax.jit(lambda *args: function(*static, *args))
+        return self.executables[key]
 
     def part(self, outputs: Sequence[int]) -> tuple[Jaxpr, list[bool]]:
         """The jaxpr cut down to some outputs, and which of the inputs it still reads."""
-        key = ("part", *outputs)
-        if key not in self.cache:
+        key = tuple(outputs)
+        if key not in self._parts:
             wanted = [i in outputs for i in range(len(self.jaxpr.outvars))]
-            self.cache[key] = dce_jaxpr(self.jaxpr, wanted)
-        return self.cache[key]
+            self._parts[key] = dce_jaxpr(self.jaxpr, wanted)
+        return self._parts[key]
 
     def _call(self, outputs: Sequence[int], x: Array, data: Sequence[Array]) -> list[Array]:
         jaxpr, used = self.part(outputs)
@@ -80,10 +93,22 @@ class Trace:
         """The (m,) lower and upper limits of the rows."""
         if self.fixed_limits is not None:
             return self.fixed_limits
-        if "limits" not in self.cache:
-            self.cache["limits"] = jax.jit(lambda data: self._call((2, 3), None, data))
-        lower, upper = self.cache["limits"](data)
+        lower, upper = self.jitted(self._call, (2, 3), None)(data)
         return (lower, upper) if is_traced(lower, upper) else (np.asarray(lower), np.asarray(upper))
+
+
+def once_per_trace(derive: Callable[[_Subject], _Fact]) -> Callable[[_Subject], _Fact]:
+    """Remember a static fact of a `Trace`, or of what holds one, for as long as that lives."""
+    facts: weakref.WeakKeyDictionary[Any, _Fact] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(derive)
+    def remembered(subject: _Subject) -> _Fact:
+        key = getattr(subject, "trace", subject)
+        if key not in facts:
+            facts[key] = derive(subject)
+        return facts[key]
+
+    return remembered
 
 
 def trace(model: Model) -> tuple[Trace, list[Array]]:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxminlp._graph.oracle import Propagator
-from jaxminlp._graph.space import Space
-from jaxminlp._local.barrier import by_precision
 from jaxminlp._model.arrays import Array, stored
+from jaxminlp._nlp.barrier import by_precision
+from jaxminlp._presolve.oracle import Propagator
+from jaxminlp._presolve.space import Space
 
 _ROOT_ROUNDS = 30
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxminlp._local import augmented_solver as solvers
 from jaxminlp._methods.alternating import lane as lanes
 from jaxminlp._methods.alternating.lane import Course, Lane, Point
 from jaxminlp._methods.alternating.plan import Plan
@@ -14,6 +13,7 @@ from jaxminlp._methods.record import Report
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import best_index, worst_score
+from jaxminlp._nlp import augmented_solver as solvers
 
 _TRIALS = 32  # evaluations of a lane in one step, at most
 _REDRAWS = 16  # for each start, of points at which the model is undefined

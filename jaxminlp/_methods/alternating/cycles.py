@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxminlp._compile import Clock
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._methods.alternating import batch as batches
 from jaxminlp._methods.alternating import lane as lanes
 from jaxminlp._methods.alternating.plan import Plan
@@ -32,7 +32,7 @@ class Cycle(NamedTuple):
 
 def record_cycles(flat: Flat, plan: Plan, given: np.ndarray, seed: int) -> list[Cycle]:
     """Follow the first of the ``given`` starts to its end. Row 0 is the start itself."""
-    clock, cache = Clock(), flat.trace.cache
+    clock, cache = Clock(), flat.trace.executables
     name = (plan.blocks.tobytes(), *plan[1:])
 
     def call(function: Any, *args: Any) -> Any:

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxminlp._local import augmented_solver as solvers
-from jaxminlp._local.augmented import Weights
 from jaxminlp._methods.alternating import unit as units
 from jaxminlp._methods.alternating.plan import Plan
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, better, worst_score
+from jaxminlp._nlp import augmented_solver as solvers
+from jaxminlp._nlp.augmented import Weights
 
 
 class Point(NamedTuple):

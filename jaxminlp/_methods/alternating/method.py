@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._local.augmented_solver import Rules
-from jaxminlp._local.quasi_newton import require_formula
 from jaxminlp._methods.alternating import batch as batches
 from jaxminlp._methods.alternating.cycles import Cycle, record_cycles
 from jaxminlp._methods.alternating.plan import Plan, as_partition, blocks_of
@@ -18,6 +16,8 @@ from jaxminlp._model.arrays import Array, under_transformation
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import START_ROWS, starts_of
+from jaxminlp._nlp.augmented_solver import Rules
+from jaxminlp._nlp.quasi_newton import require_formula
 from jaxminlp._options import require_count, require_within
 
 _LANES = 16

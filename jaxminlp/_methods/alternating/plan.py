@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxminlp._local.augmented_solver import Rules
 from jaxminlp._model.layout import Layout
+from jaxminlp._nlp.augmented_solver import Rules
 
 Partition = tuple[tuple[str | int, ...], ...]
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._graph.space import Space
 from jaxminlp._methods.hybrid.genome import Genome
 from jaxminlp._methods.hybrid.points import SearchModel
 from jaxminlp._methods.hybrid.stage import Findings, Known
 from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._presolve.space import Space
 
 
 def _radices(space: Space, genome: Genome) -> Array:

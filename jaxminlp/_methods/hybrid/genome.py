@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._graph.analysis import Analysis
-from jaxminlp._graph.space import Space, padded
 from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._presolve.model import Analysis
+from jaxminlp._presolve.space import Space, padded
 
 SAMPLES = 32
 

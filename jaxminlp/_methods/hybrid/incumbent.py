@@ -26,7 +26,7 @@ class Incumbent:
         self._mismatches = np.zeros(2)  # all, and those too large to be rounding
         trace = flat.trace
         self._values = setting.clock.executable(
-            trace.cache, "judge", trace.values_and_shared, self.x, self._data
+            trace.executables, "judge", trace.values_and_shared, self.x, self._data
         )
 
     @property

@@ -3,8 +3,6 @@
 import jax
 import numpy as np
 
-from jaxminlp._graph.analysis import Analysis, analyse
-from jaxminlp._graph.space import Space, padded
 from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
 from jaxminlp._methods.hybrid.genome import Genome, genome_of
 from jaxminlp._methods.hybrid.points import SearchModel
@@ -14,6 +12,8 @@ from jaxminlp._methods.hybrid.tree.state import TreeModel
 from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score
+from jaxminlp._presolve.model import Analysis, analyse
+from jaxminlp._presolve.space import Space, padded
 
 
 def genome(analysis: Analysis) -> Genome:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxminlp._graph.oracle import Evaluator
-from jaxminlp._graph.space import Space
 from jaxminlp._methods.hybrid.genome import Genome
 from jaxminlp._model.arrays import Array
+from jaxminlp._presolve.oracle import Evaluator
+from jaxminlp._presolve.space import Space
 
 
 class SearchModel(NamedTuple):

@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._graph.analysis import Analysis, analyse
-from jaxminlp._graph.space import Space
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid import models
 from jaxminlp._methods.hybrid.enumeration import Enumeration
@@ -22,6 +20,8 @@ from jaxminlp._methods.record import Report
 from jaxminlp._model.arrays import Array, select, unshared
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import better
+from jaxminlp._presolve.model import Analysis, analyse
+from jaxminlp._presolve.space import Space
 from jaxminlp._tree.propagation import presolve
 
 _MAX_ENUMERATED = 2**15

@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxminlp._graph.analysis import analyse
-from jaxminlp._graph.machine import default_lanes
+from jaxminlp._kernels.machine import default_lanes
 from jaxminlp._methods.hybrid import models
 from jaxminlp._methods.hybrid.enumeration import Enumeration
 from jaxminlp._methods.hybrid.incumbent import Incumbent
@@ -31,6 +30,7 @@ from jaxminlp._methods.search import (
 from jaxminlp._model.arrays import resident
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, best_index
+from jaxminlp._presolve.model import analyse
 from jaxminlp._tree.propagation import presolve
 
 ENUMERATION, TREE, WALK, POPULATION = range(4)
@@ -107,7 +107,7 @@ class HybridSearch:
     def _call(self, name: Hashable, function: Callable[..., Any], *args: Any) -> Any:
         if name not in self._executables:
             holds_model = any(map(_is_flat, jax.tree.leaves(args, _is_flat)))
-            cache = self._setting.flat.trace.cache if holds_model else _SHARED
+            cache = self._setting.flat.trace.executables if holds_model else _SHARED
             self._executables[name] = self._setting.clock.executable(cache, name, function, *args)
         return self._executables[name](*args)
 

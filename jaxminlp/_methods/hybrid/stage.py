@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._graph.space import Space
 from jaxminlp._methods import draws
 from jaxminlp._model.arrays import Array, stored
 from jaxminlp._model.ranking import Score, best_index
+from jaxminlp._presolve.space import Space
 
 
 class Known(NamedTuple):

@@ -2,8 +2,6 @@
 
 import jax.numpy as jnp
 
-from jaxminlp._graph.space import Space
-from jaxminlp._local.barrier import by_precision
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid.stage import Known, lane_draws, uniform
 from jaxminlp._methods.hybrid.tree import nodes
@@ -11,6 +9,8 @@ from jaxminlp._methods.hybrid.tree.neighbourhoods import venture
 from jaxminlp._methods.hybrid.tree.nodes import Nodes
 from jaxminlp._methods.hybrid.tree.state import STACK, Crew, Phase, TreeModel, TreeState
 from jaxminlp._model.arrays import Array, select, stored
+from jaxminlp._nlp.barrier import by_precision
+from jaxminlp._presolve.space import Space
 from jaxminlp._tree import pool as pools
 from jaxminlp._tree.branching import fractionality, split
 from jaxminlp._tree.propagation import narrow

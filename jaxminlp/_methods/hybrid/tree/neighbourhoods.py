@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._graph.analysis import Analysis
-from jaxminlp._graph.space import Space, padded
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid.stage import Known, lane_draws, sample, scale_of, uniform
 from jaxminlp._methods.hybrid.tree import nodes
 from jaxminlp._methods.hybrid.tree.elite import Elite
 from jaxminlp._model.arrays import Array, select, stored
+from jaxminlp._presolve.model import Analysis
+from jaxminlp._presolve.space import Space, padded
 
 _MAX_RANKED = 1024  # columns for which a table of closeness is kept
 

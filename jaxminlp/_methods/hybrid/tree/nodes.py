@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxminlp._graph.space import Space
 from jaxminlp._model.arrays import Array, stored
+from jaxminlp._presolve.space import Space
 
 
 class Nodes(NamedTuple):

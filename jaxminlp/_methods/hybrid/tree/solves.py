@@ -3,16 +3,16 @@
 import jax
 import jax.numpy as jnp
 
-from jaxminlp._graph.space import Space
-from jaxminlp._local import interior
-from jaxminlp._local.barrier import by_precision
-from jaxminlp._local.interior import Outcome
 from jaxminlp._methods.hybrid.stage import Known, sample
 from jaxminlp._methods.hybrid.tree import nodes
 from jaxminlp._methods.hybrid.tree.nodes import Nodes
 from jaxminlp._methods.hybrid.tree.state import Phase, TreeModel, TreeState
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score
+from jaxminlp._nlp import interior
+from jaxminlp._nlp.barrier import by_precision
+from jaxminlp._nlp.interior import Outcome
+from jaxminlp._presolve.space import Space
 
 _RUNAWAY = 1e15  # a solve that ends beyond this has found no minimum, only the end of the floats
 

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from jaxminlp._local import interior
-from jaxminlp._local.interior import Outcome
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid.stage import Findings, Known
 from jaxminlp._methods.hybrid.tree import dives, nodes, solves
@@ -25,6 +23,8 @@ from jaxminlp._methods.hybrid.tree.state import (
     tree_cutoff,
 )
 from jaxminlp._model.arrays import Array
+from jaxminlp._nlp import interior
+from jaxminlp._nlp.interior import Outcome
 from jaxminlp._tree import pool as pools
 from jaxminlp._tree.pseudocosts import Pseudocosts
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxminlp._graph.oracle import Propagator, Relaxation
-from jaxminlp._graph.space import Space
-from jaxminlp._local import interior
-from jaxminlp._local.barrier import by_precision
 from jaxminlp._methods.hybrid.stage import Known
 from jaxminlp._methods.hybrid.tree.elite import Elite
 from jaxminlp._methods.hybrid.tree.nodes import Nodes
 from jaxminlp._model.arrays import Array
+from jaxminlp._nlp import interior
+from jaxminlp._nlp.barrier import by_precision
+from jaxminlp._presolve.oracle import Propagator, Relaxation
+from jaxminlp._presolve.space import Space
 from jaxminlp._tree.pool import Pool
 from jaxminlp._tree.pseudocosts import Pseudocosts
 

@@ -1,0 +1,117 @@
+"""Sparse symbolic derivatives, in forward mode, so that an unselected NaN stays unselected."""
+
+import math
+from collections.abc import Sequence
+
+from jaxminlp._expr.graph import ONE, Graph, Op, Term
+
+Gradient = dict[int, int]  # a node for each column with a derivative that is not zero
+
+
+class Differentiator:
+    """Gradients with respect to the given input nodes, remembered from call to call."""
+
+    def __init__(self, graph: Graph, inputs: Sequence[int]) -> None:
+        self._graph = graph
+        self._known: dict[int, Gradient] = {node: {j: ONE} for j, node in enumerate(inputs)}
+        self._known[ONE] = {}
+
+    def gradients(self, roots: Sequence[int]) -> list[Gradient]:
+        g = self._graph
+        for node in g.below(roots, self._known):
+            varies = any(self._known[operand] for operand in g.operands(node))
+            found = self._gradient(node) if varies else {}
+            self._known[node] = {j: slope for j, slope in found.items() if slope != g.zero}
+        return [self._known[root] for root in roots]
+
+    def _gradient(self, node: int) -> Gradient:
+        g = self._graph
+        op, args = g.op[node], g.args[node]
+        if op is Op.DOT:
+            return self._of_terms(args)
+        if op is Op.SELECT:
+            return self._choice(args[0], self._known[args[1]], self._known[args[2]])
+        if op is Op.MAX:
+            gradient = self._of_terms(args[:1])
+            for term in args[1:]:
+                wins = g.less(node, g.dot([term]), or_equal=True)
+                gradient = self._choice(wins, self._of_terms([term]), gradient)
+            return gradient
+        partials = [(1.0, a, self._partial(node, k)) for k, a in enumerate(args) if self._known[a]]
+        return self._chain(partials)
+
+    def _of_terms(self, terms: Sequence[Term]) -> Gradient:
+        return self._chain([*terms, *((scale, b, a) for scale, a, b in terms if b != ONE)])
+
+    def _chain(self, parts: Sequence[Term]) -> Gradient:
+        """The sum of ``scale * gradient(a) * factor`` over the parts."""
+        by_column: dict[int, list[Term]] = {}
+        for scale, a, factor in parts:
+            for j, slope in self._known[a].items():
+                by_column.setdefault(j, []).append((scale, slope, factor))
+        return {j: self._graph.dot(terms) for j, terms in by_column.items()}
+
+    def _choice(self, condition: int, chosen: Gradient, other: Gradient) -> Gradient:
+        g = self._graph
+        return {
+            j: g.select(condition, chosen.get(j, g.zero), other.get(j, g.zero))
+            for j in chosen | other
+        }
+
+    def _partial(self, node: int, position: int) -> int:
+        """The derivative of a node with respect to one of its operands."""
+        g = self._graph
+        a, b = g.args[node][0], g.args[node][-1]
+        match g.op[node]:
+            case Op.DIVIDE:
+                inverse = g.apply(Op.SLOPE, b)
+                return g.times(node, inverse, -1.0) if position else inverse
+            case Op.SLOPE:
+                return g.times(node, node, -1.0)
+            case Op.SQRT:
+                return g.affine(g.apply(Op.SLOPE, node), 0.5)
+            case Op.EXP:
+                return node
+            case Op.LOG:
+                return g.apply(Op.SLOPE, a)
+            case Op.EXPM1:
+                return g.apply(Op.EXP, a)
+            case Op.LOG1P:
+                return g.apply(Op.SLOPE, g.affine(a, 1.0, 1.0))
+            case Op.LOGISTIC:
+                return g.times(node, g.apply(Op.LOGISTIC, g.affine(a, -1.0)))
+            case Op.POWER if position:
+                return g.times(node, g.apply(Op.LOG, g.maximum([a, g.constant(1e-30)])))
+            case Op.POWER:
+                return g.times(g.times(node, b), g.apply(Op.SLOPE, a))
+            case Op.SIN:
+                return g.apply(Op.COS, a)
+            case Op.COS:
+                return g.affine(g.apply(Op.SIN, a), -1.0)
+            case Op.TANH:
+                return g.dot([(-1.0, node, node)], 1.0)
+            case Op.ATAN2:
+                inverse = g.apply(Op.SLOPE, g.dot([(1.0, a, a), (1.0, b, b)]))
+                return g.times(a, inverse, -1.0) if position else g.times(b, inverse)
+            case Op.ERF:
+                return g.affine(g.apply(Op.EXP, g.times(a, a, -1.0)), 2 / math.sqrt(math.pi))
+        return g.zero
+
+
+def smoothed(graph: Graph, roots: Sequence[int], width: int) -> list[int]:
+    """The roots with the kink of each max, min and abs rounded off over ``width``.
+
+    This is the function of Chen and Harker (1993). Newton's method stalls at a true kink, so
+    the interior-point method shrinks the width along with its barrier.
+    """
+    new: dict[int, int] = {}
+    for node in graph.below(roots):
+        new[node] = graph.rebuilt(node, new)
+        if graph.op[new[node]] is Op.MAX and len(graph.args[new[node]]) == 2:
+            terms = graph.args[new[node]]
+            if all(math.isfinite(scale) for scale, _, _ in terms):
+                a, b = (graph.dot([term]) for term in terms)
+                gap = graph.add(a, b, -1.0)
+                distance = graph.apply(Op.SQRT, graph.dot([(1.0, gap, gap), (1.0, width, width)]))
+                new[node] = graph.affine(graph.total([a, b, distance]), 0.5)
+    return [new[root] for root in roots]

@@ -1,0 +1,136 @@
+"""The Newton step of the interior-point method as a graph: derivatives, then a sparse LDLᵀ."""
+
+import heapq
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxminlp._expr.derivatives import Differentiator, smoothed
+from jaxminlp._expr.graph import ONE, Graph, Op, Term, Unsupported
+
+_MAX_PRODUCTS = 700_000
+Matrix = dict[tuple[int, int], int]  # the entries with row >= column
+
+
+class NewtonNodes(NamedTuple):
+    fun: int
+    residuals: list[int]
+    gradient: list[int]  # of the Lagrangian
+    step: list[int]  # the columns, then the multipliers
+    negative_pivots: int
+
+
+def newton_step(graph: Graph, x: list[int], fun: int, residuals: list[int]) -> NewtonNodes:
+    """Solve the system that `oracle.Linearisation` describes, from inputs of the same names."""
+    n, m = len(x), len(residuals)
+    fun, *residuals = smoothed(graph, [fun, *residuals], graph.inputs("smoothing", 1)[0])
+    differentiator = Differentiator(graph, x)
+    slopes = differentiator.gradients([fun, *residuals])
+    weights = graph.inputs("weight", 1) + graph.inputs("multipliers", m)
+    by_column: list[list[Term]] = [[] for _ in x]
+    for weight, row in zip(weights, slopes, strict=True):
+        for j, slope in row.items():
+            by_column[j].append((1.0, weight, slope))
+    gradient = [graph.dot(terms) for terms in by_column]
+
+    matrix: Matrix = {}
+    for j, row in enumerate(differentiator.gradients(gradient)):
+        matrix.update({(j, k): entry for k, entry in row.items() if k <= j})
+    for j, stiffness in enumerate(graph.inputs("stiffness", n)):
+        matrix[j, j] = graph.add(matrix.get((j, j), graph.zero), stiffness)
+    for i, softness in enumerate(graph.inputs("softness", m)):
+        matrix.update({(n + i, j): slope for j, slope in slopes[i + 1].items()})
+        matrix[n + i, n + i] = graph.affine(softness, -1.0)
+    pulls = graph.inputs("force", n) + graph.inputs("shift", m)
+    right = [graph.add(a, b, -1.0) for a, b in zip(pulls, gradient + residuals, strict=True)]
+    step, pivots = _solve(graph, matrix, right, n)
+    negative = graph.total(graph.less(pivot, graph.zero) for pivot in pivots)
+    return NewtonNodes(fun, residuals, gradient, step, negative)
+
+
+def slope_norms(graph: Graph, x: list[int], roots: list[int]) -> list[int]:
+    """For each root, its largest change for a move of one column by that column's ``reach``."""
+    reach = graph.inputs("reach", len(x))
+    return [
+        graph.largest(
+            [
+                (0.0, ONE, ONE),
+                *(t for j, a in row.items() for t in _both_signs(graph, a, reach[j])),
+            ],
+            undefined=0.0,
+        )
+        for row in Differentiator(graph, x).gradients(roots)
+    ]
+
+
+def _both_signs(graph: Graph, slope: int, reach: int) -> list[Term]:
+    if slope in graph.values:
+        return [(abs(graph.values[slope]), reach, ONE)]
+    return [(1.0, slope, reach), (-1.0, slope, reach)]
+
+
+def _elimination_order(matrix: Matrix, size: int, columns: int) -> list[int]:
+    """Minimum degree, with the short rows first.
+
+    The system is quasi-definite, so any order has a factorisation (Vanderbei, 1995). Rows that go
+    first give their columns safe pivots even where the Hessian is singular.
+    """
+    neighbours: list[set[int]] = [set() for _ in range(size)]
+    for i, j in matrix:
+        if i != j:
+            neighbours[i].add(j)
+            neighbours[j].add(i)
+
+    def cost(i: int) -> int:
+        return (
+            0
+            if i >= columns and len(neighbours[i]) <= 3
+            else 2 * len(neighbours[i]) + (i < columns)
+        )
+
+    queue = [(cost(i), i) for i in range(size)]
+    heapq.heapify(queue)
+    order: dict[int, None] = {}
+    products = 0
+    while queue:
+        recorded, i = heapq.heappop(queue)
+        if i in order or recorded != cost(i):
+            continue
+        order[i] = None
+        products += len(neighbours[i]) * (len(neighbours[i]) + 1) // 2
+        if products > _MAX_PRODUCTS:
+            raise Unsupported("the factorisation is too dense")
+        for j in neighbours[i]:
+            neighbours[j] |= neighbours[i]
+            neighbours[j] -= {i, j}
+            heapq.heappush(queue, (cost(j), j))
+    return list(order)
+
+
+def _solve(
+    graph: Graph, matrix: Matrix, right: Sequence[int], columns: int
+) -> tuple[list[int], list[int]]:
+    """The solution and the pivots. The right side rides along as a last row of the matrix."""
+    size = len(right)
+    order = _elimination_order(matrix, size, columns)
+    rank = {i: k for k, i in enumerate(order)}
+    pending: list[dict[int, list[Term]]] = [{size: [(1.0, right[i], ONE)]} for i in order]
+    for (i, j), entry in matrix.items():
+        low, high = sorted((rank[i], rank[j]))
+        pending[low][high] = [(1.0, entry, ONE)]
+
+    def summed(terms: list[Term]) -> int:
+        return graph.dot(terms) if len(terms) <= 4 else graph.node(Op.DOT, 0.0, tuple(terms))
+
+    pivots, factors = [], []
+    for k in range(size):
+        column = {i: summed(terms) for i, terms in sorted(pending[k].items())}
+        pivots.append(column.pop(k))
+        factors.append({i: graph.apply(Op.DIVIDE, a, pivots[k]) for i, a in column.items()})
+        below = list(factors[k].items())
+        for position, (j, entry) in enumerate(list(column.items())[:-1]):
+            for i, factor in below[position:]:
+                pending[j].setdefault(i, []).append((-1.0, entry, factor))
+    solution = {size: graph.constant(-1.0)}
+    for k in reversed(range(size)):
+        solution[k] = graph.dot((-1.0, factor, solution[i]) for i, factor in factors[k].items())
+    return [solution[rank[i]] for i in range(size)], pivots

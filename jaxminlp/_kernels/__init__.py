@@ -1,0 +1,1 @@
+"""Turn functions and tapes into code that runs, and keep what was compiled."""

@@ -1,0 +1,159 @@
+"""What the jaxpr reveals whatever the params: which rows are linear, and what each touches."""
+
+import functools
+import math
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxminlp._expr.derivatives import Differentiator
+from jaxminlp._expr.graph import ONE, Graph, Op, Term, Unsupported
+from jaxminlp._expr.tracer import Reader
+from jaxminlp._model.flat import Flat
+from jaxminlp._model.tracing import once_per_trace
+
+_PARTIAL = (Op.DIVIDE, Op.SQRT, Op.LOG, Op.LOG1P, Op.POWER)  # undefined for some finite operands
+
+
+class Sides(NamedTuple):
+    """The rows as residuals ``sign * (row - limit)``, each <= 0 or = 0. A range gives two."""
+
+    row: np.ndarray
+    sign: np.ndarray  # 1 against the upper limit, -1 against the lower
+    equality: np.ndarray
+
+
+class Split(NamedTuple):
+    """An expression as ``offset + linear · x + the rest``."""
+
+    offset: float
+    linear: dict[int, float]
+    rest: list[Term]
+    rest_columns: frozenset[int]
+
+    @property
+    def columns(self) -> frozenset[int]:
+        return self.rest_columns.union(self.linear)
+
+    def is_linear_in(self, column: int) -> bool:
+        return column in self.linear and column not in self.rest_columns
+
+
+class Structure:
+    """A model as a graph over the inputs ``x`` (natural coordinates) and ``data``."""
+
+    def __init__(self, flat: Flat) -> None:
+        self.graph = graph = Graph()
+        self.x = graph.inputs("x", flat.size)
+        self.data = graph.inputs("data", sum(np.size(leaf) for leaf in flat.data))
+        fun, rows, lower, upper = _read(graph, flat, (0, 1, 2, 3))
+        self.sides = _sides(graph, lower.tolist(), upper.tolist())
+        residuals = [
+            graph.affine(
+                graph.add(int(rows[i]), int((upper if sign > 0 else lower)[i]), -1.0), sign
+            )
+            for i, sign in zip(self.sides.row.tolist(), self.sides.sign.tolist(), strict=True)
+        ]
+        objective = graph.affine(int(fun), flat.trace.sign)
+        self.fun, *self.residuals = graph.flattened([objective, *residuals])
+        # 0 * sqrt(x) leaves the graph, yet makes the user's function NaN for some x.
+        partial = [node for node in graph.below(graph.cancelled) if graph.op[node] in _PARTIAL]
+        columns = self.columns_below(partial)
+        self.with_hidden_domain = sorted({j for node in partial for j in columns[node]})
+
+    def columns_below(self, roots: list[int]) -> dict[int, frozenset[int]]:
+        """The columns that each root, and each node below one, depends on."""
+        found = {node: frozenset([j]) for j, node in enumerate(self.x)}
+        for node in self.graph.below([ONE, *roots], found):
+            found[node] = frozenset().union(*(found[a] for a in self.graph.operands(node)))
+        return found
+
+    @functools.cached_property
+    def _columns(self) -> dict[int, frozenset[int]]:
+        return self.columns_below([self.fun, *self.residuals])
+
+    @functools.cached_property
+    def objective(self) -> Split:
+        return self._split(self.fun)
+
+    @functools.cached_property
+    def rows(self) -> list[Split]:
+        return [self._split(node) for node in self.residuals]
+
+    @functools.cached_property
+    def has_steps(self) -> bool:
+        return any(self.graph.op[node] in (Op.LESS, Op.FLOOR) for node in self._columns)
+
+    @functools.cached_property
+    def without_gradient(self) -> np.ndarray:
+        """Mask of the columns that reach the model only through comparisons or rounding."""
+        roots = [self.fun, *self.residuals]
+        mask = np.zeros(len(self.x), bool)
+        if self.has_steps:
+            for root in roots:
+                mask[list(self._columns[root])] = True
+            for gradient in Differentiator(self.graph, self.x).gradients(roots):
+                mask[list(gradient)] = False
+        return mask
+
+    def _split(self, root: int) -> Split:
+        graph, offset = self.graph, self.graph.values.get(root, 0.0)
+        linear: dict[int, float] = {}
+        rest: list[Term] = []
+        pending = {} if root in graph.values else {root: 1.0}
+        while pending:
+            node = max(pending)
+            weight = pending.pop(node)
+            is_sum = graph.op[node] is Op.DOT
+            offset += weight * graph.number[node] * is_sum
+            for scale, a, b in graph.args[node] if is_sum else [(1.0, node, ONE)]:
+                if b == ONE and graph.op[a] is Op.DOT:
+                    pending[a] = pending.get(a, 0.0) + weight * scale
+                elif b == ONE and graph.op[a] is Op.INPUT and graph.args[a][0] == "x":
+                    linear[graph.args[a][1]] = linear.get(graph.args[a][1], 0.0) + weight * scale
+                else:
+                    rest.append((weight * scale, a, b))
+        touched = frozenset().union(*(self._columns[a] for _, *pair in rest for a in pair))
+        return Split(offset, {j: scale for j, scale in linear.items() if scale}, rest, touched)
+
+
+@once_per_trace
+def structure_of(flat: Flat) -> Structure | None:
+    """The model's structure, or None if it is no scalar graph; found once for each trace."""
+    try:
+        return Structure(flat)
+    except Unsupported:
+        return None
+
+
+def opaque_sides(flat: Flat) -> Sides:
+    """The sides of a model whose functions cannot be read, though its limits mostly can."""
+    graph = Graph()
+    try:
+        lower, upper = (limits.tolist() for limits in _read(graph, flat, (2, 3)))
+    except Unsupported:
+        lower, upper = (graph.inputs(name, flat.row_count) for name in ("lower", "upper"))
+    return _sides(graph, lower, upper)
+
+
+def _read(graph: Graph, flat: Flat, outputs: tuple[int, ...]) -> list[np.ndarray]:
+    reader = Reader(graph, flat.dtype)
+    jaxpr, used = flat.trace.part(outputs)
+    sizes = [np.size(leaf) for leaf in flat.data]
+    parts = np.split(np.array(graph.inputs("data", sum(sizes)), int), np.cumsum(sizes, dtype=int))
+    data = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, flat.data, strict=False)]
+    constants = [reader.constants(value) for value in compress(flat.trace.constants, used)]
+    inputs = [np.array(graph.inputs("x", flat.size)), *data]
+    return reader.read(jaxpr, [*constants, *compress(inputs, used[-len(inputs) :])])
+
+
+def _sides(graph: Graph, lower: list[int], upper: list[int]) -> Sides:
+    sides = []
+    for i, (low, high) in enumerate(zip(lower, upper, strict=True)):
+        if graph.values.get(high) != math.inf:
+            sides.append((i, 1, low == high))
+        if graph.values.get(low) != -math.inf and low != high:
+            sides.append((i, -1, False))
+    row, sign, equality = np.array(sides, int).reshape(-1, 3).T
+    return Sides(row, sign.astype(float), equality.astype(bool))
