@@ -81,7 +81,7 @@ def _compiled(name: str) -> Callable[[np.ndarray], Any]:
 def _ours(meter: Meter, seed: int) -> None:
     flat, layout = meter.flat, meter.flat.layout
     box = jm.black_box(
-        lambda v: meter(layout.unstretch(layout.flatten(v, "x"))),
+        lambda v: meter(layout.to_index(layout.flatten(v, "x"))),
         returns=(0.0, np.zeros(flat.row_count)),
     )
     problem = jm.Problem(

@@ -271,9 +271,11 @@ def _moving(flat: Flat, relax: bool) -> np.ndarray:
 
 def _within(flat: Flat, x: Array, moving: np.ndarray) -> Array:
     """The natural point nearest to ``x`` that is in bounds, and in the domain where it is held."""
-    stretch = flat.layout.stretch
-    held = stretch(flat.project(flat.layout.unstretch(x)))
-    return jnp.where(moving, augmented.clipped(x, stretch(flat.lower), stretch(flat.upper)), held)
+    to_natural = flat.layout.to_natural
+    held = to_natural(flat.project(flat.layout.to_index(x)))
+    return jnp.where(
+        moving, augmented.clipped(x, to_natural(flat.lower), to_natural(flat.upper)), held
+    )
 
 
 def _call(function: Callable[..., Any], flat: Flat, *args: Any) -> Any:

@@ -110,7 +110,7 @@ def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Fi
     found = result.solutions[:_MOST_SOLUTIONS] or [Optimum(result.x, result.fun)]
     title = "Solutions" if result.solutions else "The closest point (infeasible)"
     natural = np.array([flat.layout.flatten(solution.x, "result.x") for solution in found])
-    points = flat.layout.unstretch(natural.T).T
+    points = flat.layout.to_index(natural.T).T
     lower, upper = _window(flat, points)
     shares = (points - lower) / np.where(upper > lower, upper - lower, 1)
     shown = np.sort(np.lexsort((-shares[0], -np.ptp(shares, axis=0).round(6)))[:_MOST_COLUMNS])
@@ -147,7 +147,7 @@ def landscape(
         ax: where to draw; by default a new figure.
     """
     flat = _flat(problem)
-    centre = flat.layout.unstretch(flat.layout.flatten(result.x, "result.x"))
+    centre = flat.layout.to_index(flat.layout.flatten(result.x, "result.x"))
     columns = _columns(flat, centre, [x, y])
     if resolution is None:
         resolution = 15 if calls_in(flat.trace) else 120
@@ -156,12 +156,12 @@ def landscape(
     grids = [_grid(lower[i], upper[i], centre[i], flat.discrete[i], resolution) for i in columns]
     points = np.tile(centre, (*(len(grid) for grid in grids), 1))
     points[..., columns] = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1)
-    natural = flat.layout.stretch(points.T).T
+    natural = flat.layout.to_natural(points.T).T
     fun, rows = _values(flat, points)
     ax = _axes(ax, "Slice through the result")
     draw = _curve if len(columns) == 1 else _map
     draw(ax, natural[..., columns], fun, _Region(flat, rows, result._sheet))
-    spot = [*flat.layout.stretch(centre)[columns], result.fun][:2]
+    spot = [*flat.layout.to_natural(centre)[columns], result.fun][:2]
     ax.plot(*spot, "*", color=_BAD, markeredgecolor="white", markersize=16, clip_on=False, zorder=5)
     if (legend := ax.get_legend()) is not None:
         legend.set_loc("upper left" if spot[0] > np.mean(ax.get_xlim()) else "upper right")

@@ -14,7 +14,7 @@ WITH_A_POINT = [n for n in problems.names() if n not in ("shahriari_12", "infeas
 def test_recorded_point_is_feasible_and_gives_the_optimum(name, float64):
     entry = problems.get(name)
     flat = flatten(entry.problem)
-    index = flat.layout.unstretch(flat.layout.flatten(entry.point, "point"))
+    index = flat.layout.to_index(flat.layout.flatten(entry.point, "point"))
     np.testing.assert_array_equal(flat.project(index), index)
     with jax.numpy_rank_promotion("raise"):
         values = entry.problem.evaluate(entry.point)

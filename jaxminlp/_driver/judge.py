@@ -49,4 +49,4 @@ class Judge:
         values = self.clock.executable(
             trace.executables, "judge", trace.values_and_shared, point, data
         )
-        return lambda x: jax.tree.map(np.asarray, values(flat.layout.stretch(x), data))
+        return lambda x: jax.tree.map(np.asarray, values(flat.layout.to_natural(x), data))

@@ -35,7 +35,9 @@ def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
     feasible = fixed.judge(fun, rows).feasible & ~fixed.is_empty
     # A GPU would otherwise multiply float32 matrices with ten bits.
     with jax.default_matmul_precision("highest"):
-        found = sensitivity(flat, fixed, fixed.layout.stretch(x), jnp.append(fun, rows), feasible)
+        found = sensitivity(
+            flat, fixed, fixed.layout.to_natural(x), jnp.append(fun, rows), feasible
+        )
     shifts = found.shifts
     return Solution(
         x=flat.decode(x.at[continuous(flat)].add(shifts.x), int_categories=False),

@@ -65,7 +65,7 @@ class Flat:
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """The objective to minimise and the (m,) rows, either of which may be NaN."""
-        return self.natural_values(self.layout.stretch(x))
+        return self.natural_values(self.layout.to_natural(x))
 
     def natural_values(self, x: Array) -> tuple[Array, Array]:
         """`values` in natural coordinates, the ones to take derivatives in."""
@@ -135,7 +135,7 @@ class Flat:
 
     def decode(self, x: Array, *, int_categories: bool = True) -> Any:
         """The user's pytree for a point."""
-        return self.layout.unflatten(self.layout.stretch(x), int_categories=int_categories)
+        return self.layout.unflatten(self.layout.to_natural(x), int_categories=int_categories)
 
 
 # Users write such numbers for "no bound", and sampling between them would find nothing.

@@ -46,11 +46,11 @@ class Layout:
         """The name of each column."""
         return [block.label(i) for block in self.blocks for i in range(block.lower.size)]
 
-    def stretch(self, x: Array) -> Array:
+    def to_natural(self, x: Array) -> Array:
         """Index coordinates to natural ones, along the first axis."""
         return self._through_value_sets(x, _value_at)
 
-    def unstretch(self, x: Array) -> Array:
+    def to_index(self, x: Array) -> Array:
         """Natural coordinates to index ones, along the first axis."""
         return self._through_value_sets(x, _rank_of)
 

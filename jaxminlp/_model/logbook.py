@@ -85,7 +85,7 @@ class Logbook:
     def _run(self, points: np.ndarray, ask: Callable[[int, list[Arguments]], list[Any]]) -> None:
         """Take a batch through the model; ``ask`` gives an answer, an error or None a point."""
         padded = points[np.minimum(np.arange(self.batch_size), len(points) - 1)]
-        natural = np.ascontiguousarray(self._flat.layout.stretch(padded.T).T)
+        natural = np.ascontiguousarray(self._flat.layout.to_natural(padded.T).T)
         answers, alive = self._blank_answers(), list(range(len(points)))
         errors: dict[int, Exception] = {}
         for place, call in enumerate(self._calls):

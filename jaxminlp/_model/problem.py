@@ -280,13 +280,13 @@ def _tightened(layout: Layout, given: Any, current: Array, side: str) -> Array:
 def _rounded_inward(layout: Layout, bound: Array, inward: int) -> Array:
     """A natural bound in index coordinates; ``inward`` is 1 for a lower and -1 for an upper."""
     xp = namespace(bound)
-    index = layout.unstretch(bound)
+    index = layout.to_index(bound)
     whole = inward * index
     if layout.in_value_set.any():
         # A member that was rounded to float32 on its way here must still select itself.
         nearest = xp.clip(xp.round(index), unshared(layout.lower), unshared(layout.upper))
         with np.errstate(all="ignore"):
-            is_member = layout.stretch(nearest).astype(np.float32) == bound
+            is_member = layout.to_natural(nearest).astype(np.float32) == bound
         whole = xp.where(layout.in_value_set & is_member, inward * nearest, whole)
     return xp.where(layout.discrete, _without_negative_zero(inward * xp.ceil(whole)), index)
 

@@ -81,7 +81,7 @@ def _answer(box: BlackBox, args: tuple[Any, ...]) -> Any:
 
 
 def _run(model: Model, params: Any, x: np.ndarray) -> None:
-    given = [model.layout.unflatten(model.layout.stretch(x))] + [params] * (params is not None)
+    given = [model.layout.unflatten(model.layout.to_natural(x))] + [params] * (params is not None)
     arguments = jax.device_put(given)
     if model.shared is not None:
         arguments.append(model.shared(*jax.tree.map(lambda leaf: leaf, arguments)))

@@ -18,7 +18,7 @@ def starts_of(flat: Flat, x0: Any) -> Array:
         rows = [flat.layout.start]
     rows += [np.full(flat.size, np.nan)] * (START_ROWS - len(rows))
     xp = namespace(rows, flat)
-    points = flat.layout.unstretch(xp.stack(rows).astype(flat.dtype).T).T
+    points = flat.layout.to_index(xp.stack(rows).astype(flat.dtype).T).T
     points = xp.stack([flat.project(point) for point in points])
     return xp.where(xp.isfinite(points), points, np.nan).astype(flat.dtype)
 

@@ -70,7 +70,7 @@ def next_penalties(
 def bound_multipliers(flat: Flat, x: Array, on_rows: Array, moving: Array) -> Array:
     """(n,) what the bounds that ``x`` rests on add to cancel the Lagrangian's gradient."""
     slope, _ = _lagrangian_slope(flat, x, on_rows)
-    lower, upper = flat.layout.stretch(flat.lower), flat.layout.stretch(flat.upper)
+    lower, upper = flat.layout.to_natural(flat.lower), flat.layout.to_natural(flat.upper)
     return jnp.where(moving & jnp.where(slope > 0, x <= lower, x >= upper), -slope, 0)
 
 
@@ -79,7 +79,7 @@ def kkt_residual(
 ) -> Array:
     """Eq. 7 and feasibility in the (n,) ``moving`` variables, as the largest error."""
     slope, rows = _lagrangian_slope(flat, x, on_rows)
-    lower, upper = flat.layout.stretch(flat.lower), flat.layout.stretch(flat.upper)
+    lower, upper = flat.layout.to_natural(flat.lower), flat.layout.to_natural(flat.upper)
     on_bounds = -slope if on_bounds is None else on_bounds
     errors = [
         jnp.where(moving & (slope != -on_bounds), slope + on_bounds, 0),  # both may be infinite

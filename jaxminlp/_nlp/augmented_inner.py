@@ -46,7 +46,9 @@ def minimise(
         def function(part: Array) -> Array:
             return augmented.value(flat, x.at[columns].set(part), weights)[0]
 
-        lower, upper = (flat.layout.stretch(bound)[columns] for bound in (flat.lower, flat.upper))
+        lower, upper = (
+            flat.layout.to_natural(bound)[columns] for bound in (flat.lower, flat.upper)
+        )
         descend = _by_quasi_newton if isinstance(inner, QuasiNewton) else _by_optax
         return x.at[columns].set(descend(inner, steps, function, x[columns], lower, upper))
 

@@ -77,7 +77,7 @@ def scales_near(flat: Flat, x: Array, moving: Array) -> Scales:
 
     Slopes are read a little way from ``x``, where a minimum or a symmetry does not hide them.
     """
-    lower, upper = flat.layout.stretch(flat.lower), flat.layout.stretch(flat.upper)
+    lower, upper = flat.layout.to_natural(flat.lower), flat.layout.to_natural(flat.upper)
     change = quasi_newton.typical_change(x, lower, upper)
     uneven = (0.02 + 0.03 * (np.arange(flat.size) * 0.618 % 1)).astype(flat.dtype)
     nudge = jnp.where(flat.layout.relaxable & (lower < upper), uneven * change, 0)

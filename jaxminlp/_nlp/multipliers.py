@@ -40,7 +40,7 @@ class Fit(NamedTuple):
 
 def estimate(flat: Flat, x: Array) -> tuple[Array, Array]:
     """Least-squares (m,) row and (n,) bound multipliers, for the objective as minimised."""
-    return by_row_and_column(flat, fit(flat, flat.layout.stretch(x)).multipliers)
+    return by_row_and_column(flat, fit(flat, flat.layout.to_natural(x)).multipliers)
 
 
 def dressed(flat: Flat, on_rows: Array, on_bounds: Array) -> Multipliers:

@@ -123,7 +123,7 @@ def _nudge(flat: Flat, x: Array, rough: Array) -> Array:
     """The least move into the box that leaves a cusp like sqrt(0), whose 0 * inf would spread."""
     least = 1e-100 if flat.dtype == np.float64 else 1e-18
     length = jnp.maximum(least, 2 * jnp.finfo(flat.dtype).eps * abs(x))
-    at_top = flat.layout.unstretch(x) >= flat.layout.upper.astype(flat.dtype)
+    at_top = flat.layout.to_index(x) >= flat.layout.upper.astype(flat.dtype)
     return jnp.where(rough, jnp.where(at_top, -length, length), 0)
 
 

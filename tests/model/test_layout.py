@@ -49,24 +49,24 @@ def test_any_point_survives_the_trip_through_the_users_structure(tree, seed):
     layout = Layout((jm.Binary(), tree))
     x = np.random.default_rng(seed).uniform(layout.lower, layout.upper)
     x = np.where(layout.discrete, np.round(x), x)
-    point = layout.unflatten(layout.stretch(x))
-    np.testing.assert_array_equal(layout.unstretch(layout.flatten(point, "x")), x)
+    point = layout.unflatten(layout.to_natural(x))
+    np.testing.assert_array_equal(layout.to_index(layout.flatten(point, "x")), x)
     assert len(set(layout.names)) == layout.size
 
 
 @given(value_sets)
 def test_ranks_give_the_sorted_members_exactly(values):
     layout = Layout(jm.Discrete(values, shape=len(values)))
-    assert layout.stretch(np.arange(len(values), dtype=float)).tolist() == sorted(values)
+    assert layout.to_natural(np.arange(len(values), dtype=float)).tolist() == sorted(values)
 
 
 @pytest.mark.parametrize("count", [1, 2, 5, 40])
 def test_traced_coordinates_agree_with_the_hosts(count, float64):
     layout = Layout(jm.Discrete(np.arange(count) ** 2 / 10, shape=7))
     index = np.linspace(0, count - 1, 7)
-    natural, back = jax.jit(lambda x: (layout.stretch(x), layout.unstretch(layout.stretch(x))))(
-        index
-    )
+    natural, back = jax.jit(
+        lambda x: (layout.to_natural(x), layout.to_index(layout.to_natural(x)))
+    )(index)
     np.testing.assert_allclose(natural, np.interp(index, range(count), np.arange(count) ** 2 / 10))
     np.testing.assert_allclose(back, index, atol=1e-12)
 

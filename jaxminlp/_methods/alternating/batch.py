@@ -49,7 +49,7 @@ def advance(flat: Flat, plan: Plan, batch: Batch, key: Array) -> tuple[Batch, Re
     launched, for_scales = _launched(flat, plan, batch.lanes)
     stepped, for_descent = _descended(flat, plan, launched)
     best = jax.tree.map(lambda a: a[best_index(stepped.best.score)], stepped.best)
-    x = flat.project(flat.layout.unstretch(best.x))
+    x = flat.project(flat.layout.to_index(best.x))
     report = Report(x, best.score, for_scales + for_descent, jnp.all(stepped.course.ended))
     return batch._replace(lanes=stepped), report
 
@@ -64,7 +64,7 @@ def _decided(flat: Flat, plan: Plan, batch: Batch) -> Batch:
     lost &= batch.lost < _REDRAWS * len(batch.optima)
     found = waiting & course.ended & old.best.score.feasible
     slots = jnp.sum(~jnp.isnan(batch.optima[:, 0])) + jnp.cumsum(found) - 1
-    points = jax.vmap(lambda x: flat.project(flat.layout.unstretch(x)))(old.best.x)
+    points = jax.vmap(lambda x: flat.project(flat.layout.to_index(x)))(old.best.x)
     return batch._replace(
         lanes=old._replace(course=course._replace(ended=course.ended | lost)),
         lost=batch.lost + jnp.sum(lost, dtype=jnp.int32),

@@ -41,7 +41,9 @@ def record_cycles(flat: Flat, plan: Plan, given: np.ndarray, seed: int) -> list[
 
     def row(points: list[np.ndarray], before: np.ndarray) -> Cycle:
         fun, rows = jax.device_get(call(_values, points[-1]))
-        distance = np.linalg.norm(flat.layout.stretch(points[-1]) - flat.layout.stretch(before))
+        distance = np.linalg.norm(
+            flat.layout.to_natural(points[-1]) - flat.layout.to_natural(before)
+        )
         violation = np.max(flat.margins(rows), initial=0)
         decoded = tuple(flat.decode(point) for point in points)
         return Cycle(

@@ -65,7 +65,7 @@ def needs_scales(flat: Flat, course: Course) -> Array:
 
 def scales_for(flat: Flat, course: Course) -> solvers.Scales:
     x, lower, upper = course.unit.node
-    return solvers.scales_near(flat, flat.layout.stretch(x), lower < upper)
+    return solvers.scales_near(flat, flat.layout.to_natural(x), lower < upper)
 
 
 def launch(flat: Flat, plan: Plan, course: Course, scales: solvers.Scales) -> solvers.Solver:
@@ -74,7 +74,7 @@ def launch(flat: Flat, plan: Plan, course: Course, scales: solvers.Scales) -> so
         jnp.where(course.feasible, course.weights.multipliers, 0), scales.penalties(plan.rules)
     )
     unit_a = is_unit_a(flat, course)
-    x, lower, upper = (flat.layout.stretch(part) for part in course.unit.node)
+    x, lower, upper = (flat.layout.to_natural(part) for part in course.unit.node)
     updates = jnp.where(unit_a, plan.max_updates, course.node_updates).astype(jnp.int32)
     weights = select(unit_a | course.feasible, afresh, course.weights)
     return solvers.start(
@@ -95,7 +95,7 @@ def descend(flat: Flat, plan: Plan, lane: Lane) -> Lane:
 def searched(flat: Flat, plan: Plan, lane: Lane) -> tuple[Course, Array]:
     """The course once the unit has taken in its solved node, and whether the unit goes on."""
     course, solver = lane.course, lane.solver
-    x = flat.layout.unstretch(solver.descent.x)
+    x = flat.layout.to_index(solver.descent.x)
     unit, goes_on = units.advance(flat, plan, course.unit, x, solver.descent.value)
     estimates = is_unit_a(flat, course) & (unit.value < course.unit.value)
     found = solver.task.weights, flat.judge(solver.fun, solver.rows).feasible
@@ -117,8 +117,8 @@ def decide(flat: Flat, plan: Plan, lane: Lane) -> Course:
 def _next_cycle(flat: Flat, plan: Plan, course: Course, score: Score) -> Course:
     """Count a cycle, and apply the stopping rule of eq. 13."""
     x, cycle = course.unit.best, course.cycle + 1
-    natural = flat.layout.stretch(x)
-    distance = jnp.linalg.norm(natural - flat.layout.stretch(course.previous.x))
+    natural = flat.layout.to_natural(x)
+    distance = jnp.linalg.norm(natural - flat.layout.to_natural(course.previous.x))
     rounding = 64 * jnp.finfo(flat.dtype).eps * jnp.linalg.norm(natural)
     # A relaxation may round back to the start, whose continuous variables are not yet solved for.
     comparable = (cycle > 1) | (not plan.relaxes)

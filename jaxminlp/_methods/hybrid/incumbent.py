@@ -65,7 +65,7 @@ class Incumbent:
             return False
         flat = self._flat
         x = flat.project(x.astype(flat.dtype))
-        fun, rows, _ = self._values(flat.layout.stretch(x), self._data)
+        fun, rows, _ = self._values(flat.layout.to_natural(x), self._data)
         with np.errstate(all="ignore"):
             true = flat.judge(np.asarray(fun), np.asarray(rows))
         claimed, closeness = claimed or true, math.sqrt(np.finfo(flat.dtype).eps)

@@ -65,7 +65,7 @@ def mutated(flat: Flat, key: Array, points: Array, mutation: Mutation) -> Array:
 
     def mutate(x: Array, key: Array) -> Array:
         natural = flat.layout.flatten(mutation(flat.decode(x), key), "The result of mutation")
-        return flat.project(flat.layout.unstretch(jnp.asarray(natural, flat.dtype)))
+        return flat.project(flat.layout.to_index(jnp.asarray(natural, flat.dtype)))
 
     before = project(flat, points).reshape(flat.size, -1)
     after = jax.vmap(mutate, (1, 0), 1)(before, jax.random.split(key, before.shape[1]))
