@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxminlp._methods.solution import Solution as Solution
     from jaxminlp._methods.subspace import Subspace as Subspace
     from jaxminlp._model.black_box import black_box as black_box
+    from jaxminlp._model.problem import Multipliers as Multipliers
     from jaxminlp._model.problem import Problem as Problem
     from jaxminlp._model.rows import between as between
     from jaxminlp._model.variables import Binary as Binary
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
     from jaxminlp._model.variables import Discrete as Discrete
     from jaxminlp._model.variables import Integer as Integer
     from jaxminlp._model.variables import Real as Real
-    from jaxminlp._nlp.multipliers import Multipliers as Multipliers
     from jaxminlp._scipy_form import minimize as minimize
 
 _HOMES = {
@@ -44,7 +44,7 @@ _HOMES = {
     "Status": "_driver.result",
     "Stop": "_driver.result",
     "Solution": "_methods.solution",
-    "Multipliers": "_nlp.multipliers",
+    "Multipliers": "_model.problem",
     "Hybrid": "_methods.hybrid.method",
     "LineUp": "_methods.lineup",
     "Subspace": "_methods.subspace",

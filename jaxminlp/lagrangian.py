@@ -8,23 +8,22 @@ Like `Problem.evaluate`, the functions of one point compute in float64 unless th
 transformation. `unroll`, like `run`, always follows the caller's precision.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._model.arrays import Array, is_traced, under_transformation
+from jaxminlp._model.arrays import Array, fetched
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.problem import Problem, flatten
+from jaxminlp._model.precision import in_float64
+from jaxminlp._model.problem import Multipliers, Problem, flatten
 from jaxminlp._nlp import augmented
 from jaxminlp._nlp import augmented_trees as trees
 from jaxminlp._nlp.augmented import Weights
 from jaxminlp._nlp.augmented_inner import QuasiNewton, minimise
 from jaxminlp._nlp.augmented_trees import Penalties
-from jaxminlp._nlp.multipliers import Multipliers
 from jaxminlp._options import require_count
 
 __all__ = [
@@ -39,9 +38,6 @@ __all__ = [
     "update_penalties",
     "value",
 ]
-
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
 
 
 class State(NamedTuple):
@@ -68,18 +64,7 @@ class Trace(NamedTuple):
     penalties: Penalties
 
 
-def _in_widest_precision(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    @functools.wraps(function)
-    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        if under_transformation():
-            return function(*args, **kwargs)
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return wrapped
-
-
-@_in_widest_precision
+@in_float64
 def value(problem: Problem, x: Any, multipliers: Multipliers | None, penalties: Any) -> Array:
     """The augmented Lagrangian (eqs. 2 and 3): to be minimised, or maximised if the problem is."""
     flat, point = _at(problem, x)
@@ -87,7 +72,7 @@ def value(problem: Problem, x: Any, multipliers: Multipliers | None, penalties: 
     return flat.trace.sign * _call(augmented.value, flat, point, weights)[0]
 
 
-@_in_widest_precision
+@in_float64
 def update_multipliers(
     problem: Problem, x: Any, multipliers: Multipliers | None, penalties: Any
 ) -> Multipliers:
@@ -97,7 +82,7 @@ def update_multipliers(
     return trees.user_multipliers(flat, *_call(_estimates, flat, point, weights))
 
 
-@_in_widest_precision
+@in_float64
 def update_penalties(
     problem: Problem,
     x: Any,
@@ -118,7 +103,7 @@ def update_penalties(
     return trees.user_penalties(flat, after)
 
 
-@_in_widest_precision
+@in_float64
 def kkt_residual(
     problem: Problem, x: Any, multipliers: Multipliers | None, *, relax: bool = False
 ) -> Array:
@@ -250,10 +235,12 @@ def _applied(update: Any, problem: Problem, flat: Flat, state: State) -> Weights
 def _state(
     flat: Flat, x: Array, fun: Array, rows: Array, weights: Weights, on_bounds: Any, step: Array
 ) -> State:
+    inequalities, equalities = flat.trace.rows.split(rows)
     return State(
         flat.layout.unflatten(x, int_categories=False),
         flat.trace.sign * fun,
-        *flat.trace.rows.unflatten(rows),
+        inequalities,
+        equalities,
         trees.user_multipliers(flat, weights.multipliers, on_bounds),
         trees.user_penalties(flat, weights.penalties),
         step,
@@ -280,8 +267,7 @@ def _within(flat: Flat, x: Array, moving: np.ndarray) -> Array:
 
 def _call(function: Callable[..., Any], flat: Flat, *args: Any) -> Any:
     """``function(flat, *args)``, compiled once for the problem; NumPy values unless traced."""
-    found = flat.trace.jitted(function)(flat, *args)
-    return found if is_traced(found) else jax.tree.map(lambda a: np.array(a)[()], found)
+    return fetched(flat.trace.jitted(function)(flat, *args))
 
 
 def _estimates(flat: Flat, x: Array, weights: Weights) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import jaxminlp as jm
 from bench.peers import Outcome, symbolic
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import flatten
+from jaxminlp._model.tracing import VALUES
 
 
 def solve(
@@ -47,7 +48,7 @@ def _build(flat: Flat, sense: str) -> tuple[pyscipopt.Model, list[Any]]:
         for i in range(span.start, span.stop)
     ]
     x = np.fromiter((value for _, value in columns), object, flat.size)
-    jaxpr, used = flat.trace.part((0, 1))
+    jaxpr, used = flat.trace.part(VALUES)
     inputs = [
         a
         for a, is_used in zip([*flat.trace.constants, x, *flat.data], used, strict=True)

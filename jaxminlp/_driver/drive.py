@@ -16,11 +16,6 @@ from jaxminlp._driver.result import Result, Stop
 from jaxminlp._driver.team import Team
 from jaxminlp._methods.search import Search
 
-_CALLBACK_REMEDY = (
-    "JAX runs a pure_callback in a thread that does not see the float64 of jm.solve. Wrap the "
-    'function in jm.black_box instead, or call jax.config.update("jax_enable_x64", True) first.'
-)
-
 
 @dataclass(kw_only=True)
 class Drive:
@@ -51,8 +46,6 @@ class Drive:
             stop = Stop.INTERRUPTED
         except Exception as error:
             error.result = self._finish(Stop.INTERRUPTED)  # type: ignore[attr-defined]
-            if "Expected: float64, Actual: float32" in str(error):
-                error.add_note(_CALLBACK_REMEDY)
             error.add_note("The best point so far is in the `result` attribute of this error.")
             raise
         return self._finish(stop)

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 
 from jaxminlp._driver.ledger import UNBOUNDED, Ledger
@@ -12,8 +11,8 @@ from jaxminlp._driver.sheet import plain, sheet_at
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.black_box import calls_in
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.problem import evaluation_of
-from jaxminlp._nlp import multipliers
+from jaxminlp._model.precision import precision
+from jaxminlp._model.problem import Multipliers, evaluation_of, multipliers_of
 
 
 def result_of(ledger: Ledger, stop: Stop | None) -> Result:
@@ -114,14 +113,16 @@ def _failures(ledger: Ledger) -> str:
     return f" {count} evaluations failed, the first with {logbook.first_failure}."
 
 
-def _multipliers_at(flat: Flat, x: np.ndarray) -> multipliers.Multipliers:
+def _multipliers_at(flat: Flat, x: np.ndarray) -> Multipliers:
+    from jaxminlp._nlp import multipliers  # most solves never ask for them
+
     found = np.full(flat.row_count, np.nan), np.full(flat.size, np.nan)
     if not calls_in(flat.trace):
         try:
-            with jax.enable_x64(True):
+            with precision(True):
                 found = Clock().call(
                     flat.trace.executables, "multipliers", multipliers.estimate, flat, x
                 )
         except (TypeError, ValueError, NotImplementedError) as error:
             warn(f"The multipliers are NaN, because JAX cannot differentiate the model: {error}")
-    return multipliers.dressed(flat, *map(np.asarray, found))
+    return multipliers_of(flat, *map(np.asarray, found))

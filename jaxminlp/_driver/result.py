@@ -14,7 +14,7 @@ from jaxminlp._driver import archive
 from jaxminlp._driver.report import report
 from jaxminlp._driver.sheet import Sheet
 from jaxminlp._driver.trees import to_plain
-from jaxminlp._nlp.multipliers import Multipliers
+from jaxminlp._model.problem import Multipliers
 
 
 class Status(StrEnum):

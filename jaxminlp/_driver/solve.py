@@ -23,6 +23,7 @@ from jaxminlp._driver.team import Team
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
 from jaxminlp._model.arrays import under_transformation
+from jaxminlp._model.precision import fresh_constants
 from jaxminlp._model.problem import Problem
 from jaxminlp._options import require_count, require_within, with_known_options
 
@@ -84,6 +85,7 @@ def solve(
     display = Display(progress if team.leads else False, clock, limits)
     with ExitStack() as stack:
         stack.callback(display.close, None, None)
+        stack.enter_context(fresh_constants())
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(interrupts.caught())
         if team.devices:

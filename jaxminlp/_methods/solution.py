@@ -7,9 +7,7 @@ import jax.numpy as jnp
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
-from jaxminlp._nlp.conditions import by_row_and_column, continuous
-from jaxminlp._nlp.multipliers import Multipliers, dressed
-from jaxminlp._nlp.sensitivity import sensitivity
+from jaxminlp._model.problem import Multipliers, multipliers_of
 
 
 class Solution(NamedTuple):
@@ -30,6 +28,10 @@ class Solution(NamedTuple):
 
 def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
     """The solution at a point that a search found without seeing any derivative of ``flat``."""
+    # Every method has a `best`, but `solve` never calls it, and should not wait for these.
+    from jaxminlp._nlp.conditions import by_row_and_column, continuous
+    from jaxminlp._nlp.sensitivity import sensitivity
+
     fixed, x = jax.lax.stop_gradient((flat, x))
     fun, rows = fixed.values(x)
     feasible = fixed.judge(fun, rows).feasible & ~fixed.is_empty
@@ -44,7 +46,9 @@ def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
         fun=flat.trace.sign * (fun + shifts.fun),
         feasible=feasible,
         violation=jnp.max(fixed.margins(rows), initial=0) + shifts.violation,
-        multipliers=dressed(flat, *by_row_and_column(flat, found.multipliers + shifts.multipliers)),
+        multipliers=multipliers_of(
+            flat, *by_row_and_column(flat, found.multipliers + shifts.multipliers)
+        ),
         evaluations=evaluations,
         differentiable=found.differentiable,
     )

@@ -8,13 +8,18 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 Array = Any  # a NumPy array, a JAX array or a tracer
-_ON_THE_HOST = (np.ndarray, np.generic, float, int)
+_ON_THE_HOST = (np.ndarray, np.generic, float, int, type(None))
+_LARGE_BYTES = 2**13  # past this, copying an argument costs more than the rest of a call
 
 
 def is_traced(*trees: Any) -> bool:
     # Flattening is the slow part, and the host asks this a hundred times in a short solve.
-    nested = [tree for tree in trees if not isinstance(tree, _ON_THE_HOST)]
-    return bool(nested) and any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(nested))
+    for tree in trees:
+        if not isinstance(tree, _ON_THE_HOST):
+            for leaf in jax.tree.leaves(tree):
+                if isinstance(leaf, jax.core.Tracer):
+                    return True
+    return False
 
 
 def under_transformation() -> bool:
@@ -35,17 +40,18 @@ def float_dtype() -> np.dtype:
 
 
 def unshared(value: Array) -> Array:
-    """A NumPy array as a new object, which JAX has not seen at another precision.
-
-    For as long as anything holds its conversion of an array, JAX reuses it whatever the x64
-    setting: float32 values would leak into a float64 solve, and float64 ones break a float32 run.
-    """
+    """A NumPy array as a new object, which JAX has not converted at another precision."""
     return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def fetched(tree: Any) -> Any:
+    """NumPy copies and scalars, unless the values are traced."""
+    return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.array(leaf)[()], tree)
 
 
 def resident(value: Array) -> Array:
     """A large NumPy array moved to the device; a small one is quicker to pass with each call."""
-    is_large = isinstance(value, np.ndarray) and value.nbytes > 2**13
+    is_large = isinstance(value, np.ndarray) and value.nbytes > _LARGE_BYTES
     return jax.device_put(value) if is_large else value
 
 

@@ -15,7 +15,8 @@ from jax.extend.core import Primitive, subjaxprs
 from jax.interpreters import ad, batching, mlir
 
 from jaxminlp._model.arrays import float_dtype, is_traced
-from jaxminlp._model.tracing import Trace, once_per_trace, primitives_of
+from jaxminlp._model.jaxprs import primitives_of
+from jaxminlp._model.tracing import Trace, once_per_trace
 
 OUT_OF_REACH = (
     "A jm.black_box is called inside jax.jit, vmap, scan, while_loop or cond, where the solver "

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.tracing import once_per_trace, primitives_of
+from jaxminlp._model.jaxprs import primitives_of
+from jaxminlp._model.tracing import VALUES, once_per_trace
 
 Mode = Callable[..., Callable[..., Any]]
 
@@ -27,7 +28,7 @@ def modes(flat: Flat) -> list[Mode]:
     A ``while_loop`` has no reverse mode, and a callback has neither.
     """
     # A custom_vjp refuses forward mode only when it is lowered, which is too late.
-    reverse_only = any("custom_vjp" in p.name for p in primitives_of(flat.trace.part((0, 1))[0]))
+    reverse_only = any("custom_vjp" in p.name for p in primitives_of(flat.trace.part(VALUES)[0]))
     offered: list[Mode] = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
     return [mode for mode in offered if _applies(mode(stacked, 1), flat)]
 

@@ -13,6 +13,8 @@ from jaxminlp._model.layout import Layout
 from jaxminlp._model.ranking import Score, score_of
 from jaxminlp._model.tracing import Trace
 
+_NO_BOUND = 1e15  # users write such numbers for none, and sampling between them would find nothing
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +46,21 @@ class Flat:
         return self.trace.dtype
 
     @property
+    def limits(self) -> tuple[Array, Array]:
+        return self.row_lower, self.row_upper
+
+    @property
+    def natural_bounds(self) -> tuple[Array, Array]:
+        return self.layout.to_natural(self.lower), self.layout.to_natural(self.upper)
+
+    @property
     def discrete(self) -> np.ndarray:
         """(n,) static mask of the columns that must be whole numbers."""
         return self.layout.discrete
 
     @functools.cached_property
     def _xp(self) -> Any:
-        return namespace(self)
+        return namespace(*self.data, self.lower, self.upper, *self.limits, self.tolerance)
 
     def _namespace(self, values: Array) -> Any:
         return namespace(values) if self._xp is np else self._xp
@@ -76,7 +86,7 @@ class Flat:
         xp = self._xp
         lower, upper = (
             xp.where(self.trace.rows.relative & xp.isfinite(limit), xp.maximum(1, abs(limit)), 1)
-            for limit in (self.row_lower, self.row_upper)
+            for limit in self.limits
         )
         return lower, upper
 
@@ -84,17 +94,19 @@ class Flat:
         """(m,) violations as users see them: zero where a row holds, infinite where it is NaN."""
         xp = self._namespace(rows)
         below, above = self.row_lower - rows, rows - self.row_upper
-        if self.trace.rows.relative.any():
+        if self.trace.rows.has_relative:
             lower_unit, upper_unit = self.row_units()
             below, above = below / lower_unit, above / upper_unit
         margin = xp.where(rows < self.row_lower, below, xp.where(rows > self.row_upper, above, 0))
         undefined = xp.isnan(rows) | ~(self.row_lower <= self.row_upper)
         return xp.where(undefined, np.inf, margin)
 
+    def violation(self, rows: Array) -> Array:
+        return self.margins(rows).max(initial=0)
+
     def judge(self, fun: Array, rows: Array) -> Score:
         """The score of values already computed."""
-        excess = self._namespace(rows).max(self.margins(rows) / self.tolerance, initial=0)
-        return score_of(fun, excess)
+        return score_of(fun, (self.margins(rows) / self.tolerance).max(initial=0))
 
     def score(self, x: Array) -> Score:
         return self.judge(*self.values(x))
@@ -102,7 +114,8 @@ class Flat:
     def project(self, x: Array) -> Array:
         """The nearest point of the domain: inside the bounds, and whole where it must be."""
         xp = self._namespace(x)
-        return xp.clip(xp.where(self.discrete, xp.round(x) + 0.0, x), self.lower, self.upper)
+        whole = xp.where(self.discrete, xp.rint(x) + 0.0, x)
+        return xp.minimum(xp.maximum(whole, self.lower), self.upper)
 
     def centre(self) -> Array:
         """A point of the domain to stand in where nothing better is known."""
@@ -112,12 +125,12 @@ class Flat:
     def finite_box(self, reach: Array) -> tuple[Array, Array]:
         """The bounds, with each infinite one replaced by a point ``reach`` scales away."""
         xp = self._namespace(reach)
-        anchor = xp.clip(0, self.lower, self.upper)
+        anchor = xp.minimum(xp.maximum(0, self.lower), self.upper)
         span = reach * xp.maximum(1, abs(anchor))
         span = xp.where(self.discrete, xp.ceil(span), span)
         return (
-            xp.where(self.lower > -_HUGE, self.lower, xp.maximum(self.lower, anchor - span)),
-            xp.where(self.upper < _HUGE, self.upper, xp.minimum(self.upper, anchor + span)),
+            xp.where(self.lower > -_NO_BOUND, self.lower, xp.maximum(self.lower, anchor - span)),
+            xp.where(self.upper < _NO_BOUND, self.upper, xp.minimum(self.upper, anchor + span)),
         )
 
     def sample(self, key: Array, count: int, reach: Array = 10.0) -> Array:
@@ -136,7 +149,3 @@ class Flat:
     def decode(self, x: Array, *, int_categories: bool = True) -> Any:
         """The user's pytree for a point."""
         return self.layout.unflatten(self.layout.to_natural(x), int_categories=int_categories)
-
-
-# Users write such numbers for "no bound", and sampling between them would find nothing.
-_HUGE = 1e15

@@ -12,23 +12,21 @@ import jax
 import numpy as np
 
 from jaxminlp._model.arrays import Array, namespace, path_name
+from jaxminlp._model.blocks import Blocks
 from jaxminlp._model.variables import Block, Variable
 
+_COMPARE_ALL = 32  # up to this many values, comparing with all beats a binary search in XLA
+_ROW_MATCH = 1e-6  # relative; a catalogue's row is still itself after rounding to float32
 
-class Layout:
+
+class Layout(Blocks[Block]):
     """Where each variable sits in the flat vector, and of what kind each column is."""
 
     def __init__(self, variables: Any) -> None:
-        leaves, self.treedef = jax.tree.flatten_with_path(variables)
-        self.blocks = [_block_of(path_name(path, "x"), leaf) for path, leaf in leaves]
-        ends = np.cumsum([block.lower.size for block in self.blocks], dtype=int)
-        self.size = int(ends[-1]) if self.blocks else 0
+        leaves, treedef = jax.tree.flatten_with_path(variables)
+        super().__init__(treedef, [_block_of(path_name(path, "x"), leaf) for path, leaf in leaves])
         if self.size == 0:
             raise ValueError("The problem has no variables. Declare one, such as jm.Real(0, 1).")
-        self.spans = [
-            slice(int(end) - block.lower.size, int(end))
-            for block, end in zip(self.blocks, ends, strict=True)
-        ]
         self.lower = self._gather(block.lower for block in self.blocks)
         self.upper = self._gather(block.upper for block in self.blocks)
         self.discrete = self._gather(block.discrete for block in self.blocks)
@@ -36,15 +34,11 @@ class Layout:
         self.relaxable = self._gather(block.relax for block in self.blocks) | ~self.discrete
         self.start = self._gather(np.nan if b.start is None else b.start for b in self.blocks)
         self.in_value_set = self._gather(block.values is not None for block in self.blocks)
+        self.has_value_sets = bool(self.in_value_set.any())
 
     def _gather(self, parts: Iterator[Any]) -> np.ndarray:
         pairs = zip(parts, self.blocks, strict=True)
         return np.concatenate([np.broadcast_to(part, b.shape).ravel() for part, b in pairs])
-
-    @property
-    def names(self) -> list[str]:
-        """The name of each column."""
-        return [block.label(i) for block in self.blocks for i in range(block.lower.size)]
 
     def to_natural(self, x: Array) -> Array:
         """Index coordinates to natural ones, along the first axis."""
@@ -55,7 +49,7 @@ class Layout:
         return self._through_value_sets(x, _rank_of)
 
     def _through_value_sets(self, x: Array, convert: Any) -> Array:
-        if not self.in_value_set.any():
+        if not self.has_value_sets:
             return x
         parts = [
             x[span] if block.values is None else convert(block.values, x[span])
@@ -65,22 +59,15 @@ class Layout:
 
     def unflatten(self, x: Array, *, int_categories: bool = True) -> Any:
         """The user's pytree for a natural vector, as the model's functions receive it."""
-        leaves = []
-        for block, span in zip(self.blocks, self.spans, strict=True):
-            part = x[span].reshape(block.shape)
-            if block.catalogue is not None:
-                part = jax.tree.map(
-                    lambda column, row=part: _value_at(column, row), block.catalogue
-                )
-            elif block.categorical and int_categories:
-                part = namespace(part).round(part).astype(int)
-            leaves.append(jax.tree.map(lambda leaf: leaf[()], part))
-        return self.treedef.unflatten(leaves)
 
-    def unflatten_columns(self, columns: Array) -> Any:
-        """One number a column (a multiplier, say) in the structure of the variables."""
+        def leaf(block: Block, part: Array) -> Any:
+            if block.catalogue is not None:
+                return jax.tree.map(lambda column: _value_at(column, part)[()], block.catalogue)
+            is_index = block.categorical and int_categories
+            return (part.round().astype(int) if is_index else part)[()]
+
         pairs = zip(self.blocks, self.spans, strict=True)
-        return self.treedef.unflatten([columns[span].reshape(b.shape)[()] for b, span in pairs])
+        return self.treedef.unflatten([leaf(b, x[span].reshape(b.shape)) for b, span in pairs])
 
     def flatten(
         self, point: Any, role: str, *, partial: bool = False, exact_rows: bool = False
@@ -96,10 +83,15 @@ class Layout:
         template = self.treedef.unflatten(self.blocks)
         given = dict(_match(template, point, role, partial))
         xp = namespace(point)
-        parts = [_columns_of(block, given.get(block), role, partial, xp) for block in self.blocks]
-        for block, ranks in zip(self.blocks, parts, strict=True):
-            if exact_rows and xp is np and block.catalogue is not None:
-                _require_rows(block, given.get(block), ranks, role)
+        parts = []
+        for block in self.blocks:
+            value = given.get(block)
+            if value is None and partial:
+                parts.append(xp.full(block.size, np.nan))
+            elif block.catalogue is None:
+                parts.append(_shaped(block, value, role, partial, xp))
+            else:
+                parts.append(_nearest_row(block, value, role, partial, exact_rows, xp))
         return xp.concatenate(parts)
 
 
@@ -117,7 +109,7 @@ def _value_at(values: np.ndarray, rank: Array) -> Array:
     """Linear interpolation in a table, exact at whole ranks."""
     xp = namespace(rank)
     table = xp.asarray(values, rank.dtype)
-    below = xp.clip(xp.floor(xp.nan_to_num(rank)), 0, max(len(values) - 2, 0))
+    below = xp.fmin(xp.fmax(xp.floor(rank), 0), max(len(values) - 2, 0))  # 0 for NaN
     left = below.astype(np.int32)
     share = rank - below
     return (1 - share) * table[left] + share * table[xp.minimum(left + 1, len(values) - 1)]
@@ -129,7 +121,7 @@ def _rank_of(values: np.ndarray, value: Array) -> Array:
     table = xp.asarray(values, value.dtype)
     if len(values) == 1:
         return value - table[0]
-    options = {} if xp is np else {"method": "compare_all" if len(values) <= 32 else "scan"}
+    options = {"method": "compare_all"} if xp is not np and len(values) <= _COMPARE_ALL else {}
     left = xp.clip(xp.searchsorted(table, value, side="right", **options) - 1, 0, len(values) - 2)
     return left.astype(value.dtype) + (value - table[left]) / (table[left + 1] - table[left])
 
@@ -167,14 +159,6 @@ def _children(node: Any) -> list[Any]:
     return jax.tree.leaves(node, is_leaf=lambda child: child is not node)
 
 
-def _columns_of(block: Block, value: Any, role: str, partial: bool, xp: Any) -> Array:
-    if value is None and partial:
-        return xp.full(block.lower.size, np.nan)
-    if block.catalogue is not None:
-        return _nearest_row(block, value, role, partial, xp)
-    return _shaped(block, value, role, partial, xp)
-
-
 def _shaped(block: Block, value: Any, role: str, partial: bool, xp: Any) -> Array:
     try:
         if value is None:
@@ -192,20 +176,7 @@ def _shaped(block: Block, value: Any, role: str, partial: bool, xp: Any) -> Arra
     return xp.broadcast_to(array, block.shape).ravel()
 
 
-def _require_rows(block: Block, row: Any, ranks: np.ndarray, role: str) -> None:
-    if np.isnan(ranks).any():
-        return
-    columns, structure = jax.tree.flatten(block.catalogue)
-    for column, entry in zip(columns, structure.flatten_up_to(row), strict=True):
-        given = _shaped(block, entry, role, True, np)
-        if not np.all(np.isclose(given, column[ranks.astype(int)], 1e-6, 0) | np.isinf(given)):
-            raise ValueError(
-                f"{role} holds {row!r} for variable {block.name}, which is not a row of its "
-                "catalogue. Give the first or last row that is allowed."
-            )
-
-
-def _nearest_row(block: Block, row: Any, role: str, partial: bool, xp: Any) -> Array:
+def _nearest_row(block: Block, row: Any, role: str, partial: bool, exact: bool, xp: Any) -> Array:
     columns, structure = jax.tree.flatten(block.catalogue)
     try:
         entries = structure.flatten_up_to(row)
@@ -214,9 +185,19 @@ def _nearest_row(block: Block, row: Any, role: str, partial: bool, xp: Any) -> A
             f"{role} holds {row!r} for variable {block.name}, which is a catalogue. Give a row "
             f"with all its columns, such as {jax.tree.map(lambda c: float(c[0]), block.catalogue)}."
         ) from None
+    pairs = [
+        (c, _shaped(block, e, role, partial, xp)) for c, e in zip(columns, entries, strict=True)
+    ]
     distance: Array = 0.0
-    for column, entry in zip(columns, entries, strict=True):
-        value = xp.clip(_shaped(block, entry, role, partial, xp), column.min(), column.max())
-        gap = value[:, None] - column[None, :]
+    for column, value in pairs:
+        gap = xp.clip(value, column.min(), column.max())[:, None] - column[None, :]
         distance = distance + (gap / (np.ptp(column) or 1.0)) ** 2
-    return xp.where(xp.isnan(distance[:, 0]), np.nan, xp.argmin(distance, axis=1).astype(float))
+    nearest, missing = xp.argmin(distance, axis=1), xp.isnan(distance[:, 0])
+    if exact and xp is np and not missing.any():
+        for column, value in pairs:
+            if not np.all(np.isclose(value, column[nearest], _ROW_MATCH, 0) | np.isinf(value)):
+                raise ValueError(
+                    f"{role} holds {row!r} for variable {block.name}, which is not a row of its "
+                    "catalogue. Give the first or last row that is allowed."
+                )
+    return xp.where(missing, np.nan, nearest.astype(float))

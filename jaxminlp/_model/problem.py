@@ -6,17 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxminlp._model.arrays import (
-    Array,
-    is_traced,
-    namespace,
-    path_name,
-    under_transformation,
-    unshared,
-)
+from jaxminlp._model.arrays import Array, fetched, is_traced, namespace, path_name, unshared
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.layout import Layout
+from jaxminlp._model.precision import in_float64
 from jaxminlp._model.tracing import Model, Trace, trace
+
+# Some thousand rounding errors in float32; in float64 what other solvers use.
+_DEFAULT_TOLERANCE = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
 
 
 class Evaluation(NamedTuple):
@@ -27,6 +24,14 @@ class Evaluation(NamedTuple):
     equalities: Any
     violation: Any
     shared: Any = None
+
+
+class Multipliers(NamedTuple):
+    """Signed so that the gradient of ``fun + multipliers · rows + bounds · x`` vanishes."""
+
+    inequalities: Any
+    equalities: Any
+    bounds: Any
 
 
 @jax.tree_util.register_pytree_node_class
@@ -125,17 +130,12 @@ class Problem:
             )
         return self.tree_unflatten(self._model, (self._params, new_lower, new_upper))
 
+    @in_float64
     def evaluate(self, x: Any) -> Evaluation:
         """The objective, the constraints and their largest violation at a point.
 
         It computes in float64, except under a JAX transformation, where it follows the caller.
         """
-        if under_transformation():
-            return self._evaluate(x)
-        with jax.enable_x64(True):
-            return self._evaluate(x)
-
-    def _evaluate(self, x: Any) -> Evaluation:
         flat = flatten(self)
         point = flat.layout.flatten(x, "x").astype(flat.dtype)
         if not is_traced(point):
@@ -156,12 +156,20 @@ def _check_categories(layout: Layout, point: np.ndarray) -> None:
 
 
 def evaluation_of(flat: Flat, fun: Array, rows: Array, shared: Any) -> Evaluation:
-    """Flat values, dressed in the user's sense and structures."""
-    if not is_traced(fun, rows, shared):
-        fun, rows, shared = jax.tree.map(lambda a: np.array(a)[()], (fun, rows, shared))
+    """Flat values in the user's sense and structures."""
+    fun, rows, shared = fetched((fun, rows, shared))
     with np.errstate(invalid="ignore"):
-        violation = namespace(flat, rows).max(flat.margins(rows), initial=0)
-    return Evaluation(flat.trace.sign * fun, *flat.trace.rows.unflatten(rows), violation, shared)
+        violation = flat.violation(rows)
+    inequalities, equalities = flat.trace.rows.split(rows)
+    return Evaluation(flat.trace.sign * fun, inequalities, equalities, violation, shared)
+
+
+def multipliers_of(flat: Flat, on_rows: Array, on_bounds: Array | None = None) -> Multipliers:
+    """Flat multipliers in the user's sense and structures."""
+    sign = flat.trace.sign
+    bounds = None if on_bounds is None else flat.layout.split(sign * on_bounds + 0.0)
+    inequalities, equalities = flat.trace.rows.split(sign * on_rows + 0.0)
+    return Multipliers(inequalities, equalities, bounds)
 
 
 def flatten(problem: Problem, tolerance: Any = None) -> Flat:
@@ -174,10 +182,9 @@ def flatten(problem: Problem, tolerance: Any = None) -> Flat:
     traced, captured = trace(problem._model)
     dtype = traced.dtype
     data = (*_cast_params(traced, problem._params), *captured)
-    default = 1e-6 if dtype == np.float64 else 1e-4
     with np.errstate(over="ignore"):
         bounds = [_cast(bound, dtype) for bound in (problem._lower, problem._upper)]
-    tolerances = traced.rows.tolerances(tolerance, default).astype(dtype)
+    tolerances = traced.rows.tolerances(tolerance, _DEFAULT_TOLERANCE[dtype]).astype(dtype)
     return Flat(traced, data, bounds[0], bounds[1], *traced.limits(data), tolerances)
 
 
@@ -237,6 +244,9 @@ def _like(declared: Any, params: Any) -> Any:
 
 
 def _check_params(declared: Any, params: Any) -> None:
+    (declared_leaves, structure), (leaves, found) = map(jax.tree.flatten, (declared, params))
+    if found == structure and [*map(np.shape, leaves)] == [a.shape for a in declared_leaves]:
+        return
     wanted, given = (
         {path_name(path, "params"): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(t)}
         for t in (declared, params)
@@ -250,11 +260,9 @@ def _check_params(declared: Any, params: Any) -> None:
                 f"params leaf {name} {fault}. Give the declared leaves and shapes, {wanted}; "
                 "use jax.vmap for a batch, or a new Problem for another structure."
             )
-    if jax.tree.structure(declared) != jax.tree.structure(params):
-        raise ValueError(
-            f"params has structure {jax.tree.structure(params)}, but was declared as "
-            f"{jax.tree.structure(declared)}. Use the same containers."
-        )
+    raise ValueError(
+        f"params has structure {found}, but was declared as {structure}. Use the same containers."
+    )
 
 
 def _tightened(layout: Layout, given: Any, current: Array, side: str) -> Array:
@@ -270,10 +278,9 @@ def _tightened(layout: Layout, given: Any, current: Array, side: str) -> Array:
         name = layout.names[int(np.argmax(present & np.isnan(natural)))]
         raise ValueError(f"{role} is NaN for variable {name}. Use -inf or inf for no bound.")
     xp = namespace(natural, current)
-    if side == "lower":
-        bound = xp.maximum(_rounded_inward(layout, natural, 1), unshared(layout.lower))
-    else:
-        bound = xp.minimum(_rounded_inward(layout, natural, -1), unshared(layout.upper))
+    inward, declared = (1, layout.lower) if side == "lower" else (-1, layout.upper)
+    tighter = xp.maximum if side == "lower" else xp.minimum
+    bound = tighter(_rounded_inward(layout, natural, inward), unshared(declared))
     return xp.where(present, bound, unshared(current))
 
 
@@ -282,14 +289,11 @@ def _rounded_inward(layout: Layout, bound: Array, inward: int) -> Array:
     xp = namespace(bound)
     index = layout.to_index(bound)
     whole = inward * index
-    if layout.in_value_set.any():
+    if layout.has_value_sets:
         # A member that was rounded to float32 on its way here must still select itself.
         nearest = xp.clip(xp.round(index), unshared(layout.lower), unshared(layout.upper))
         with np.errstate(all="ignore"):
             is_member = layout.to_natural(nearest).astype(np.float32) == bound
         whole = xp.where(layout.in_value_set & is_member, inward * nearest, whole)
-    return xp.where(layout.discrete, _without_negative_zero(inward * xp.ceil(whole)), index)
-
-
-def _without_negative_zero(value: Array) -> Array:
-    return namespace(value).where(value == 0, 0.0, value)
+    whole = inward * xp.ceil(whole)
+    return xp.where(layout.discrete, xp.where(whole == 0, 0.0, whole), index)  # never -0.0

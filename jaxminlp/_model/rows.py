@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxminlp._model.arrays import Array, path_name
-from jaxminlp._model.variables import element_name
+from jaxminlp._model.arrays import path_name
+from jaxminlp._model.blocks import Blocks, Leaf
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,44 +32,20 @@ def between(lower: Any, value: Any, upper: Any) -> Between:
 
 
 @dataclass(frozen=True, eq=False)
-class RowBlock:
+class RowBlock(Leaf):
     """The rows of one constraint leaf."""
 
-    name: str
-    shape: tuple[int, ...]
     relative: bool = False
-    labels: Sequence[str] | None = None
-
-    @property
-    def size(self) -> int:
-        return int(np.prod(self.shape))
 
 
-class Rows:
-    """Where each constraint sits among the flat rows: inequalities first, then equalities."""
+class Rows(Blocks[RowBlock]):
+    """Where each constraint sits among the flat rows, for the pair (inequalities, equalities)."""
 
     def __init__(self, treedef: Any, blocks: Sequence[RowBlock]) -> None:
-        self.treedef = treedef  # of the pair (inequalities, equalities)
-        self.blocks = list(blocks)
+        super().__init__(treedef, blocks)
         sizes = [block.size for block in blocks]
-        ends = np.cumsum(sizes, dtype=int)
-        self.spans = [slice(int(e) - size, int(e)) for size, e in zip(sizes, ends, strict=True)]
-        self.size = sum(sizes)
         self.relative = np.repeat(np.array([block.relative for block in blocks], bool), sizes)
-
-    @property
-    def names(self) -> list[str]:
-        """The name of each row."""
-        return [
-            element_name(block.name, block.shape, i) if block.labels is None else block.labels[i]
-            for block in self.blocks
-            for i in range(block.size)
-        ]
-
-    def unflatten(self, rows: Array) -> tuple[Any, Any]:
-        """One number a row, as the pair of the user's inequalities and equalities."""
-        pairs = zip(self.blocks, self.spans, strict=True)
-        return self.treedef.unflatten([rows[span].reshape(b.shape)[()] for b, span in pairs])
+        self.has_relative = bool(self.relative.any())
 
     def tolerances(self, tolerance: Any, default: float) -> np.ndarray:
         """The tolerance of each row, from one number or from numbers by constraint name."""
@@ -78,7 +54,8 @@ class Rows:
             return np.full(self.size, _positive(value, "tolerance", ()))
         each = np.full(self.size, default)
         names = self.names
-        for path, value in jax.tree.leaves_with_path(dict(tolerance), is_leaf=_is_not_dict):
+        given = jax.tree.leaves_with_path(dict(tolerance), lambda node: not isinstance(node, dict))
+        for path, value in given:
             # A key that is not a string has the kind of its constraint in front.
             spellings = [path_name(path, kind) for kind in ("inequalities", "equalities")]
             key = max(spellings, key=lambda key: any(_is_within(name, key) for name in names))
@@ -97,10 +74,6 @@ class Rows:
         return each
 
 
-def _is_not_dict(node: Any) -> bool:
-    return not isinstance(node, dict)
-
-
 def _is_within(name: str, key: str) -> bool:
     return name == key or name.startswith((f"{key}.", f"{key}["))
 
@@ -110,7 +83,7 @@ def _positive(value: Any, role: str, shape: tuple[int, ...]) -> np.ndarray:
         array = np.broadcast_to(np.asarray(value, float), shape)
     except (TypeError, ValueError):
         array = np.array(np.nan)
-    if not np.all((array > 0) & np.isfinite(array)):
+    if not ((array > 0) & (array < np.inf)).all():
         raise ValueError(
             f"{role} is {value!r}, but must be a positive, finite number that is not traced, such "
             "as 1e-6. To set rows apart, give a dict of such numbers by constraint name."

@@ -16,16 +16,18 @@ def starts_of(flat: Flat, x0: Any) -> Array:
     rows = _natural_rows(flat, x0)
     if not rows and not np.isnan(flat.layout.start).all():
         rows = [flat.layout.start]
-    rows += [np.full(flat.size, np.nan)] * (START_ROWS - len(rows))
+    blank = np.full((max(START_ROWS - len(rows), 0), flat.size), np.nan, flat.dtype)
+    if not rows:
+        return blank
     xp = namespace(rows, flat)
-    points = flat.layout.to_index(xp.stack(rows).astype(flat.dtype).T).T
-    points = xp.stack([flat.project(point) for point in points])
-    return xp.where(xp.isfinite(points), points, np.nan).astype(flat.dtype)
+    points = [flat.project(flat.layout.to_index(row.astype(flat.dtype))) for row in rows]
+    starts = xp.concatenate([xp.stack(points), blank])
+    return xp.where(xp.isfinite(starts), starts, np.nan).astype(flat.dtype)
 
 
 def completed(flat: Flat, start: Array) -> Array:
     """A start with the centre of the domain wherever it gives nothing."""
-    xp = namespace(flat, start)
+    xp = namespace(start, flat.lower, flat.upper)
     return xp.where(xp.isnan(start), flat.centre(), start)
 
 

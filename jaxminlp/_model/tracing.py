@@ -1,7 +1,9 @@
 """Trace the user's functions once, to a jaxpr that every stage evaluates in their place."""
 
 import contextlib
+import enum
 import functools
+import itertools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -10,16 +12,32 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Primitive, subjaxprs
+from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxminlp._model.arrays import Array, float_dtype, is_traced, path_name, unshared
+from jaxminlp._model.arrays import Array, float_dtype, is_traced, namespace, path_name, unshared
+from jaxminlp._model.jaxprs import mixes_comparison, primitives_of
 from jaxminlp._model.layout import Layout
-from jaxminlp._model.rows import Between, RowBlock, Rows
+from jaxminlp._model.precision import fresh_constants
+from jaxminlp._model.returns import check_shared, comparison_error, constraint_of, scalar_of
+from jaxminlp._model.rows import Rows
 from jaxminlp._model.trace_errors import explain
 
 _Subject = TypeVar("_Subject")
 _Fact = TypeVar("_Fact")
+
+
+class Output(enum.IntEnum):
+    """What the jaxpr of a `Trace` gives, in order."""
+
+    FUN = 0  # in the user's sense
+    ROWS = 1
+    LOWER = 2
+    UPPER = 3
+    SHARED = 4  # the first of its leaves, if any
+
+
+VALUES, LIMITS = (Output.FUN, Output.ROWS), (Output.LOWER, Output.UPPER)
 
 
 @dataclass(eq=False)
@@ -42,8 +60,7 @@ class Trace:
     """A model at one precision.
 
     The jaxpr takes the natural vector, then the *data*: the leaves of ``params`` and any tracers
-    that the functions close over. It gives the objective in the user's sense, the rows, their
-    lower and upper limits, and the leaves of the shared value.
+    that the functions close over. It gives each `Output`.
     """
 
     layout: Layout
@@ -62,7 +79,7 @@ class Trace:
         """``function`` with its first arguments fixed, jitted for as long as the problem lives."""
         key = (function, *static)
         if key not in self.executables:
-            self.executables[key] = jax.jit(lambda *args: function(*static, *args))
+            self.executables[key] = jax.jit(fresh_constants()(lambda *a: function(*static, *a)))
         return self.executables[key]
 
     def part(self, outputs: Sequence[int]) -> tuple[Jaxpr, list[bool]]:
@@ -73,6 +90,7 @@ class Trace:
             self._parts[key] = dce_jaxpr(self.jaxpr, wanted)
         return self._parts[key]
 
+    @fresh_constants()  # JAX traces a user's custom derivative only here
     def _call(self, outputs: Sequence[int], x: Array, data: Sequence[Array]) -> list[Array]:
         jaxpr, used = self.part(outputs)
         inputs = [
@@ -82,18 +100,19 @@ class Trace:
 
     def values(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array]:
         """The objective to minimise and the (m,) rows at a natural (n,) vector."""
-        fun, rows = self._call((0, 1), x, data)
+        fun, rows = self._call(VALUES, x, data)
         return (fun if self.sign > 0 else -fun), rows
 
     def values_and_shared(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, Any]:
-        fun, rows, *shared = self._call((0, 1, *range(4, len(self.jaxpr.outvars))), x, data)
+        leaves = range(Output.SHARED, Output.SHARED + self.shared_treedef.num_leaves)
+        fun, rows, *shared = self._call((*VALUES, *leaves), x, data)
         return self.sign * fun, rows, self.shared_treedef.unflatten(shared)
 
     def limits(self, data: Sequence[Array]) -> tuple[Array, Array]:
         """The (m,) lower and upper limits of the rows."""
         if self.fixed_limits is not None:
             return self.fixed_limits
-        lower, upper = self.jitted(self._call, (2, 3), None)(data)
+        lower, upper = self.jitted(self._call, LIMITS, None)(data)
         return (lower, upper) if is_traced(lower, upper) else (np.asarray(lower), np.asarray(upper))
 
 
@@ -145,33 +164,39 @@ def _trace_with_float_params(model: Model, dtype: np.dtype) -> tuple[Trace, list
     return traced
 
 
+@fresh_constants()
 def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Array]]:
     dtype = float_dtype()
     param_leaves, param_treedef = jax.tree.flatten(model.params)
     seen: dict[str, Any] = {}
 
-    def whole_model(x: Array, *leaves: Array) -> list[Array]:
+    def whole_model(x: Array, *params: Array) -> list[Array]:
         arguments = [model.layout.unflatten(x)]
         if model.params is not None:
-            arguments.append(param_treedef.unflatten(leaves))
+            arguments.append(param_treedef.unflatten(params))
         shared = None
         if model.shared is not None:
             shared = _call_user(model, "shared", arguments)
-            _check_shared(shared)
+            check_shared(shared)
             arguments.append(shared)
-        fun = _scalar(_call_user(model, "objective", arguments), dtype)
+        fun = scalar_of(_call_user(model, "objective", arguments), dtype)
         kinds = ("inequalities", "equalities")
         trees = [_call_user(model, kind, arguments) for kind in kinds]
-        sided = [
-            _two_sided(path_name(path, kind), leaf, kind, dtype)
+        leaves = [
+            constraint_of(path_name(path, kind), leaf, kind, dtype)
             for kind, tree in zip(kinds, trees, strict=True)
             for path, leaf in jax.tree.leaves_with_path(tree)
         ]
-        seen["rows"] = Rows(jax.tree.structure(tuple(trees)), [block for block, _ in sided])
-        lower, rows, upper = (_join([parts[i] for _, parts in sided], dtype) for i in range(3))
+        seen["rows"] = Rows(jax.tree.structure(tuple(trees)), [leaf.block for leaf in leaves])
+        lower, rows, upper = (
+            _join([getattr(leaf, part) for leaf in leaves], dtype)
+            for part in ("lower", "value", "upper")
+        )
         seen["limits"] = None if is_traced(lower, upper) else (lower, upper)
         shared_leaves, seen["shared"] = jax.tree.flatten(shared)
-        return [jnp.asarray(out) for out in (fun, rows, lower, upper, *shared_leaves)]
+        # Each leaf's rows go last, to be checked and then dropped.
+        outputs = (fun, rows, lower, upper, *shared_leaves, *(leaf.value for leaf in leaves))
+        return [out if is_traced(out) else jnp.asarray(out) for out in outputs]
 
     inputs = [
         jax.ShapeDtypeStruct(p.shape, d) for p, d in zip(param_leaves, param_dtypes, strict=True)
@@ -181,19 +206,28 @@ def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Arra
     constant = [pair for pair in pairs if not is_traced(pair[1])]
     captured = [pair for pair in pairs if is_traced(pair[1])]
     invars = [*(var for var, _ in constant), *closed.jaxpr.invars, *(var for var, _ in captured)]
-    unnamed = closed.jaxpr.debug_info._replace(arg_names=None)
+    unnamed = closed.jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    outvars = closed.jaxpr.outvars[: Output.SHARED + seen["shared"].num_leaves]
+    mixed = mixes_comparison(closed.jaxpr)[len(outvars) :]
+    for block in itertools.compress(seen["rows"].blocks, mixed):
+        raise comparison_error(block.name, "has a comparison among its entries")
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=invars, outvars=outvars, debug_info=unnamed)
+    if any(primitive.name == "pure_callback" for primitive in primitives_of(jaxpr)):
+        from jaxminlp._model.callbacks import rerouted  # few models have one
+
+        jaxpr = rerouted(jaxpr)
     found = Trace(
         layout=model.layout,
         rows=seen["rows"],
         sign=-1.0 if model.sense == "max" else 1.0,
         dtype=dtype,
-        jaxpr=closed.jaxpr.replace(constvars=[], invars=invars, debug_info=unnamed),
+        jaxpr=jaxpr,
         constants=[unshared(value) for _, value in constant],
         param_dtypes=param_dtypes,
         shared_treedef=seen["shared"],
         fixed_limits=seen["limits"],
     )
-    if found.part((2, 3))[1][len(constant)]:
+    if found.part(LIMITS)[1][len(constant)]:
         raise ValueError(
             "A limit of jm.between depends on the variables, but limits may use only constants "
             "and params. Move that term into the value, or write two inequalities."
@@ -217,83 +251,5 @@ def _call_user(model: Model, role: str, arguments: list[Any]) -> Any:
     return value
 
 
-def _check_shared(value: Any) -> None:
-    for path, leaf in jax.tree.leaves_with_path(value):
-        if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex):
-            raise TypeError(
-                f"The shared function returns a {type(leaf).__name__} at "
-                f"{path_name(path, 'shared')}. Return arrays, in a dict, tuple or NamedTuple."
-            )
-
-
-def _real(value: Any, subject: str, dtype: np.dtype) -> Array:
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
-        raise TypeError(f"{subject} is a {type(value).__name__}. Return a jnp array or a number.")
-    array: Array = value if is_traced(value) else np.asarray(value)
-    if array.dtype.kind == "c":
-        raise TypeError(f"{subject} is complex. Return its jnp.real or jnp.abs.")
-    return array.astype(dtype)
-
-
-def _scalar(value: Any, dtype: np.dtype) -> Array:
-    if isinstance(value, list | tuple | dict):
-        raise TypeError(
-            f"The objective returns {type(value).__name__}, but must return one scalar. "
-            "Return a single number, such as the sum of the parts."
-        )
-    array = _real(value, "The objective", dtype)
-    if array.size != 1:
-        raise ValueError(
-            f"The objective returns shape {array.shape}, but must return one scalar. "
-            "Reduce it, with jnp.sum for example; the solver does the batching."
-        )
-    return array.reshape(())
-
-
-def _two_sided(name: str, leaf: Any, kind: str, dtype: np.dtype) -> tuple[RowBlock, list[Array]]:
-    if isinstance(leaf, Between) and kind == "equalities":
-        raise ValueError(
-            f"Constraint {name} is a jm.between among the equalities. Move it to inequalities."
-        )
-    if not isinstance(leaf, Between):
-        leaf = Between(0.0 if kind == "equalities" else -np.inf, leaf, 0.0)
-    lower, value, upper = (_stacked(part) for part in (leaf.lower, leaf.value, leaf.upper))
-    if isinstance(value, bool) or getattr(value, "dtype", None) == np.dtype(bool):
-        raise TypeError(
-            f"Constraint {name} returns booleans, so it was written as a comparison. Return a "
-            "difference instead: a - b for a <= b or a == b, and b - a for a >= b."
-        )
-    lower, upper = (-np.inf if lower is None else lower), (np.inf if upper is None else upper)
-    parts = [_real(part, f"Constraint {name}", dtype) for part in (lower, value, upper)]
-    try:
-        shape = np.broadcast_shapes(*(part.shape for part in parts))
-    except ValueError:
-        raise ValueError(
-            f"Constraint {name} has limits and a value of shapes {[p.shape for p in parts]}, "
-            "which do not fit together. Give scalar limits, or arrays of the value's shape."
-        ) from None
-    if not is_traced(parts[0], parts[2]) and not np.all(parts[0] <= parts[2]):
-        raise ValueError(
-            f"Constraint {name} has crossed or NaN limits. Write jm.between(lower, value, upper) "
-            "with lower <= upper, and inf for a missing limit."
-        )
-    parts = [(jnp if is_traced(p) else np).broadcast_to(p, shape).ravel() for p in parts]
-    return RowBlock(name, shape, leaf.relative, leaf.names), parts
-
-
-def _stacked(part: Any) -> Any:
-    if isinstance(part, list | tuple):
-        return (jnp if is_traced(part) else np).asarray(part)
-    return part
-
-
 def _join(parts: list[Array], dtype: np.dtype) -> Array:
-    if not parts:
-        return np.zeros(0, dtype)
-    return (jnp if is_traced(parts) else np).concatenate(parts)
-
-
-def primitives_of(jaxpr: Jaxpr) -> set[Primitive]:
-    """Those of its own equations and of every jaxpr nested in them."""
-    here = {equation.primitive for equation in jaxpr.eqns}
-    return here.union(*map(primitives_of, subjaxprs(jaxpr)))
+    return namespace(parts).concatenate(parts) if parts else np.zeros(0, dtype)

@@ -10,14 +10,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxminlp._model.arrays import is_traced
+from jaxminlp._model.blocks import Leaf
+
 Shape = int | Sequence[int] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Block(Leaf):
     """The columns of one variable. A value set or catalogue is a column of row numbers."""
 
-    name: str
     lower: np.ndarray
     upper: np.ndarray
     discrete: np.ndarray | bool = False
@@ -25,24 +27,7 @@ class Block:
     categorical: bool = False
     values: np.ndarray | None = None  # ascending
     catalogue: Any = None  # a pytree of equal-length columns
-    labels: Sequence[str] | None = None
     start: np.ndarray | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.lower.shape
-
-    def label(self, position: int) -> str:
-        """The name of one element, such as ``flow[2, 0]``."""
-        if self.labels is not None:
-            return self.labels[position]
-        return element_name(self.name, self.shape, position)
-
-
-def element_name(name: str, shape: tuple[int, ...], position: int) -> str:
-    if not shape:
-        return name
-    return f"{name}[{', '.join(str(i) for i in np.unravel_index(position, shape))}]"
 
 
 class Variable(ABC):
@@ -62,7 +47,7 @@ class Real(Variable):
     shape: Shape = None
 
     def _block(self, name: str) -> Block:
-        return _checked(Block(name, *_broadcast(name, self.lower, self.upper, self.shape)))
+        return _block(name, self.lower, self.upper, self.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +61,7 @@ class Integer(Variable):
     relax: bool = True
 
     def _block(self, name: str) -> Block:
-        lower, upper = _broadcast(name, self.lower, self.upper, self.shape)
-        return _checked(Block(name, lower, upper, discrete=True, relax=self.relax))
+        return _block(name, self.lower, self.upper, self.shape, discrete=True, relax=self.relax)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,7 +72,7 @@ class Binary(Variable):
     relax: bool = True
 
     def _block(self, name: str) -> Block:
-        return Integer(0, 1, shape=self.shape, relax=self.relax)._block(name)
+        return _block(name, 0, 1, self.shape, discrete=True, relax=self.relax)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +95,8 @@ class Discrete(Variable):
         else:
             values = np.unique(_column(name, self.values))
             count = len(values)
-        lower, upper = _broadcast(name, 0, count - 1, self.shape)
-        return Block(name, lower, upper, True, self.relax, values=values, catalogue=catalogue)
+        table = {"values": values, "catalogue": catalogue}
+        return _block(name, 0, count - 1, self.shape, discrete=True, relax=self.relax, **table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +113,8 @@ class Categorical(Variable):
                 f"Variable {name} is Categorical({self.count!r}), but the count must be a whole "
                 "number of 1 or more. Give the number of categories, and index a jnp table with it."
             )
-        lower, upper = _broadcast(name, 0, self.count - 1, self.shape)
-        return Block(name, lower, upper, discrete=True, relax=False, categorical=True)
+        last = self.count - 1
+        return _block(name, 0, last, self.shape, discrete=True, relax=False, categorical=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,15 +129,13 @@ class Columns(Variable):
     relax: bool = True
 
     def _block(self, name: str) -> Block:
-        lower, upper = _broadcast(name, self.lower, self.upper, None)
-        integer = np.broadcast_to(np.asarray(self.integer, bool), lower.shape)
         start = None if self.start is None else np.asarray(self.start, float)
-        block = Block(name, lower, upper, integer, self.relax, labels=self.names, start=start)
-        return _checked(block)
+        kind = {"discrete": np.asarray(self.integer, bool), "relax": self.relax, "start": start}
+        return _block(name, self.lower, self.upper, None, self.names, **kind)
 
 
 def _numbers(name: str, role: str, value: Any) -> np.ndarray:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if is_traced(value):
         raise TypeError(
             f"Variable {name} has traced {role}, but a declaration must be constant. Declare wide "
             "bounds and tighten them with problem.with_bounds, or move the data into params."
@@ -169,22 +151,21 @@ def _numbers(name: str, role: str, value: Any) -> np.ndarray:
         ) from None
 
 
-def _broadcast(name: str, lower: Any, upper: Any, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+def _block(
+    name: str, lower: Any, upper: Any, shape: Shape, labels: Any = None, **kind: Any
+) -> Block:
+    """The columns of a variable. An empty range is refused, and integer bounds round inward."""
     lower, upper = _numbers(name, "bounds", lower), _numbers(name, "bounds", upper)
     try:
         full: Any = np.broadcast_shapes(lower.shape, upper.shape) if shape is None else shape
-        return np.broadcast_to(lower, full).copy(), np.broadcast_to(upper, full).copy()
+        lower, upper = np.broadcast_to(lower, full), np.broadcast_to(upper, full)
     except (TypeError, ValueError):
         raise ValueError(
             f"Variable {name} has bounds of shapes {lower.shape} and {upper.shape} and "
             f"shape={shape!r}, which do not fit together. Give scalar bounds, or arrays of "
             "the variable's shape."
         ) from None
-
-
-def _checked(block: Block) -> Block:
-    """Refuse an empty range, and round integer bounds inward."""
-    lower, upper = block.lower.copy(), block.upper.copy()
+    block = Block(name, lower.shape, labels, lower.copy(), upper.copy(), **kind)
     np.ceil(lower, out=block.lower, where=block.discrete)
     np.floor(upper, out=block.upper, where=block.discrete)
     np.add(block.lower, 0.0, out=block.lower)  # the ceiling of -0.5 is -0.0

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxminlp._model.arrays import Array, is_traced, namespace
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.problem import Multipliers, multipliers_of
 from jaxminlp._nlp.augmented import Weights
-from jaxminlp._nlp.multipliers import Multipliers, dressed
 
 
 class Penalties(NamedTuple):
@@ -20,13 +20,11 @@ class Penalties(NamedTuple):
 
 
 def user_multipliers(flat: Flat, on_rows: Array, on_bounds: Array | None = None) -> Multipliers:
-    if on_bounds is None:
-        return dressed(flat, on_rows, np.zeros(flat.size))._replace(bounds=None)
-    return dressed(flat, on_rows, on_bounds)
+    return multipliers_of(flat, on_rows, on_bounds)
 
 
 def user_penalties(flat: Flat, penalties: Array) -> Penalties:
-    return Penalties(*flat.trace.rows.unflatten(penalties))
+    return Penalties(*flat.trace.rows.split(penalties))
 
 
 def flat_weights(flat: Flat, multipliers: Multipliers | None, penalties: Any) -> Weights:
@@ -47,7 +45,7 @@ def flat_multipliers(flat: Flat, multipliers: Multipliers | None) -> Array:
 
 def flat_bound_multipliers(flat: Flat, bounds: Any) -> Array:
     """(n,) bound multipliers for the objective as minimised."""
-    shapes = flat.layout.unflatten_columns(np.zeros(flat.size))
+    shapes = flat.layout.split(np.zeros(flat.size))
     parts = _spread(bounds, shapes, "multipliers.bounds", 0.0)
     return flat.trace.sign * namespace(parts).concatenate(parts).astype(flat.dtype)
 
@@ -81,7 +79,7 @@ def scheduled_rows(flat: Flat, given: Any, role: str, step: Array | None) -> Arr
 
 def flat_rows(flat: Flat, pair: Any, role: str, default: float) -> Array:
     """(m,) numbers from a pair for the inequalities and the equalities."""
-    shapes = flat.trace.rows.unflatten(np.zeros(flat.row_count))
+    shapes = flat.trace.rows.split(np.zeros(flat.row_count))
     parts = [
         part
         for kind, given, like in zip(Penalties._fields, pair, shapes, strict=False)

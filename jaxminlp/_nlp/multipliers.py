@@ -1,6 +1,6 @@
 """Lagrange multipliers at a point, with the discrete variables held fixed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,6 @@ _HASTY_ROUNDS = 8  # in these every multiplier of the wrong sign is dropped at o
 _ROUNDS = 200
 
 
-class Multipliers(NamedTuple):
-    """Signed so that the gradient of ``fun + multipliers · rows + bounds · x`` vanishes."""
-
-    inequalities: Any
-    equalities: Any
-    bounds: Any
-
-
 class Fit(NamedTuple):
     """The multipliers that best meet the conditions at a point, over its k constraints."""
 
@@ -41,14 +33,6 @@ class Fit(NamedTuple):
 def estimate(flat: Flat, x: Array) -> tuple[Array, Array]:
     """Least-squares (m,) row and (n,) bound multipliers, for the objective as minimised."""
     return by_row_and_column(flat, fit(flat, flat.layout.to_natural(x)).multipliers)
-
-
-def dressed(flat: Flat, on_rows: Array, on_bounds: Array) -> Multipliers:
-    """Flat multipliers in the user's sense and structures."""
-    on_rows, on_bounds = (flat.trace.sign * part + 0.0 for part in (on_rows, on_bounds))
-    return Multipliers(
-        *flat.trace.rows.unflatten(on_rows), flat.layout.unflatten_columns(on_bounds)
-    )
 
 
 def fit(flat: Flat, x: Array) -> Fit:

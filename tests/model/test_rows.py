@@ -46,7 +46,7 @@ def test_rows_without_keys_are_named_by_their_kind():
 
 
 def test_rows_return_in_the_users_structures():
-    inequalities, equalities = flatten(PLANT).trace.rows.unflatten(np.arange(6.0))
+    inequalities, equalities = flatten(PLANT).trace.rows.split(np.arange(6.0))
     np.testing.assert_equal(inequalities, {"pipe": {"flow": [0, 1], "load": 2}, "pipes": 3})
     assert equalities == {"balance": 4, "pipes": 5}
 
@@ -155,3 +155,42 @@ def test_constraints_may_be_empty(nothing):
 def test_a_tolerance_may_name_a_constraint_by_an_integer_key():
     problem = jm.Problem(lambda x: x, jm.Real(), equalities=lambda x: {1: x, 2: x - 1})
     assert flatten(problem, {2: 0.5}).tolerance.tolist() == pytest.approx([1e-6, 0.5])
+
+
+def rows_of(function):
+    return flatten(jm.Problem(jnp.sum, jm.Real(shape=2), inequalities=lambda x: {"a": function(x)}))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.array([x[0] - 1, x[1] <= 2]),
+        lambda x: jnp.stack([x - 1, (x <= 2) & (x > 0)]).T,
+        lambda x: jnp.concatenate([x - 1, x == 2]),
+        lambda x: jnp.hstack([x[0], x[1] >= 2]),
+        lambda x: jnp.append(x, x[0] < 2),
+        lambda x: x.at[1].set(x[1] <= 2),
+        lambda x: jnp.where(x[0] > 0, x <= 2, x - 1),
+        jax.jit(lambda x: jnp.array([[x[0] - 1], [x[1] <= 2]]).ravel()),
+        lambda x: jax.lax.map(lambda entry: jnp.array([entry - 1, entry <= 2]), x),
+        lambda x: jm.between(-1, [x[0], x[1] <= 2], 1),
+    ],
+)
+def test_a_comparison_among_numbers_is_refused_by_name(function):
+    with pytest.raises(TypeError, match=r"Constraint a has a comparison.*a - b"):
+        rows_of(function)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.array([(x[0] > 0) * x[1] - 1, jnp.sum(x > 0) - 2]),
+        lambda x: jnp.array([x[0], x[1] > 0]) @ x,
+        lambda x: jnp.array([x[0], x[1] > 0])[0],
+        lambda x: jnp.stack([x, jnp.where(x > 0, 1, 0), jnp.heaviside(x, 0.5), jnp.maximum(x, 0)]),
+        lambda x: x.at[(x[0] > 0).astype(int)].set(1.0),
+        lambda x: (x > 0).astype(float),
+    ],
+)
+def test_a_comparison_may_be_used_as_a_number(function):
+    assert rows_of(function).trace.rows.blocks[0].name == "a"

@@ -1,0 +1,50 @@
+"""A pytree of named arrays laid end to end in one vector, as the variables and the rows are."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from jaxminlp._model.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    name: str
+    shape: tuple[int, ...]
+    labels: Sequence[str] | None  # of its elements, where a file names them
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def label(self, position: int) -> str:
+        """The name of one element, such as ``flow[2, 0]``."""
+        if self.labels is not None:
+            return self.labels[position]
+        index = ", ".join(map(str, np.unravel_index(position, self.shape)))
+        return f"{self.name}[{index}]" if self.shape else self.name
+
+
+_Leaf = TypeVar("_Leaf", bound=Leaf)
+
+
+class Blocks(Generic[_Leaf]):
+    def __init__(self, treedef: Any, blocks: Sequence[_Leaf]) -> None:
+        self.treedef, self.blocks = treedef, list(blocks)
+        ends = list(itertools.accumulate((block.size for block in blocks), initial=0))
+        self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.size = ends[-1]
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each entry of the vector."""
+        return [block.label(i) for block in self.blocks for i in range(block.size)]
+
+    def split(self, vector: Array) -> Any:
+        """The vector's entries in the structure and shapes of the pytree."""
+        pairs = zip(self.blocks, self.spans, strict=True)
+        return self.treedef.unflatten([vector[span].reshape(b.shape)[()] for b, span in pairs])

@@ -1,0 +1,54 @@
+"""Questions about a jaxpr."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, subjaxprs
+
+# These keep every entry of their operands. The first kind makes one array of several.
+_JOINING = {"concatenate", "stack", "scatter", "dynamic_update_slice", "select_n"}
+_KEEPING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "pad", "copy"}
+_KEEPING |= {"convert_element_type"}
+# Where among the operands of these the indices or the predicate are not.
+_ENTRIES = {"scatter": slice(0, 3, 2), "dynamic_update_slice": slice(2), "select_n": slice(1, None)}
+_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+
+
+def primitives_of(jaxpr: Jaxpr) -> set[Primitive]:
+    """Those of its own equations and of every jaxpr nested in them."""
+    here = {equation.primitive for equation in jaxpr.eqns}
+    return here.union(*map(primitives_of, subjaxprs(jaxpr)))
+
+
+def mixes_comparison(jaxpr: Jaxpr) -> list[bool]:
+    """For each output, whether it joins numbers with booleans that no arithmetic has touched."""
+    return ["joined" in marks for marks in _marks(jaxpr, [])]
+
+
+def _marks(jaxpr: Jaxpr, inputs: Iterable[set[str]]) -> list[set[str]]:
+    """Follow booleans through the equations that only move entries, to the outputs."""
+    known = dict(zip(jaxpr.invars, inputs, strict=False))
+
+    def of(atom: Any) -> set[str]:
+        if isinstance(atom, Literal):
+            return set()
+        is_boolean = getattr(atom.aval, "dtype", None) == np.bool_
+        return {"boolean"} if is_boolean else known.get(atom, set())
+
+    for equation in jaxpr.eqns:
+        found = _marks_after(equation, [of(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, found, strict=False))
+    return [of(atom) for atom in jaxpr.outvars]
+
+
+def _marks_after(equation: JaxprEqn, operands: list[set[str]]) -> list[set[str]]:
+    name = equation.primitive.name
+    if name in _JOINING or name in _KEEPING:
+        marks = set().union(*operands[_ENTRIES.get(name, slice(None))])
+        return [marks | {"joined"} if marks and name in _JOINING else marks]
+    if name not in _CALLS and name not in ("cond", "scan"):
+        return []
+    bodies = jaxprs_in_params(equation.params)
+    found = [_marks(body, operands[1:] if name == "cond" else operands) for body in bodies]
+    return [set().union(*branches) for branches in zip(*found, strict=True)]

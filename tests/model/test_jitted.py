@@ -1,0 +1,127 @@
+"""Functions that their author has jitted or sent to the host, and also calls in float32."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxminlp as jm
+from jaxminlp import lagrangian
+from jaxminlp._model.problem import flatten
+
+POINT = np.array([0.0, 2.0, 2.0])
+
+
+def plain(c):
+    return lambda x: 1 + jnp.sum((x - c) ** 2)
+
+
+def nested(c):
+    inner = jax.jit(lambda x: x - c)
+    return jax.jit(lambda x: 1 + jnp.sum(jax.lax.map(jnp.square, inner(x))))
+
+
+def with_a_rule(c):
+    function = jax.custom_jvp(plain(c))
+    function.defjvp(lambda x, dx: (function(*x), jnp.sum(2 * (x[0] - c) * dx[0])))
+    return jax.jit(function)
+
+
+def with_a_reverse_rule(c):
+    function = jax.custom_vjp(plain(c))
+    function.defvjp(lambda x: (function(x), x), lambda x, weight: (2 * weight * (x - c),))
+    return jax.jit(function)
+
+
+def is_float32_and_right(function):
+    value, slope = jax.jit(jax.value_and_grad(function))(POINT.astype(np.float32))
+    return value.dtype == slope.dtype == np.float32 and np.allclose(slope, [-0.6, 0.6, -0.4])
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("called_first", [True, False])
+@pytest.mark.parametrize(
+    "build", [lambda c: jax.jit(plain(c)), nested, with_a_rule, with_a_reverse_rule]
+)
+def test_each_precision_gets_its_own_constants(build, called_first):
+    function = build(np.array([0.3, 1.7, 2.2]))
+    assert not called_first or is_float32_and_right(function)
+    problem = jm.Problem(function, jm.Real(shape=3))
+    assert problem.evaluate(POINT).fun == pytest.approx(1.22, abs=1e-14)
+    assert lagrangian.kkt_residual(problem, POINT, None) == pytest.approx(0.6, abs=1e-14)
+    assert is_float32_and_right(function)
+
+
+def test_a_jnp_constant_keeps_its_own_rounding():
+    c = jnp.array([0.3, 1.7, 2.2])
+    found = jm.Problem(jax.jit(plain(c)), jm.Real(shape=3)).evaluate(POINT).fun
+    assert found == pytest.approx(1 + np.sum((POINT - np.asarray(c, float)) ** 2), abs=1e-14)
+
+
+def test_jitted_objective():
+    c = np.array([0.3, 1.7, 2.2])
+    function, seen = jax.jit(plain(c)), []
+
+    def callback(_):
+        with jax.enable_x64(False):
+            seen.append(function(np.zeros((1, 3), np.float32)))
+
+    assert function(jnp.zeros(3)) == pytest.approx(8.82)
+    result = jm.solve(jm.Problem(function, jm.Integer(0, 5, shape=3)), callback=callback)
+    assert result.fun == pytest.approx(1.22, abs=1e-14)
+    assert (seen[0].dtype, seen[0]) == (np.float32, pytest.approx(8.82))
+    assert is_float32_and_right(function)
+
+
+def on_host(function, x, **options):
+    return jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x, **options)
+
+
+@jax.custom_jvp
+def sine(x):
+    return on_host(np.sin, x)
+
+
+@jax.custom_vjp
+def sine_in_reverse(x):
+    return on_host(np.sin, x)
+
+
+sine.defjvp(lambda x, dx: (sine(*x), on_host(np.cos, *x) * dx[0]))
+sine_in_reverse.defvjp(lambda x: (sine_in_reverse(x), x), lambda x, w: (on_host(np.cos, x) * w,))
+
+
+def of_a_pytree(x):
+    def host(given, *, count):
+        assert given["x"].shape == (2,)
+        return {"sine": np.sin(given["x"]), "sure": count == 2}
+
+    shapes = {"sine": x, "sure": jax.ShapeDtypeStruct((), bool)}
+    found = jax.pure_callback(host, shapes, {"x": x, "idle": x > 0}, count=2)
+    return found["sine"] * found["sure"]
+
+
+SINES = {
+    "no vmap_method": lambda x: on_host(np.sin, x),
+    "sequential": lambda x: on_host(np.sin, x, vmap_method="sequential"),
+    "expand_dims": lambda x: on_host(np.sin, x, vmap_method="expand_dims"),
+    "jnp on the host": lambda x: on_host(jnp.sin, x),
+    "pytrees": of_a_pytree,
+    "nested": jax.jit(lambda x: jax.lax.map(lambda entry: on_host(np.sin, entry), x)),
+    "in a branch": lambda x: jax.lax.cond(x[0] < 9, lambda: on_host(np.sin, x), lambda: x),
+}
+POINTS = np.array([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]])
+
+
+@pytest.mark.parametrize("kind", SINES)
+def test_a_pure_callback_is_batched_in_full_float64(float64, kind):
+    flat = flatten(jm.Problem(lambda x: jnp.sum(SINES[kind](x)), jm.Real(shape=2)))
+    assert_allclose(jax.jit(jax.vmap(flat.values))(POINTS)[0], np.sin(POINTS).sum(1), rtol=1e-14)
+
+
+@pytest.mark.parametrize("function", [sine, jax.jit(sine_in_reverse)], ids=["jvp", "vjp"])
+def test_so_are_the_callbacks_of_its_derivative(float64, function):
+    flat = flatten(jm.Problem(lambda x: jnp.sum(function(x)), jm.Real(shape=2)))
+    slopes = jax.jit(jax.vmap(jax.grad(lambda x: flat.values(x)[0])))(POINTS)
+    assert_allclose(slopes, np.cos(POINTS), rtol=1e-14)
