@@ -183,7 +183,7 @@ def _optimize_result(result: Result) -> Any:
     except ImportError:
         OptimizeResult = _Fields  # type: ignore[misc, assignment]
     sizes = [np.size(values) for values in result.inequalities.values()]
-    margins = np.split(result._sheet.margins, np.cumsum(sizes, dtype=int))
+    margins = np.split(result._named().margins, np.cumsum(sizes, dtype=int))
     by_name = dict(zip(result.inequalities, margins, strict=False))
     return OptimizeResult(
         x=result.x,

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxminlp._driver.report import NamedValues, plain
 from jaxminlp._driver.result import Optimum, Result
-from jaxminlp._driver.sheet import Sheet, plain
 from jaxminlp._kernels.compile import Clock
+from jaxminlp._methods.black_box.cache import EvaluationCache
 from jaxminlp._model.black_box import calls_in
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.logbook import Logbook
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._options import require_count
 
@@ -56,7 +56,7 @@ def convergence(result: Result, *, against: str = "evaluations", ax: Axes | None
     ax, history = _axes(ax, "Convergence"), result.history
     end = result.evaluations if against == "evaluations" else result.search_seconds
     times = np.append(getattr(history, against), end)
-    first = result._sheet.infeasible_entries
+    first = result._named().infeasible_entries
     if result.feasible:
         _staircase(ax, times[first:], history.fun[first:], _GOOD, "best feasible objective")
     if first and np.isfinite(history.violation[:first]).any():
@@ -79,14 +79,14 @@ def _staircase(ax: Any, times: np.ndarray, values: np.ndarray, colour: str, labe
 
 def slack(result: Result, *, ax: Axes | None = None) -> Figure:
     """How far the tightest constraints are from their limits; negative where they are violated."""
-    sheet = result._sheet
-    shown, count = sheet.tightest_first()[:_MOST_BARS], len(sheet.row_names)
+    named = result._named()
+    shown, count = named.tightest_first()[:_MOST_BARS], len(named.row_names)
     part = f" (the tightest {len(shown)} of {count})" if count > len(shown) else ""
     ax = _axes(ax, f"Constraint slack{part}")
     if not count:
         return _blank(ax, "The problem has no constraints.")
-    active, violated = sheet.active[shown], sheet.violated[shown]
-    lengths = np.where(active | ~np.isfinite(sheet.slack[shown]), 0, sheet.slack[shown])
+    active, violated = named.active[shown], named.violated[shown]
+    lengths = np.where(active | ~np.isfinite(named.slack[shown]), 0, named.slack[shown])
     places = np.arange(len(shown))
     ax.axvline(0, color="black", linewidth=0.8)
     ax.barh(places, lengths, 0.6, color=np.where(violated, _BAD, _GOOD))
@@ -96,10 +96,10 @@ def slack(result: Result, *, ax: Axes | None = None) -> Figure:
         linear = 10 ** np.floor(np.log10(max(sizes.min(), 1e-5 * sizes.max())))
         ax.set_xscale("symlog", linthresh=linear)
     ax.use_sticky_edges = False
-    ax.set_yticks(places, [plain(sheet.row_names[i], 24) for i in shown], **_LITERAL)
+    ax.set_yticks(places, [plain(named.row_names[i], 24) for i in shown], **_LITERAL)
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ax.set_xlabel("distance to the limit")
-    states = ["active" if sheet.active[i] else f"{sheet.slack[i]:.3g}" for i in shown]
+    states = ["active" if named.active[i] else f"{named.slack[i]:.3g}" for i in shown]
     ax.secondary_yaxis("right").set_yticks(places, states)
     return _figure(ax)
 
@@ -160,7 +160,7 @@ def landscape(
     fun, rows = _values(flat, points)
     ax = _axes(ax, "Slice through the result")
     draw = _curve if len(columns) == 1 else _map
-    draw(ax, natural[..., columns], fun, _Region(flat, rows, result._sheet))
+    draw(ax, natural[..., columns], fun, _Region(flat, rows, result._named()))
     spot = [*flat.layout.to_natural(centre)[columns], result.fun][:2]
     ax.plot(*spot, "*", color=_BAD, markeredgecolor="white", markersize=16, clip_on=False, zorder=5)
     if (legend := ax.get_legend()) is not None:
@@ -173,15 +173,15 @@ def landscape(
 class _Region:
     """Where a grid meets the inequalities, and the rows whose limits pass through it."""
 
-    def __init__(self, flat: Flat, rows: np.ndarray, sheet: Sheet) -> None:
-        equal = sheet.row_lower == sheet.row_upper  # they hold on no area, so they are only lines
-        is_upper = sheet.row_upper - sheet.rows <= sheet.rows - sheet.row_lower
+    def __init__(self, flat: Flat, rows: np.ndarray, named: NamedValues) -> None:
+        equal = named.row_lower == named.row_upper  # they hold on no area, so they are only lines
+        is_upper = named.row_upper - named.rows <= named.rows - named.row_lower
         with np.errstate(all="ignore"):
-            self.outside = np.any((flat.margins(rows) > sheet.tolerance) & ~equal, axis=-1)
-            residuals = rows - np.where(is_upper, sheet.row_upper, sheet.row_lower)
+            self.outside = np.any((flat.margins(rows) > named.tolerance) & ~equal, axis=-1)
+            residuals = rows - np.where(is_upper, named.row_upper, named.row_lower)
         self.edges = [
-            (plain(sheet.row_names[i], 24) + " (equality)" * bool(equal[i]), residuals[..., i])
-            for i in sorted(sheet.tightest_first(), key=lambda i: not equal[i])
+            (plain(named.row_names[i], 24) + " (equality)" * bool(equal[i]), residuals[..., i])
+            for i in sorted(named.tightest_first(), key=lambda i: not equal[i])
             if (residuals[..., i] < 0).any() and (residuals[..., i] > 0).any()
         ]
 
@@ -282,10 +282,10 @@ def _compiled(flat: Flat, points: np.ndarray) -> np.ndarray:
 
 
 def _through_black_boxes(flat: Flat, points: np.ndarray) -> np.ndarray:
-    logbook = Logbook(flat, Clock(), ())
-    for first in range(0, len(points), logbook.batch_size):
-        logbook.evaluate(points[first : first + logbook.batch_size], np.inf)
-    return np.array([np.append(*logbook.values_at(x)[:2]) for x in points])
+    cache = EvaluationCache(flat, Clock())
+    for first in range(0, len(points), cache.batch_size):
+        cache.evaluate(points[first : first + cache.batch_size], np.inf)
+    return np.array([np.append(*cache.values_at(x)[:2]) for x in points])
 
 
 def _flat(problem: Problem) -> Flat:

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jaxminlp as jm
-from jaxminlp._driver import limits
-from jaxminlp._methods.derivative_free.quadratic import PENALTY, elastic_steps
+from jaxminlp._driver import solve as loop
+from jaxminlp._methods.black_box.quadratic import PENALTY, elastic_steps
 from tests.driver.toys import Walk, fingerprint
 
 SIZES = [0.1, 0.35, 1 / 3, 2.5]
@@ -83,7 +83,7 @@ def test_neither_batches_threads_nor_chunks_change_the_path(monkeypatch):
 
     sizes, options = [], {"max_evaluations": 300, "solutions": 3}
     expected = fingerprint(jm.solve(model(), **options))
-    monkeypatch.setattr(limits, "_CHUNK_SECONDS", 1e-9)
+    monkeypatch.setattr(loop, "CHUNK_SECONDS", 1e-9)
     problem = model(batched(cost), batched(disc), batched=True, batch_size=5)
     assert fingerprint(jm.solve(problem, **options)) == expected
     assert (max(sizes), sum(sizes)) == (5, 600)

@@ -1,6 +1,7 @@
 """The package's shape: imports point one way, and the reference lists what is public."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -14,23 +15,38 @@ LAYERS = [
 ]
 
 
-def imported_layers(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            for alias in node.names:
-                package, layer, *_ = f"{node.module}.{alias.name}".split(".")
-                if package == "jaxminlp":
-                    yield layer
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "jaxminlp").rglob("*.py")
+}
+
+
+def imports_of(module):
+    """Our modules that it names in an import, in a function or under TYPE_CHECKING too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from {name if name in MODULES else node.module for name in names} & set(MODULES)
+
+
+IMPORTS = {module: set(imports_of(module)) for module in MODULES}
+
+
+def layer_of(module):
+    return LAYERS.index([*module.split("."), "__init__"][1])
 
 
 def test_imports_point_one_way():
-    upward = [
-        (path.name, layer)
-        for path in (ROOT / "jaxminlp").rglob("*.py")
-        for layer in imported_layers(path)
-        if layer not in LAYERS[: LAYERS.index(path.relative_to(ROOT).parts[1].split(".")[0]) + 1]
-    ]
-    assert upward == []
+    pairs = [(module, other) for module, others in IMPORTS.items() for other in others]
+    assert [(module, other) for module, other in pairs if layer_of(other) > layer_of(module)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert "jaxminlp._driver.state" in IMPORTS["jaxminlp._driver.solve"]
+    graphlib.TopologicalSorter(IMPORTS).prepare()  # raises CycleError, which names the circle
 
 
 def test_the_reference_lists_every_public_name():

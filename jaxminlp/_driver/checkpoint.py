@@ -1,62 +1,73 @@
-"""A run in one file: its ledger, which every later release reads, and the search's inner state."""
+"""A run in one file: the run state, which every later release reads, and the search's snapshot."""
 
+import hashlib
 import time
 from typing import Any
 
 import numpy as np
 
 from jaxminlp._driver import archive
-from jaxminlp._driver.identity import difference, digest, identity_of, still_holds
-from jaxminlp._driver.judge import Verdict
-from jaxminlp._driver.ledger import Entry, Ledger, Origin
-from jaxminlp._driver.mishaps import warn
-from jaxminlp._model.ranking import Score
+from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
+from jaxminlp._driver.report import warn
+from jaxminlp._driver.state import Improvement, Origin, RunState
+from jaxminlp._version import __version__
 
 SAVE_SECONDS = 5.0
+# Raise this when a fault in a proof is mended: older files then keep their points, but lose
+# their proofs and their snapshots, in which a tree may have been pruned wrongly.
+SEARCH_REVISION = 2
 _KIND = "checkpoint"
+_PROBES = 6  # points at which two models must agree to be one
 _BAD_PATH = (FileNotFoundError, NotADirectoryError, PermissionError)
-_FLAGS = ("evaluations", "bound", "exhausted", "stalled", "in_step")
+_PLAIN_FIELDS = ("evaluations", "bound", "exhausted", "stalled", "in_step")
 
 
 class Checkpoint:
-    """The file at ``path``, read at once if it exists. Only the ``writer`` process changes it."""
+    """The file at ``path``, read at once if it exists. Only one process of a run writes it.
 
-    def __init__(self, path: Any, *, writer: bool) -> None:
-        self.path, self._writer = archive.path_of(path, "checkpoint"), writer
+    Its keys belong to the format: ``recipe`` is what decides the search's path, ``ledger`` the run
+    state, and ``gallery`` the solution pool.
+    """
+
+    def __init__(self, path: Any, *, is_writer: bool) -> None:
+        self.path, self._is_writer = archive.path_of(path, _KIND), is_writer
         self._saved: Any = None
-        self.inner: dict[str, np.ndarray] = {}  # the last snapshot of the search
-        self._gallery: list[Verdict] = []
+        self.snapshot: dict[str, np.ndarray] = {}
+        self._pool: list[CheckedPoint] = []
         self._header: dict[str, Any] = {}
         self._saved_at, self._warned = time.monotonic(), False
         if self.path.exists():
-            self._saved, self.inner = archive.read(self.path, _KIND)
+            self._saved, self.snapshot = archive.read(self.path, _KIND)
             if not isinstance(self._saved, dict):
                 raise archive.damaged(self.path, _KIND)
+        # What the black boxes were found to return, so that no call is spent to learn it again.
+        self.box_returns: list[tuple[str, Any]] = (self._saved or {}).get("box_returns", [])
 
     @property
     def is_due(self) -> bool:
         return time.monotonic() - self._saved_at >= SAVE_SECONDS
 
-    @property
-    def box_returns(self) -> list[tuple[str, Any]]:
-        """What the black boxes were found to return, so that no call is spent to learn it again."""
-        return (self._saved or {}).get("box_returns", [])
-
-    def open(self, ledger: Ledger, starts: np.ndarray, recipe: str) -> None:
-        """Fill an empty ledger from the file, or else from the starts.
-
-        Args:
-            ledger: the account to fill.
-            starts: the (k, n) points of ``x0``.
-            recipe: whatever else decides the path of the search.
-        """
-        identity = identity_of(ledger.judge)
+    def open(self, state: RunState, starts: np.ndarray, options: str) -> None:
+        """Fill an empty run state from the file, or else from the (k, n) starts."""
+        identity, recipe = identity_of(state.check), repr((__version__, SEARCH_REVISION, options))
         self._header = {"problem": identity, "starts": digest(starts), "recipe": recipe}
         if self._saved is None:
-            ledger.set_out(starts)
-            return
+            state.begin(starts)
+        elif changed := self._restore(state):
+            is_given = "starts" in changed and not np.isnan(starts).all()
+            self.begin_again(state, starts if is_given else starts[:0])
+
+    def _restore(self, state: RunState) -> list[str]:
+        """Fill the run state, and name the entries of the header that the file does not share."""
         try:
-            differing = difference(identity, self._saved["problem"]) or self._fill(ledger)
+            ours, theirs = self._header["problem"], self._saved["problem"]
+            if (differing := _difference(ours, theirs)) is None:
+                _fill(state, self._saved["ledger"])
+                self.keep(state, self.snapshot)
+                if ours["boxes"] != theirs["boxes"]:  # edited, perhaps to no effect
+                    now, then = state.check(state.best.x), state.best
+                    if not _are_close([now.fun, *now.rows], [then.fun, *then.rows]):
+                        differing = "functions"
             changed = [k for k in ("starts", "recipe") if self._saved[k] != self._header[k]]
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise archive.damaged(self.path, _KIND) from error
@@ -65,49 +76,37 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another problem: the {differing} differ. "
                 "It was left untouched. Give another path, or remove the file to start afresh."
             )
-        if changed:
-            is_given = "starts" in changed and not np.isnan(starts).all()
-            self.forget_search(ledger, starts if is_given else starts[:0])
+        return changed
 
-    def _fill(self, ledger: Ledger) -> str | None:
-        """Restore the ledger; if that shows the problem to be another, name what differs."""
-        _restore(ledger, self._saved["ledger"])
-        self.note(ledger, self.inner)
-        is_edited = self._saved["problem"]["boxes"] != self._header["problem"]["boxes"]
-        return "functions" if is_edited and not still_holds(ledger.judge, ledger.best) else None
+    def keep(self, state: RunState, snapshot: dict[str, np.ndarray]) -> None:
+        """Keep a snapshot of the search, with the pool whose cutoff steered it at the time.
 
-    def note(self, ledger: Ledger, inner: dict[str, np.ndarray]) -> None:
-        """Keep a snapshot of the search, with the gallery whose cutoff steered it at the time.
-
-        The rest of the ledger may be saved later: a resumed search just finds those points again.
+        The rest of the run state may be saved later: a resumed search finds those points again.
         """
-        self.inner, self._gallery = inner, ledger.gallery.members
+        self.snapshot, self._pool = snapshot, state.pool.members
 
-    def forget_search(self, ledger: Ledger, starts: np.ndarray) -> None:
-        """Give up the inner state, and set out anew from the good points and these starts."""
+    def begin_again(self, state: RunState, starts: np.ndarray) -> None:
+        """Give up the snapshot, and begin a new search from the good points and these starts."""
         warn(
             f"The checkpoint {self.path} was written with other options or by another release, so "
             "a new search goes on from its best points."
         )
-        ledger.set_out(starts)
-        self.note(ledger, {})
+        # A black box's evaluations are too dear to lose, and hold for any search.
+        kept = {} if state.cache is None else state.cache.load(self.snapshot)
+        state.begin(starts)
+        self.keep(state, kept)
 
-    def save(self, ledger: Ledger, *, first: bool = False) -> None:
+    def save(self, state: RunState, *, first: bool = False) -> None:
         """Write the file. Only a path that is wrong from the ``first`` is an error."""
         self._saved_at = time.monotonic()
-        if not self._writer:
+        if not self._is_writer:
             return
-        logbook = ledger.judge.logbook
-        returns = [] if logbook is None else logbook.box_returns()
-        content = {
-            **self._header,
-            "ledger": _content(ledger, self._gallery),
-            "box_returns": returns,
-        }
+        returns = [] if state.cache is None else state.cache.box_returns()
+        content = {**self._header, "ledger": _stored(state, self._pool), "box_returns": returns}
         try:
             if first:
                 archive.remove_drafts(self.path)
-            archive.write(self.path, _KIND, content, self.inner)
+            archive.write(self.path, _KIND, content, self.snapshot)
         except OSError as error:
             fault = f"Cannot write the checkpoint {self.path}: {error.strerror}."
             if first and self._saved is None and isinstance(error, _BAD_PATH):
@@ -117,41 +116,92 @@ class Checkpoint:
             self._warned = True
 
 
-def _content(ledger: Ledger, gallery: list[Verdict]) -> dict[str, Any]:
-    origin, logbook = ledger.origin, ledger.judge.logbook
+def _stored(state: RunState, pool: list[CheckedPoint]) -> dict[str, Any]:
+    def stored(point: CheckedPoint) -> Any:
+        return {"x": point.x, "fun": point.fun, "rows": point.rows, "shared": point.shared}
+
     return {
-        "best": _point(ledger.best),
-        "gallery": [_point(member) for member in gallery],
-        "unreported": [_point(optimum) for optimum in ledger.gallery.including(ledger.unreported)],
-        "history": np.array([[*entry[:4], *entry.score] for entry in ledger.entries], float),
-        "origin": [origin.starts, _point(origin.best), origin.evaluations, origin.leg],
-        "seconds": [ledger.clock.search_seconds, ledger.clock.compile_seconds],
-        "failures": [0, ""] if logbook is None else [logbook.failures, logbook.first_failure],
-        **{name: getattr(ledger, name) for name in _FLAGS},
+        "best": stored(state.best),
+        "gallery": list(map(stored, pool)),
+        "unreported": list(map(stored, state.pool.including(state.unreported))),
+        "history": np.array(state.history),
+        "origin": state.origin._replace(best=stored(state.origin.best)),
+        "seconds": [state.clock.search_seconds, state.clock.compile_seconds],
+        "failures": [state.failures, "" if state.cache is None else state.cache.first_failure],
+        **{name: getattr(state, name) for name in _PLAIN_FIELDS},
     }
 
 
-def _point(verdict: Verdict) -> dict[str, Any]:
-    return {"x": verdict.x, "fun": verdict.fun, "rows": verdict.rows, "shared": verdict.shared}
+def _fill(state: RunState, saved: dict[str, Any]) -> None:
+    def checked(point: Any) -> CheckedPoint:
+        return state.check(point["x"]) if state.cache is None else state.check.scored(**point)
 
-
-def _restore(ledger: Ledger, saved: dict[str, Any]) -> None:
-    judge, gallery = ledger.judge, ledger.gallery
-
-    def verdict(point: dict[str, Any]) -> Verdict:
-        return judge(point["x"]) if judge.logbook is None else judge.verdict(**point)
-
-    ledger.best = verdict(saved["best"])
-    gallery.members = gallery.including(map(verdict, saved["gallery"]))
-    ledger.unreported = [verdict(point) for point in saved["unreported"]]
-    ledger.entries = [Entry(*row[:4], Score(*row[4:])) for row in saved["history"]]  # type: ignore[call-arg]
+    state.best = checked(saved["best"])
+    state.pool.members = state.pool.including(map(checked, saved["gallery"]))
+    state.unreported = list(map(checked, saved["unreported"]))
+    state.history = [Improvement(*row) for row in saved["history"]]
     # The probes cannot see every edit of a model, and the incumbent must be what it is today.
-    last = ledger.entries[-1]
-    ledger.entries[-1] = last._replace(score=ledger.best.score)
-    starts, best, evaluations, leg = saved["origin"]
-    ledger.origin = Origin(starts, verdict(best), evaluations, leg)
-    ledger.clock.add(*saved["seconds"])
-    for name in _FLAGS:
-        setattr(ledger, name, saved[name])
-    if judge.logbook is not None:
-        judge.logbook.failures, judge.logbook.first_failure = saved["failures"]
+    fun, excess = state.best.score
+    state.history[-1] = state.history[-1]._replace(ranked_fun=fun, excess=excess)
+    origin = Origin(*saved["origin"])
+    state.origin = origin._replace(best=checked(origin.best))
+    state.clock.add(*saved["seconds"])
+    for name in _PLAIN_FIELDS:
+        setattr(state, name, saved[name])
+    if state.cache is not None:
+        state.cache.failures, state.cache.first_failure = saved["failures"]
+
+
+def identity_of(check: SolutionChecker) -> dict[str, Any]:
+    """What tells one problem from another, in any process and under any release of JAX.
+
+    Values change in their last digits with the compiler and the machine, so they are kept whole.
+    """
+    flat = check.flat
+    tables = [[b.values, b.catalogue] for b in flat.layout.blocks]
+    digests = {
+        "variables": digest(flat.layout.names, flat.discrete, flat.layout.categorical, tables),
+        "bounds": digest(flat.lower, flat.upper),
+        "constraints": digest(flat.trace.rows.names),
+        "params": digest(flat.data),
+        "senses": digest(flat.trace.sign),
+        "tolerances": digest(flat.tolerance),
+    }
+    limits = np.concatenate([flat.row_lower, flat.row_upper])
+    if check.cache is not None:  # a black box is called only within the budget
+        boxes = [call.box.signature for call in check.cache.calls]
+        return {"digests": digests, "boxes": boxes, "limits": limits, "probes": np.zeros(0)}
+    lower, upper = flat.finite_box(1.0)
+    # A formula, since NumPy does not promise that a random stream outlives a release.
+    steps = np.sqrt(np.arange(flat.size) + 1.5) * (5**0.5 - 1) / 2
+    shares = np.outer(np.arange(1, _PROBES + 1), steps) % 1
+    probes = np.array([[p.fun, *p.rows] for p in map(check, lower + shares * (upper - lower))])
+    return {"digests": digests, "boxes": [], "limits": limits, "probes": probes}
+
+
+def _difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
+    """The part in which two identities differ, if any."""
+    for part, value in theirs["digests"].items():
+        if ours["digests"][part] != value:
+            return part
+    if not _are_close(ours["limits"], theirs["limits"]):
+        return "constraints"
+    return None if _are_close(ours["probes"], theirs["probes"]) else "functions"
+
+
+def _are_close(a: Any, b: Any) -> bool:
+    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-7, atol=1e-10, equal_nan=True)
+
+
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(b"".join(map(_bytes_of, parts))).hexdigest()[:16]
+
+
+def _bytes_of(part: Any) -> bytes:
+    if isinstance(part, dict):
+        part = sorted(part.items())
+    if isinstance(part, list | tuple):
+        return b"[" + b",".join(map(_bytes_of, part)) + b"]"
+    if part is None or isinstance(part, str):
+        return repr(part).encode()
+    return (np.asarray(part, "<f8") + 0.0).tobytes()

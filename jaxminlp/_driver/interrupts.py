@@ -11,7 +11,7 @@ import jax
 
 from jaxminlp._kernels.compile import Clock
 
-_GLANCE_SECONDS = 0.1
+_POLL_SECONDS = 0.1
 
 
 class Interrupts:
@@ -41,7 +41,7 @@ class Interrupts:
             raise KeyboardInterrupt
 
 
-class WatchedClock(Clock):
+class InterruptibleClock(Clock):
     """Compiles in another thread, since Python runs no signal handler while XLA has this one."""
 
     def __init__(self) -> None:
@@ -53,7 +53,7 @@ class WatchedClock(Clock):
         pool = ThreadPoolExecutor(1, "jaxminlp-compile")
         job = submit(pool, super()._compile, function, args)
         pool.shutdown(wait=False)
-        while not wait([job], _GLANCE_SECONDS).done:
+        while not wait([job], _POLL_SECONDS).done:
             self.while_compiling()
         return job.result()
 

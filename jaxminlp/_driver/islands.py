@@ -6,33 +6,24 @@ the path is the same however fast each one runs. Findings are exchanged after ev
 
 import io
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxminlp._driver.devices import DeviceMesh
 from jaxminlp._driver.interrupts import submit
-from jaxminlp._driver.judge import Judge
-from jaxminlp._driver.team import Team
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._methods.search import Allowance, Progress, Search, Setting, seed_words
 from jaxminlp._model.ranking import Score, order
 
 _FIRST_ROUND = 4096  # evaluations of each island
 _GROWTH = 1.25  # long rounds even out the islands' speeds, and keep their populations apart
-_MIGRANTS = 4
-
-
-class _Tally(NamedTuple):
-    """What every process knows of the islands; each field is (islands, ...)."""
-
-    evaluations: np.ndarray
-    stalled: np.ndarray  # has stalled since it was last reported that all had
-    exhausted: np.ndarray
-    bound: np.ndarray
-    best: np.ndarray  # NaN until the island has improved on the start
+_MIGRANTS = 4  # more would soon make all islands alike
+# An island counts as stalled from then until it has been reported that all are.
+_STATUS = np.dtype([("evaluations", "f8"), ("bound", "f8"), ("stalled", "?"), ("exhausted", "?")])
 
 
 class _IslandClock(Clock):
@@ -52,105 +43,97 @@ class _IslandClock(Clock):
 
 
 class Islands:
-    """Implements `Search` over one search on each device of a team."""
+    """Implements `Search` over one search on each device. Every process holds these arrays."""
 
     def __init__(
-        self, make: Callable[[Setting], Search], setting: Setting, team: Team, judge: Judge
+        self, make: Callable[[Setting], Search], setting: Setting, mesh: DeviceMesh
     ) -> None:
-        self._team, self._judge, self._size = team, judge, setting.flat.size
-        self._count = count = len(team.devices)
+        self._mesh, self._check, self._count = mesh, setting.check, len(mesh.devices)
         self._searches: dict[int, Search] = {}
-        self._clocks = {i: _IslandClock(setting.clock) for i in team.local}
-        for i in team.local:
-            with jax.default_device(team.devices[i]):
+        self._clocks = {i: _IslandClock(setting.clock) for i in mesh.local}
+        for i in mesh.local:
+            with jax.default_device(mesh.devices[i]):
                 seed = int(seed_words(setting.seed, i)[1]) if i else setting.seed
                 self._searches[i] = make(setting._replace(seed=seed, clock=self._clocks[i]))
-        self._tally = _Tally(
-            np.zeros(count),
-            np.zeros(count, bool),
-            np.zeros(count, bool),
-            np.full(count, -np.inf),
-            np.full((count, self._size), np.nan),
-        )
-        self._round_end = float(_FIRST_ROUND)
-        self._optima = np.zeros((0, 1 + self._size))  # the island, then a point; held to the end
-        self.in_step = True
+        self._status = np.array([(0, -np.inf, False, False)] * self._count, _STATUS)
+        self._best = np.full((self._count, setting.flat.size), np.nan)  # until one improves
+        point = ("x", "f8", (setting.flat.size,))
+        self._found = np.dtype([("island", "i4"), ("is_optimum", "?"), ("count", "f8"), point])
+        self._optima = np.zeros(0, self._found)  # held until the islands are in step
+        self._round_end, self.in_step = float(_FIRST_ROUND), True
 
     def advance(self, allowance: Allowance) -> Progress:
-        share = allowance.evaluations / self._count
+        share, status = allowance.evaluations / self._count, self._status
         # With a budget the result must be repeatable, so not even the target ends a round early.
         target = allowance.target if share == np.inf else -np.inf
         own = allowance._replace(evaluations=min(self._round_end, share), target=target)
-        messages = self._exchange(lambda i: _packed(self._explore(i, own)))
         improvements = []
-        for i, message in enumerate(messages):
-            improvements += self._note(i, _unpacked(message, self._size))
-        tally, total = self._tally, float(self._tally.evaluations.sum())
-        self.in_step = bool(np.all(tally.exhausted | (tally.evaluations >= own.evaluations)))
+        for i, message in enumerate(self._exchange(lambda i: self._advance_one(i, own))):
+            status[i] = np.frombuffer(message, _STATUS, 1)[0]
+            found = np.frombuffer(message[_STATUS.itemsize :], self._found)
+            self._optima = np.append(self._optima, found[found["is_optimum"]])
+            for new in found[~found["is_optimum"]]:
+                self._best[i] = new["x"]
+                # Interleaved, so that no two islands give the same count.
+                improvements.append((new["x"], max(new["count"] - 1, 0) * self._count + i + 1))
+        counts = status["evaluations"]
+        self.in_step = bool(np.all(status["exhausted"] | (counts >= own.evaluations)))
         if not self.in_step:
-            return Progress(total, improvements)
-        stalled = bool(tally.stalled.all())
-        tally.stalled[:] &= not stalled
+            return Progress(float(counts.sum()), improvements)
+        stalled = bool(status["stalled"].all())
+        status["stalled"] &= not stalled
         optima, self._optima = self._held_optima(), self._optima[:0]
-        if tally.evaluations.min() >= self._round_end:
+        if counts.min() >= self._round_end:
             self._migrate()
-            self._round_end = float(np.ceil(_GROWTH * tally.evaluations.max())) + _FIRST_ROUND
-        exhausted, bound = bool(tally.exhausted.any()), float(tally.bound.max())
-        return Progress(total, improvements, optima, stalled, exhausted, bound)
+            self._round_end = float(np.ceil(_GROWTH * counts.max())) + _FIRST_ROUND
+        exhausted, bound = bool(status["exhausted"].any()), float(status["bound"].max())
+        return Progress(float(counts.sum()), improvements, optima, stalled, exhausted, bound)
 
-    def _explore(self, i: int, allowance: Allowance) -> Progress:
-        """Advance one island until the round or the chunk's time is over."""
-        tally = self._tally
-        sofar = Progress(tally.evaluations[i], [], [], False, tally.exhausted[i], tally.bound[i])
+    def _advance_one(self, i: int, allowance: Allowance) -> bytes:
+        """Advance an island until the round or the chunk's time is over: its status and finds."""
+        status, found = self._status[i].copy(), []
         deadline = self._clocks[i].search_seconds + allowance.seconds
-        while sofar.evaluations < allowance.evaluations and not sofar.exhausted:
-            sofar = _joined(sofar, self._searches[i].advance(allowance))
+        while status["evaluations"] < allowance.evaluations and not status["exhausted"]:
+            progress = self._searches[i].advance(allowance)
+            status["evaluations"], status["exhausted"] = progress.evaluations, progress.exhausted
+            status["bound"] = max(status["bound"], progress.bound)
+            status["stalled"] |= progress.stalled
+            found += [(i, False, count, x) for x, count in progress.improvements]
+            found += [(i, True, 0.0, x) for x in progress.optima]
             allowance = allowance._replace(seconds=deadline - self._clocks[i].search_seconds)
             if allowance.seconds <= 0:
                 break
-        return sofar
-
-    def _note(self, i: int, progress: Progress) -> list[tuple[np.ndarray, float]]:
-        """Enter an island's report, and give its improvements counts that no other island has."""
-        tally = self._tally
-        tally.evaluations[i], tally.bound[i] = progress.evaluations, progress.bound
-        tally.exhausted[i] = progress.exhausted
-        tally.stalled[i] |= progress.stalled
-        if progress.improvements:
-            tally.best[i] = progress.improvements[-1][0]
-        self._optima = np.vstack([self._optima, *(np.append(i, x) for x in progress.optima)])
-        return [(x, max(own - 1, 0) * self._count + i + 1) for x, own in progress.improvements]
+        return status.tobytes() + np.array(found, self._found).tobytes()
 
     def _held_optima(self) -> list[np.ndarray]:
-        return list(self._optima[np.argsort(self._optima[:, 0], kind="stable"), 1:])
+        return list(self._optima["x"][np.argsort(self._optima["island"], kind="stable")])
 
     def _migrate(self) -> None:
         """Send each island the best point of all the others, and those of its next neighbours."""
-        best = self._tally.best
+        best = self._best
         known = np.flatnonzero(~np.isnan(best).any(axis=1))
         if known.size == 0:
             return
-        ranked = known[order(Score(*np.array([self._judge(x).score for x in best[known]]).T))]
+        ranked = known[order(Score(*np.array([self._check(x).score for x in best[known]]).T))]
 
-        def welcome(i: int) -> bytes:
+        def adopt(i: int) -> None:
             others = ranked[ranked != i]
             is_near = (others - i) % self._count < _MIGRANTS
             is_near[:1] = True
             if others.size:
                 self._searches[i].adopt(best[others[is_near]])
-            return b""
 
-        self._exchange(welcome)
+        self._exchange(adopt)
 
     def adopt(self, points: np.ndarray) -> None:
-        self._exchange(lambda i: self._searches[i].adopt(points) or b"")  # type: ignore[func-returns-value]
+        self._exchange(lambda i: self._searches[i].adopt(points))
 
     def unreported_optima(self) -> Sequence[np.ndarray]:
         def optima(i: int) -> bytes:
             return np.array(self._searches[i].unreported_optima(), float).tobytes()
 
-        running = np.frombuffer(b"".join(self._exchange(optima))).reshape(-1, self._size)
-        return [*self._held_optima(), *running]
+        running = np.frombuffer(b"".join(self._exchange(optima)))
+        return [*self._held_optima(), *running.reshape(-1, self._best.shape[1])]
 
     def snapshot(self) -> dict[str, np.ndarray]:
         def zipped(i: int) -> bytes:
@@ -159,8 +142,8 @@ class Islands:
 
         files = enumerate(self._exchange(zipped))
         islands = {f"island{i}": np.frombuffer(file, np.uint8) for i, file in files}
-        tally = {name: array.copy() for name, array in self._tally._asdict().items()}
-        return {"round_end": np.array(self._round_end), "optima": self._optima, **tally, **islands}
+        arrays = {"status": self._status.copy(), "best": self._best.copy(), "optima": self._optima}
+        return {"round_end": np.array(self._round_end), **arrays, **islands}
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         def fits(i: int) -> bytes:
@@ -173,10 +156,10 @@ class Islands:
 
         if not all(self._exchange(fits)):
             raise ValueError("The saved islands do not fit this search.")
-        self._tally = _Tally(*(arrays[name].copy() for name in _Tally._fields))
+        self._status, self._best = arrays["status"].copy(), arrays["best"].copy()
         self._round_end, self._optima = float(arrays["round_end"]), arrays["optima"]
 
-    def _exchange(self, work: Callable[[int], bytes]) -> list[bytes]:
+    def _exchange(self, work: Callable[[int], bytes | None]) -> list[bytes]:
         """Work on the local islands at once, and gather what every island returns.
 
         A process whose work fails still joins the exchange, so that the others do not wait.
@@ -184,17 +167,12 @@ class Islands:
         jobs: list[Any] = []
         with ThreadPoolExecutor(len(self._searches), "jaxminlp-island") as pool:
             for i in self._searches:
-                with jax.default_device(self._team.devices[i]):
+                with jax.default_device(self._mesh.devices[i]):
                     jobs.append(submit(pool, work, i))
-        messages = self._team.gather(
-            [
-                b"-" + repr(j.exception()).encode() if j.exception() else b"+" + j.result()
-                for j in jobs
-            ]
-        )
+        messages = self._mesh.gather(list(map(_message_of, jobs)))
         for job in jobs:
             job.result()
-        for device, message in zip(self._team.devices, messages, strict=True):
+        for device, message in zip(self._mesh.devices, messages, strict=True):
             if message.startswith(b"-"):
                 raise RuntimeError(
                     f"The search failed on process {device.process_index} with "
@@ -203,26 +181,6 @@ class Islands:
         return [message[1:] for message in messages]
 
 
-def _joined(first: Progress, then: Progress) -> Progress:
-    return then._replace(
-        improvements=[*first.improvements, *then.improvements],
-        optima=[*first.optima, *then.optima],
-        stalled=first.stalled or then.stalled,
-        bound=max(first.bound, then.bound),
-    )
-
-
-def _packed(progress: Progress) -> bytes:
-    evaluations, improvements, optima, *verdicts = progress
-    head = [evaluations, *verdicts, len(improvements)]
-    rows = [np.append(x, count) for x, count in improvements]
-    return np.concatenate([head, *rows, *optima], dtype=float).tobytes()
-
-
-def _unpacked(message: bytes, size: int) -> Progress:
-    head, body = np.split(np.frombuffer(message), [5])
-    evaluations, stalled, exhausted, bound, count = head.tolist()
-    rows, optima = np.split(body, [int(count) * (size + 1)])
-    improvements = [(row[:-1], float(row[-1])) for row in rows.reshape(-1, size + 1)]
-    points = list(optima.reshape(-1, size))
-    return Progress(evaluations, improvements, points, bool(stalled), bool(exhausted), bound)
+def _message_of(job: Future[Any]) -> bytes:
+    error = job.exception()
+    return b"-" + repr(error).encode() if error else b"+" + (job.result() or b"")

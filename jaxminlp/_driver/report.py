@@ -1,57 +1,91 @@
-"""A result as a short text for people."""
+"""Text for people: the best point as tables, and warnings. Users' names in it stay plain text."""
 
+import sys
+import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxminlp._driver.sheet import Sheet, plain
+from jaxminlp._model.arrays import path_name
+from jaxminlp._model.flat import Flat
 
-if TYPE_CHECKING:
-    from jaxminlp._driver.result import Result
-
-_MOST_VARIABLES = 16
+_MOST_VARIABLES = 16  # these three keep a report under 40 lines of 100 columns
 _MOST_ROWS = 8
 _MOST_ELEMENTS = 8
 _NAME_WIDTH = 32
+_ACTIVE = 10  # tolerances of slack, which an interior point may leave in a binding row
+_PACKAGE = str(Path(__file__).parent.parent)
 
 
-def report(result: "Result") -> str:
-    lines = [plain(result.message), *_table(_summary(result))]
-    title = "Variables" if result.feasible else "Variables at the closest point"
-    lines += [title, *_variables(result._sheet)]
-    if result._sheet.row_names:
-        lines += _constraints(result._sheet)
-    return "\n".join(lines)
+class NamedValues(NamedTuple):
+    """The best point and its rows by name. Saved results hold these fields, in this order."""
+
+    variables: list[tuple[str, np.ndarray]]
+    row_names: list[str]
+    rows: np.ndarray  # (m,), like the rest
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    margins: np.ndarray
+    tolerance: np.ndarray
+    infeasible_entries: int  # how many of the history's first entries are infeasible
+
+    @property
+    def violated(self) -> np.ndarray:
+        return self.margins > self.tolerance
+
+    @property
+    def slack(self) -> np.ndarray:
+        """The distance to the nearer limit, in the row's own units; negative outside it."""
+        with np.errstate(invalid="ignore"):
+            slack = np.fmin(self.rows - self.row_lower, self.row_upper - self.rows)
+        return np.where(np.isnan(slack), -np.inf, slack)
+
+    @property
+    def active(self) -> np.ndarray:
+        """The rows that hold, but with no room to spare."""
+        return ~self.violated & (self.slack <= _ACTIVE * self.tolerance)
+
+    def tightest_first(self) -> np.ndarray:
+        """Violated rows, worst first; then inequalities by slack; then equalities that hold."""
+        excess = np.where(self.violated, self.margins / self.tolerance, 0)
+        slack = np.where(self.active, 0, self.slack)
+        return np.lexsort((slack, self.row_lower == self.row_upper, -excess))
 
 
-def _summary(result: "Result") -> list[tuple[str, str]]:
-    stop = "still running" if result.stop is None else f"stop: {result.stop}"
-    entries = [("status", f"{result.status} ({stop})"), ("objective", f"{result.fun:.10g}")]
-    if np.isfinite(result.bound):
-        entries.append(("bound", f"{result.bound:.10g}"))
-    if result._sheet.row_names:
-        entries.append(("violation", f"{result.violation:.3g}"))
-    if len(result.solutions) > 1:
-        values = _elements(np.array([solution.fun for solution in result.solutions]))
-        entries.append(("solutions", values))
-    seconds = f"{result.search_seconds:.2f} s, after {result.compile_seconds:.2f} s of compiling"
-    return [*entries, ("evaluations", f"{result.evaluations:,} in {seconds}")]
+def named_values(flat: Flat, x: np.ndarray, rows: np.ndarray, infeasible: int) -> NamedValues:
+    variables: list[tuple[str, np.ndarray]] = []
+    parts = flat.layout.treedef.flatten_up_to(flat.decode(x))
+    for block, part in zip(flat.layout.blocks, parts, strict=True):
+        if block.labels is not None:
+            variables += zip(block.labels, map(np.asarray, part), strict=True)
+        elif block.catalogue is not None:
+            columns = jax.tree.leaves_with_path(part)
+            variables += [(f"{block.name}.{path_name(p, '')}", np.array(c)) for p, c in columns]
+        else:
+            variables.append((block.name, np.asarray(part)))
+    with np.errstate(all="ignore"):
+        margins = flat.margins(rows)
+    names, limits = flat.trace.rows.names, (flat.row_lower, flat.row_upper)
+    return NamedValues(variables, names, rows, *limits, margins, flat.tolerance, infeasible)
 
 
-def _variables(sheet: Sheet) -> list[str]:
-    shown = sheet.variables
+def variable_lines(named: NamedValues) -> list[str]:
+    shown = named.variables
     if len(shown) > _MOST_VARIABLES:
         # In a large model most variables are switched off, and the others tell the story.
         shown = [entry for entry in shown if entry[1].any()][:_MOST_VARIABLES]
-    lines = _table([(name, _elements(value)) for name, value in shown])
-    if hidden := len(sheet.variables) - len(shown):
-        zeros = sum(not value.any() for _, value in sheet.variables)
+    lines = table([(name, elements(value)) for name, value in shown])
+    if hidden := len(named.variables) - len(shown):
+        zeros = sum(not value.any() for _, value in named.variables)
         lines.append(f"  ... and {hidden} more in result.x, {zeros} of them zero")
     return lines
 
 
-def _elements(value: np.ndarray) -> str:
+def elements(value: np.ndarray) -> str:
     if value.ndim == 0:
         return f"{value + 0:.10g}"
     texts = [f"{element + 0:.6g}" for element in value.ravel()[:_MOST_ELEMENTS]]
@@ -60,36 +94,66 @@ def _elements(value: np.ndarray) -> str:
     return f"[{', '.join(texts + ['...'] * cut)}]{shape}"
 
 
-def _constraints(sheet: Sheet) -> list[str]:
-    count, violated = len(sheet.row_names), int(sheet.violated.sum())
+def constraint_lines(named: NamedValues) -> list[str]:
+    count, violated = len(named.row_names), int(named.violated.sum())
+    if not count:
+        return []
     if violated:
         title = f"Constraints, worst first ({violated} of {count} violated)"
     else:
-        title = f"Constraints, tightest first ({sheet.active.sum()} of {count} active)"
-    shown = sheet.tightest_first()[:_MOST_ROWS]
-    lines = _table([(sheet.row_names[i], _state(sheet, i), _relation(sheet, i)) for i in shown])
+        title = f"Constraints, tightest first ({named.active.sum()} of {count} active)"
+    shown = named.tightest_first()[:_MOST_ROWS]
+    lines = table([(named.row_names[i], _state(named, i), _relation(named, i)) for i in shown])
     if count > len(shown):
         lines.append(f"  ... and {count - len(shown)} more")
     return [title, *lines]
 
 
-def _state(sheet: Sheet, row: int) -> str:
-    if np.isnan(sheet.rows[row]):
+def _state(named: NamedValues, row: int) -> str:
+    if np.isnan(named.rows[row]):
         return "undefined"
-    if sheet.violated[row]:
-        return f"violated by {-sheet.slack[row]:.3g}"
-    return "active" if sheet.active[row] else f"slack {sheet.slack[row]:.3g}"
+    if named.violated[row]:
+        return f"violated by {-named.slack[row]:.3g}"
+    return "active" if named.active[row] else f"slack {named.slack[row]:.3g}"
 
 
-def _relation(sheet: Sheet, row: int) -> str:
-    lower, value, upper = sheet.row_lower[row], sheet.rows[row], sheet.row_upper[row]
+def _relation(named: NamedValues, row: int) -> str:
+    lower, value, upper = named.row_lower[row], named.rows[row], named.row_upper[row]
     if lower == upper:
         return f"{value:.6g} = {upper:.6g}"
     terms = [lower] * bool(lower > -np.inf) + [value] + [upper] * bool(upper < np.inf)
     return " <= ".join(f"{term:.6g}" for term in terms)
 
 
-def _table(entries: Sequence[tuple[str, ...]]) -> list[str]:
+def table(entries: Sequence[tuple[str, ...]]) -> list[str]:
     cells = [(plain(name, _NAME_WIDTH), *rest) for name, *rest in entries]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def plain(text: str, width: int | None = None) -> str:
+    """Text from the user with control characters spelled out, so that it cannot steer a screen."""
+    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    if width is None or len(text) <= width:
+        return text
+    return f"{text[: width // 2 - 1]}...{text[2 - (width + 1) // 2 :]}"
+
+
+def warn(text: str) -> None:
+    """Warn at the user's call. Where warnings are errors, print instead: the result comes first."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    try:
+        warnings.warn(plain(text), RuntimeWarning, stacklevel=level)
+    except RuntimeWarning:
+        with suppress(OSError, ValueError):
+            print(f"RuntimeWarning: {plain(text)}", file=sys.stderr)
+
+
+def is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    with suppress(AttributeError, ValueError):
+        return hasattr(shell, "kernel") or sys.stderr.isatty()
+    return False

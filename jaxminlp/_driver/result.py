@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxminlp._driver import archive
-from jaxminlp._driver.report import report
-from jaxminlp._driver.sheet import Sheet
-from jaxminlp._driver.trees import to_plain
-from jaxminlp._model.problem import Multipliers
+from jaxminlp._driver import report
+from jaxminlp._driver.state import UNBOUNDED, RunState
+from jaxminlp._kernels.compile import Clock
+from jaxminlp._model.flat import Flat
+from jaxminlp._model.precision import precision
+from jaxminlp._model.problem import Multipliers, evaluation_of, multipliers_of
 
 
 class Status(StrEnum):
@@ -76,7 +77,7 @@ class Result:
     message: str
     failures: int  # evaluations at which a black box raised
     _multipliers: Callable[[], Multipliers]
-    _sheet: Sheet
+    _named: Callable[[], report.NamedValues]
 
     @property
     def success(self) -> bool:
@@ -94,7 +95,20 @@ class Result:
         )
 
     def __str__(self) -> str:
-        return report(self)
+        named, stop = self._named(), "still running" if self.stop is None else f"stop: {self.stop}"
+        summary = [("status", f"{self.status} ({stop})"), ("objective", f"{self.fun:.10g}")]
+        if np.isfinite(self.bound):
+            summary.append(("bound", f"{self.bound:.10g}"))
+        if named.row_names:
+            summary.append(("violation", f"{self.violation:.3g}"))
+        if len(self.solutions) > 1:
+            values = np.array([solution.fun for solution in self.solutions])
+            summary.append(("solutions", report.elements(values)))
+        seconds = f"{self.search_seconds:.2f} s, after {self.compile_seconds:.2f} s of compiling"
+        summary.append(("evaluations", f"{self.evaluations:,} in {seconds}"))
+        title = "Variables" if self.feasible else "Variables at the closest point"
+        lines = [report.plain(self.message), *report.table(summary), title]
+        return "\n".join([*lines, *report.variable_lines(named), *report.constraint_lines(named)])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The lazy multipliers hold compiled code, which cannot pass to another process.
@@ -102,10 +116,14 @@ class Result:
 
     def to_json(self) -> str:
         """One strict JSON object with the fields as keys; a number that is not finite is null."""
+        from jaxminlp._driver.archive import to_plain
+
         return json.dumps(to_plain({**self._fields(), "success": self.success}), allow_nan=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `load_result` reads without the problem."""
+        from jaxminlp._driver import archive
+
         archive.write(archive.path_of(path, "path"), "result", self._content(), {})
 
     def _fields(self) -> dict[str, Any]:
@@ -113,11 +131,13 @@ class Result:
         return {name: getattr(self, name) for name in [*names, "multipliers"]}
 
     def _content(self) -> dict[str, Any]:
-        return {**self._fields(), "sheet": self._sheet}
+        return {**self._fields(), "sheet": self._named()}
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a file that `Result.save` wrote, in this release or an earlier one."""
+    from jaxminlp._driver import archive
+
     file = archive.path_of(path, "path")
     content, _ = archive.read(file, "result")
     try:
@@ -128,9 +148,118 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 def _rebuilt(content: dict[str, Any]) -> Result:
     fields = dict(content)
-    multipliers, sheet = Multipliers(*fields.pop("multipliers")), Sheet(*fields.pop("sheet"))
+    multipliers = Multipliers(*fields.pop("multipliers"))
+    named = report.NamedValues(*fields.pop("sheet"))
     fields["status"] = Status(fields["status"])
     fields["stop"] = fields["stop"] and Stop(fields["stop"])
     fields["solutions"] = [Optimum(*solution) for solution in fields["solutions"]]
     fields["history"] = History(*fields["history"])
-    return Result(**fields, _multipliers=lambda: multipliers, _sheet=sheet)
+    return Result(**fields, _multipliers=lambda: multipliers, _named=lambda: named)
+
+
+def result_of(state: RunState, stop: Stop | None) -> Result:
+    flat, best, sign = state.flat, state.best, state.flat.trace.sign
+    values = evaluation_of(flat, best.fun, best.rows, best.shared)
+    status, members = _status(state), state.pool.including(state.unreported, best)
+    infeasible = sum(not entry.score.feasible for entry in state.history)
+    message = _message(state, status, stop)
+    if state.cache is not None and state.failures:
+        count = f"{state.failures} of {int(state.evaluations)}"
+        message += f" {count} evaluations failed, the first with {state.cache.first_failure}."
+    return Result(
+        x=flat.decode(best.x.copy()),
+        fun=sign * best.fun,
+        feasible=bool(best.score.feasible),
+        violation=best.violation,
+        inequalities=values.inequalities,
+        equalities=values.equalities,
+        shared=values.shared,
+        status=status,
+        bound=sign * _bound(state, status),
+        stop=stop,
+        solutions=[Optimum(flat.decode(m.x.copy()), sign * m.fun) for m in members],
+        evaluations=int(state.evaluations),
+        compile_seconds=state.clock.compile_seconds,
+        search_seconds=state.clock.search_seconds,
+        history=_history(state),
+        message=report.plain(message),
+        failures=state.failures,
+        _multipliers=functools.partial(_multipliers_at, flat, best.x, state.cache is None),
+        _named=functools.partial(report.named_values, flat, best.x, best.rows, infeasible),
+    )
+
+
+def _status(state: RunState) -> Status:
+    if not state.best.score.feasible:
+        # A model that was never defined is more likely mistaken than infeasible.
+        is_proved = state.is_proved and state.best.score.excess < np.inf
+        return Status.INFEASIBLE if is_proved else Status.NO_FEASIBLE_POINT
+    if state.reaches(UNBOUNDED):
+        return Status.UNBOUNDED
+    return Status.OPTIMAL if state.is_proved else Status.FEASIBLE
+
+
+def _bound(state: RunState, status: Status) -> float:
+    if status is Status.INFEASIBLE:
+        return np.inf
+    if status is Status.UNBOUNDED or np.isinf(state.best.score.excess):
+        return -np.inf
+    if status is Status.OPTIMAL and state.bound == -np.inf:
+        return state.best.fun
+    return float(min(state.bound, state.best.fun if status != "no_feasible_point" else np.inf))
+
+
+def _history(state: RunState) -> History:
+    seconds, evaluations, fun, violation, *_ = np.array(state.history).T
+    # An island's entries may arrive late, and their counts suppose that the others kept pace.
+    seconds = np.minimum.accumulate(seconds[::-1])[::-1]
+    evaluations = np.minimum(evaluations, state.evaluations).astype(np.int64)
+    return History(seconds, evaluations, state.flat.trace.sign * fun, violation)
+
+
+def _message(state: RunState, status: Status, stop: Stop | None) -> str:
+    remedies = {Stop.STALLED: "give a time_limit", Stop.INTERRUPTED: "let the run go on"}
+    more = remedies.get(stop or Stop.INTERRUPTED, "raise the limit")
+    match status:
+        case Status.OPTIMAL:
+            return "Found a feasible point and proved it optimal."
+        case Status.UNBOUNDED:
+            return "The objective passes 1e20 at a feasible point; add the missing bound or row."
+        case Status.FEASIBLE if stop in (Stop.TARGET, Stop.EXHAUSTED, Stop.INTERRUPTED, None):
+            return "Found a feasible point, not proved optimal."
+        case Status.FEASIBLE:
+            return f"Found a feasible point, not proved optimal; {more} to search on."
+    if np.isinf(state.best.score.excess):
+        return (
+            f"No point was feasible, because {_undefined_part(state)} NaN or infinite at every "
+            "point tried; tighten the bounds to where the model is defined, or give x0."
+        )
+    flat = state.flat
+    margins = flat.margins(state.best.rows)
+    worst = int(np.argmax(margins / flat.tolerance))
+    closest = f"the closest point misses {flat.trace.rows.names[worst]} by {margins[worst]:.3g}"
+    if status is Status.INFEASIBLE:
+        return f"Proved that no point is feasible ({closest}); loosen a constraint or a bound."
+    return f"Found no feasible point, though one may exist ({closest}); give x0 or {more}."
+
+
+def _undefined_part(state: RunState) -> str:
+    undefined = np.flatnonzero(~np.isfinite(state.best.rows))
+    if not state.best.fun < np.inf or undefined.size == 0:
+        return "the objective (or else a constraint) is"
+    return f"constraint {state.flat.trace.rows.names[undefined[0]]} (or else another part) is"
+
+
+def _multipliers_at(flat: Flat, x: np.ndarray, is_traceable: bool) -> Multipliers:
+    from jaxminlp._nlp import multipliers
+
+    found = np.full(flat.row_count, np.nan), np.full(flat.size, np.nan)
+    if is_traceable:
+        try:
+            with precision(True):
+                found = Clock().call(
+                    flat.trace.executables, "multipliers", multipliers.estimate, flat, x
+                )
+        except (TypeError, ValueError, NotImplementedError) as error:
+            report.warn(f"The multipliers are NaN, as JAX cannot differentiate the model: {error}")
+    return multipliers_of(flat, *map(np.asarray, found))

@@ -1,31 +1,60 @@
-"""`solve`: check the options, and put together the parts of a run on the host."""
+"""`solve`: check the options, then advance a search in chunks until there is a reason to stop.
 
+What a default call does not need is imported where it is used, to keep its start short.
+"""
+
+import functools
 import os
+import re
+import sys
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any
+from contextlib import ExitStack, suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxminlp._driver.checkpoint import Checkpoint
-from jaxminlp._driver.drive import Drive
-from jaxminlp._driver.gallery import Gallery
-from jaxminlp._driver.identity import digest, identity_of
-from jaxminlp._driver.interrupts import Interrupts, WatchedClock
-from jaxminlp._driver.ledger import Ledger
-from jaxminlp._driver.limits import Limits
-from jaxminlp._driver.opening import Opening
-from jaxminlp._driver.plan import Plan
-from jaxminlp._driver.progress import Display
-from jaxminlp._driver.result import Result
-from jaxminlp._driver.team import Team
+from jaxminlp._driver.checker import SolutionChecker
+from jaxminlp._driver.devices import DeviceMesh
+from jaxminlp._driver.interrupts import InterruptibleClock, Interrupts
+from jaxminlp._driver.report import is_watched, warn
+from jaxminlp._driver.result import Result, Stop, result_of
+from jaxminlp._driver.solution_pool import SolutionPool
+from jaxminlp._driver.state import UNBOUNDED, RunState
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
+from jaxminlp._methods.search import Allowance, Search, Setting
 from jaxminlp._model.arrays import under_transformation
+from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import fresh_constants
-from jaxminlp._model.problem import Problem
+from jaxminlp._model.problem import Problem, flatten
+from jaxminlp._model.starts import completed, starts_of
 from jaxminlp._options import require_count, require_within, with_known_options
+
+if TYPE_CHECKING:
+    from jaxminlp._driver.checkpoint import Checkpoint
+
+CHUNK_SECONDS = 0.2  # the longest that a signal, a callback or the progress line has to wait
+
+
+class _Options(NamedTuple):
+    """Those of `solve`, checked. The limits count the whole run, across resumptions."""
+
+    method: Method
+    seed: int
+    solutions: int
+    precision: str
+    time_limit: float | None
+    max_evaluations: float | None
+    target: float | None  # in the user's sense
+
+    @property
+    def seconds(self) -> float:
+        return np.inf if self.time_limit is None else self.time_limit
+
+    @property
+    def evaluations(self) -> float:
+        return np.inf if self.max_evaluations is None else float(np.floor(self.max_evaluations))
 
 
 @with_known_options
@@ -75,75 +104,266 @@ def solve(
             "jm.solve was called under a JAX transformation, but it uses the clock and the host. "
             "Use jm.run(problem, key), which works under jit, vmap, scan and grad."
         )
-    _check_options(seed, solutions, progress, distinct=distinct, callback=callback)
-    limits = _limits(time_limit, max_evaluations, target)
-    clock, interrupts = WatchedClock(), Interrupts()
-    team = Team(devices, clock)
-    plan = Plan(method_of(method), int(seed), int(solutions), precision, team)
-    team.any([False])  # no process reads a checkpoint that an earlier call is still writing
-    file = None if checkpoint is None else Checkpoint(checkpoint, writer=team.leads)
-    display = Display(progress if team.leads else False, clock, limits)
-    with ExitStack() as stack:
-        stack.callback(display.close, None, None)
-        stack.enter_context(fresh_constants())
-        stack.enter_context(jax.enable_x64(True))
-        stack.enter_context(interrupts.caught())
-        if team.devices:
-            stack.enter_context(jax.default_device(team.devices[team.local[0]]))
-        clock.while_compiling = lambda: display.show("compiling", None)
-        clock.while_compiling()
-        known = [] if file is None else file.box_returns
-        opening = Opening(problem, x0, tolerance, plan, limits.evaluations, clock)
-        judge, starts = opening.judge_and_starts(known, interrupts)
-        ledger = Ledger(judge, Gallery(judge, solutions, distinct), is_exact=precision == "float64")
-        if file is None:
-            ledger.set_out(starts)
-        else:
-            file.open(ledger, starts, plan.recipe)
-        if team.is_spread:
-            _check_agreement(ledger, plan, limits, file)
-        drive = Drive(
-            ledger=ledger,
-            new_search=lambda: plan.search(problem, ledger),
-            limits=limits,
-            team=team,
-            interrupts=interrupts,
-            display=display,
-            callback=callback,
-            checkpoint=file,
-        )
-        clock.while_compiling = drive.while_compiling
-        return drive.run()
-
-
-def _check_options(seed: Any, solutions: Any, progress: Any, **hooks: Any) -> None:
     require_count("seed", seed, least=0)
     require_count("solutions", solutions)
+    if precision not in ("float64", "float32"):
+        raise ValueError(f'precision is {precision!r}. Use "float64" or "float32".')
     if progress not in (None, True, False):
         raise TypeError(f"progress is {progress!r}. Use True, False, or None to decide by itself.")
-    for name, hook in hooks.items():
+    for name, hook in {"distinct": distinct, "callback": callback}.items():
         if hook is not None and not callable(hook):
             raise TypeError(f"{name} is {hook!r}, but must be a function of one argument.")
-
-
-def _limits(time_limit: Any, max_evaluations: Any, target: Any) -> Limits:
-    given = {"time_limit": time_limit, "max_evaluations": max_evaluations, "target": target}
-    for name, limit in given.items():
+    limits = {"time_limit": time_limit, "max_evaluations": max_evaluations, "target": target}
+    for name, limit in limits.items():
         if limit is not None:
             require_within(name, limit, -np.inf if name == "target" else 0, closed=True)
-    seconds, evaluations, goal = (None if v is None else float(v) for v in given.values())
-    return Limits(seconds, evaluations and float(np.floor(evaluations)), goal)
+            limits[name] = float(limit)
+    options = _Options(method_of(method), int(seed), int(solutions), precision, **limits)
+
+    run = _Run(problem, options, devices, callback)
+    with ExitStack() as stack:
+        stack.enter_context(fresh_constants())
+        stack.enter_context(jax.enable_x64(True))
+        stack.enter_context(run.interrupts.caught())
+        if run.mesh.devices:
+            stack.enter_context(jax.default_device(run.mesh.devices[run.mesh.local[0]]))
+        if run.mesh.leads and (is_watched() if progress is None else progress):
+            from jaxminlp._driver.progress import ProgressLine
+
+            run.show = ProgressLine(run.clock, options.seconds, options.evaluations).show
+            stack.callback(run.show, "failed", is_last=True)
+        run.set_up(x0, tolerance, distinct, checkpoint)
+        return run.to_the_end()
 
 
-def _check_agreement(ledger: Ledger, plan: Plan, limits: Limits, file: Checkpoint | None) -> None:
-    parts = {
-        "problems": digest(identity_of(ledger.judge)["digests"]),
-        "options": digest(plan.recipe, limits.evaluations, limits.target, ledger.gallery.size),
-        "starts or checkpoints": digest(file is None, ledger.evaluations, ledger.origin.starts),
-    }
-    for name, value in parts.items():
-        if not plan.team.all_hold(value):
+class _Run:
+    """One call of `solve`."""
+
+    state: RunState
+
+    def __init__(self, problem: Problem, options: _Options, devices: Any, callback: Any) -> None:
+        self.problem, self.options, self.callback = problem, options, callback
+        self.clock, self.interrupts = InterruptibleClock(), Interrupts()
+        self.mesh = DeviceMesh(devices, self.clock)
+        self.show: Callable[..., None] = lambda *_, **__: None
+        self.checkpoint: Checkpoint | None = None
+        self.search: Search | None = None
+        self.is_ending = False  # the callback has asked to stop, or the loop is over
+
+    def set_up(self, x0: Any, tolerance: Any, distinct: Any, path: Any) -> None:
+        """Trace the model, and fill the run state from the starts or from a checkpoint."""
+        options = self.options
+        self.mesh.any([False])  # no process reads a checkpoint that an earlier call still writes
+        if path is not None:
+            from jaxminlp._driver.checkpoint import Checkpoint
+
+            self.checkpoint = Checkpoint(path, is_writer=self.mesh.leads)
+        self.clock.while_compiling = functools.partial(self.show, "compiling")
+        self.show("compiling")
+        check = self._black_box_checker(x0, tolerance)
+        if check is None:
+            with self.clock.compiling():
+                check = SolutionChecker(flatten(self.problem, tolerance), self.clock)
+            options.method._check(check.flat)
+        starts = _distinct_starts(check.flat, x0)
+        if check.cache is not None:  # its budget is kept exactly
+            starts = starts[: int(min(options.evaluations, len(starts)))]
+        pool = SolutionPool(check, options.solutions, distinct)
+        self.state = RunState(check, pool, is_exact=options.precision == "float64")
+        if self.checkpoint is None:
+            self.state.begin(starts)
+        else:
+            self.checkpoint.open(self.state, starts, self._search_options())
+        if self.mesh.is_spread:
+            self._require_agreement()
+        if self.checkpoint is not None:
+            self.checkpoint.save(self.state, first=True)
+        self.clock.while_compiling = self._while_compiling
+
+    def to_the_end(self) -> Result:
+        """The loop. Whatever ends it, the best point is saved and reaches the caller."""
+        state = self.state
+        try:
+            while (stop := self._reason_to_stop()) is None:
+                self.search = self.search or self._resumed_search()
+                state.update(self.search.advance(self._allowance()))
+                state.in_step = getattr(self.search, "in_step", True)
+                self.show("searching", state)
+                self._call_back()
+            self.is_ending = True
+            self._snapshot()
+        except KeyboardInterrupt:
+            # The search was cut off in mid-step, so its last snapshot has to serve.
+            stop = Stop.INTERRUPTED
+        except Exception as error:
+            error.result = self._result(Stop.INTERRUPTED)  # type: ignore[attr-defined]
+            error.add_note("The best point so far is in the `result` attribute of this error.")
+            raise
+        return self._result(stop)
+
+    def _reason_to_stop(self) -> Stop | None:
+        """The first reason that any process has; if there is none, save when any is due to."""
+        state, options, checkpoint = self.state, self.options, self.checkpoint
+        is_halted = state.cache is not None and state.cache.halted
+        has_budget = options.max_evaluations is not None
+        on_target = options.target is not None and state.reaches(self._target)
+        # The order in which islands report depends on the clock, so a run that must be
+        # repeatable ends only where they are in step.
+        reasons = {
+            Stop.INTERRUPTED: self.interrupts.requested or self.is_ending or is_halted,
+            Stop.TARGET: on_target and (state.in_step or not has_budget),
+            Stop.EXHAUSTED: state.in_step and (state.exhausted or state.reaches(UNBOUNDED)),
+            Stop.EVALUATION_LIMIT: state.in_step and state.evaluations >= options.evaluations,
+            Stop.TIME_LIMIT: self.clock.search_seconds >= options.seconds,
+            Stop.STALLED: state.stalled and options.time_limit is None and not has_budget,
+        }
+        *holding, is_due = self.mesh.any([*reasons.values(), checkpoint and checkpoint.is_due])
+        stop = next((stop for stop, holds in zip(reasons, holding, strict=True) if holds), None)
+        if stop is None and is_due and checkpoint is not None:
+            self._snapshot()
+            checkpoint.save(state)
+        return stop
+
+    @property
+    def _target(self) -> float:
+        """For the objective as minimised."""
+        target = self.options.target
+        return -np.inf if target is None else self.state.flat.trace.sign * target
+
+    def _allowance(self) -> Allowance:
+        return Allowance(
+            evaluations=self.options.evaluations - self.state.origin.evaluations,
+            target=max(self._target, UNBOUNDED),
+            seconds=min(CHUNK_SECONDS, (self.options.seconds - self.clock.search_seconds) / 2),
+            cutoff=self.state.pool.cutoff,
+        )
+
+    def _resumed_search(self) -> Search:
+        search, checkpoint = self._new_search(), self.checkpoint
+        if checkpoint is None or not checkpoint.snapshot:
+            return search
+        with suppress(KeyError, ValueError):
+            search.restore(checkpoint.snapshot)
+            return search
+        checkpoint.begin_again(self.state, self.state.origin.starts[:0])
+        return self._new_search()
+
+    def _new_search(self) -> Search:
+        state, options = self.state, self.options
+        setting = state.setting(options.seed)
+        if state.cache is not None:
+            from jaxminlp._methods.black_box.search import BlackBoxSearch
+
+            return BlackBoxSearch(setting, state.cache)
+        make: Callable[[Setting], Search] = options.method._search
+        if options.precision == "float32":
+            from jaxminlp._driver.float32 import Float32Search
+
+            with self.clock.compiling(), jax.enable_x64(False):
+                flat = flatten(self.problem)
+            make = functools.partial(Float32Search, make, flat, options.solutions)
+        if len(self.mesh.devices) > 1:
+            from jaxminlp._driver.islands import Islands
+
+            return Islands(make, setting, self.mesh)
+        return make(setting)
+
+    def _call_back(self) -> None:
+        if self.callback is None:
+            return
+        result = result_of(self.state, None)
+        try:
+            self.is_ending = bool(self.callback(result))
+        except KeyboardInterrupt:
+            self.is_ending = True
+        except Exception as error:
+            warn(f"The callback raised {error!r}. The run goes on without it.")
+            self.callback = None
+
+    def _snapshot(self) -> None:
+        """Get from the search what would be lost with it."""
+        if self.search is not None:
+            if self.checkpoint is not None:
+                self.checkpoint.keep(self.state, self.search.snapshot())
+            self.state.keep_unreported(self.search.unreported_optima())
+
+    def _while_compiling(self) -> None:
+        self.show("compiling", self.state)
+        if len(self.mesh.devices) > 1 or self.is_ending:  # an island can do nothing alone
+            return
+        if self.interrupts.requested:
+            raise KeyboardInterrupt
+        if self.checkpoint is not None and self.checkpoint.is_due:
+            self.checkpoint.save(self.state)
+
+    def _result(self, stop: Stop) -> Result:
+        state = self.state
+        if self.checkpoint is not None:
+            self.checkpoint.save(state)
+        state.close()
+        self.show(stop.replace("_", " "), state, is_last=True)
+        if state.cache is not None and state.cache.breakdown:
+            warn(f"The run has stopped, because the executor is broken: {state.cache.breakdown}.")
+        return result_of(state, stop)
+
+    def _black_box_checker(self, x0: Any, tolerance: Any) -> SolutionChecker | None:
+        """None for a model without a black box."""
+        if "jaxminlp._model.black_box" not in sys.modules:  # so nobody has made one
+            return None
+        from jaxminlp._methods.black_box import first_calls
+        from jaxminlp._methods.black_box.cache import EvaluationCache
+        from jaxminlp._model.black_box import calls_in
+
+        options, known = self.options, self.checkpoint.box_returns if self.checkpoint else []
+        with self.clock.compiling():
+            flat = first_calls.traced(self.problem, tolerance, known)
+        if flat is not None and not calls_in(flat.trace):
+            return None
+        if options.evaluations == 0:
+            raise ValueError("max_evaluations is 0, but a result needs one call. Give 1 or more.")
+        if not isinstance(options.method, type(method_of(None))):
             raise ValueError(
-                f"The processes were given different {name}. Make the same call on each, with "
-                "any checkpoint in a folder that they all share."
+                f"{type(options.method).__name__} runs compiled, so it cannot call a jm.black_box. "
+                "Leave method out: the default then searches without derivatives."
             )
+        if len(self.mesh.devices) > 1 or options.precision != "float64":
+            raise ValueError(
+                "A jm.black_box runs on the host, so devices and precision cannot speed it up. "
+                "Leave them out, and give jm.black_box an executor."
+            )
+        self.interrupts.is_urgent = lambda: True  # a call may take hours
+        budget = options.evaluations
+        tried = first_calls.make(self.problem, x0, options.seed, budget) if flat is None else []
+        flat = flatten(self.problem, tolerance)
+        cache = EvaluationCache(flat, self.clock, tried)
+        self.interrupts.is_urgent = lambda: cache.is_waiting
+        return SolutionChecker(flat, self.clock, cache)
+
+    def _search_options(self) -> str:
+        """The same text in every process that would walk the same path."""
+        options, islands = self.options, max(1, len(self.mesh.devices))
+        method = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(options.method))
+        return repr((method, options.seed, options.solutions > 1, options.precision, islands))
+
+    def _require_agreement(self) -> None:
+        from jaxminlp._driver.checkpoint import digest, identity_of
+
+        state, options, solutions = self.state, self.options, self.options.solutions
+        parts = {
+            "problems": [identity_of(state.check)["digests"]],
+            "options": [self._search_options(), options.evaluations, options.target, solutions],
+            "starts or checkpoints": [not self.checkpoint, state.evaluations, state.origin.starts],
+        }
+        for name, values in parts.items():
+            if not self.mesh.all_hold(digest(*values)):
+                raise ValueError(
+                    f"The processes were given different {name}. Make the same call on each, with "
+                    "any checkpoint in a folder that they all share."
+                )
+
+
+def _distinct_starts(flat: Flat, x0: Any) -> np.ndarray:
+    """(k, n) different starts, at least one, that are NaN where a variable is not given."""
+    starts = starts_of(flat, x0)
+    given = [start for start in starts if not np.isnan(start).all()] or [starts[0]]
+    return np.array(list({tuple(completed(flat, start)): start for start in given}.values()))

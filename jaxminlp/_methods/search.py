@@ -1,6 +1,6 @@
 """What `solve` asks of a running search on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -21,6 +21,7 @@ class Setting(NamedTuple):
     best_score: Score
     clock: Clock
     wants_optima: bool  # the user asked for several solutions
+    check: Callable[[np.ndarray], Any]  # the solution checker: a point's true `.x` and `.score`
 
 
 class Allowance(NamedTuple):

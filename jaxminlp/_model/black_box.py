@@ -1,7 +1,6 @@
 """`black_box`: a function that JAX cannot trace, as one opaque equation of the model's jaxpr."""
 
 import inspect
-import numbers
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -17,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxminlp._model.arrays import float_dtype, is_traced
 from jaxminlp._model.jaxprs import primitives_of
 from jaxminlp._model.tracing import Trace, once_per_trace
+from jaxminlp._options import require_count
 
 OUT_OF_REACH = (
     "A jm.black_box is called inside jax.jit, vmap, scan, while_loop or cond, where the solver "
@@ -57,10 +57,7 @@ def black_box(
         )
     if isinstance(executor, type):
         raise TypeError(f"executor is the class {executor.__name__}. Give an instance of it.")
-    if isinstance(batch_size, bool) or not isinstance(batch_size, numbers.Integral):
-        raise TypeError(f"batch_size is {batch_size!r}, but must be an int. Give 1 or more.")
-    if batch_size < 1:
-        raise ValueError(f"batch_size is {batch_size}, which is too small. Give 1 or more.")
+    require_count("batch_size", batch_size)
     box = BlackBox(fn, bool(batched), int(batch_size), executor)
     if returns is not None:
         box.learn(returns)

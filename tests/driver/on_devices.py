@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import jaxminlp as jm
-from jaxminlp._driver import limits
+from jaxminlp._driver import solve as loop
 from jaxminlp._methods.chunks import ChunkedSearch
 from tests.driver.toys import WELLS, Script, Walk, fingerprint, found
 
@@ -60,7 +60,7 @@ def one_process(folder):
         "one": [fingerprint(solve(devices=d)) for d in (None, jax.devices()[3])],
         "on_target": [fingerprint(solve(target=0.3, **BUDGET))],
     }
-    limits._CHUNK_SECONDS = 1e-3
+    loop.CHUNK_SECONDS = 1e-3
     found_by["on_target"].append(fingerprint(solve(target=0.3, **BUDGET)))
     return found_by | {"in_parts": in_parts(folder), "again": fingerprint(solve(**BUDGET))}
 

@@ -12,7 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxminlp as jm
-from jaxminlp._driver import archive, checkpoint, limits
+from jaxminlp._driver import archive, checkpoint
+from jaxminlp._driver import solve as loop
 from jaxminlp._methods.chunks import ChunkedSearch
 from tests.driver.toys import WELLS, Script, Walk, fingerprint, found, wells
 
@@ -52,7 +53,7 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(path):
 
 @pytest.mark.quick
 def test_a_run_in_many_parts_is_one_run(path, monkeypatch):
-    monkeypatch.setattr(limits, "_CHUNK_SECONDS", 1e-3)
+    monkeypatch.setattr(loop, "CHUNK_SECONDS", 1e-3)
     jm.solve(WELLS, Walk(), checkpoint=path, **OPTIONS | {"max_evaluations": 1000})
     for count in (3000, 9000):
         stop = lambda result, count=count: result.evaluations > count  # noqa: E731

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxminlp as jm
-from jaxminlp._driver import limits
+from jaxminlp._driver import solve as loop
 from tests.driver.toys import OPTIMUM, WELLS, Script, Walk, fingerprint, found
 
 CIRCLE = jm.Problem(
@@ -41,7 +41,7 @@ def test_neither_chunks_nor_resuming_change_the_result(monkeypatch, tmp_path):
     whole = jm.solve(WELLS, Walk(1200), **options)
     assert whole.fun == pytest.approx(OPTIMUM, abs=1e-9)
     assert [round(solution.x["x"]) for solution in whole.solutions] == [-1, 1]
-    monkeypatch.setattr(limits, "_CHUNK_SECONDS", 1e-3)
+    monkeypatch.setattr(loop, "CHUNK_SECONDS", 1e-3)
     options["checkpoint"] = tmp_path / "run"
     jm.solve(WELLS, Walk(1200), callback=lambda r: r.evaluations > 5000, **options)
     assert fingerprint(jm.solve(WELLS, Walk(1200), **options)) == fingerprint(whole)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import jaxminlp as jm
-from jaxminlp._driver.trees import decode, encode
+from jaxminlp._driver.archive import decode, encode
 from tests.driver.toys import WELLS, Script, found
 
 Pair = collections.namedtuple("Pair", "kind beam")

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxminlp as jm
-from jaxminlp._driver import limits
+from jaxminlp._driver import solve as loop
 from jaxminlp._methods.search import Progress
 from tests.driver.toys import OPTIMUM, WALKERS, WELLS, Script, Walk, fingerprint, found
 
@@ -79,7 +79,7 @@ def test_a_maximum_is_reported_in_the_users_sense():
 def test_where_chunks_end_never_changes_the_result(monkeypatch, seconds):
     options = {"max_evaluations": 12_000, "solutions": 4, "seed": 3}
     expected = fingerprint(jm.solve(WELLS, Walk(), **options))
-    monkeypatch.setattr(limits, "_CHUNK_SECONDS", seconds)
+    monkeypatch.setattr(loop, "CHUNK_SECONDS", seconds)
     assert fingerprint(jm.solve(WELLS, Walk(), **options)) == expected
     assert fingerprint(jm.solve(WELLS, Walk(), **options | {"seed": 4})) != expected
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxminlp as jm
 import problems
-from jaxminlp._driver import limits
+from jaxminlp._driver import solve as loop
 
 
 def big_m_problem(calls):
@@ -54,7 +54,7 @@ def path_of(result):
 def test_the_path_does_not_depend_on_where_chunks_end(name, monkeypatch):
     problem = problems.get(name).problem
     whole = jm.solve(problem, max_evaluations=60_000)
-    monkeypatch.setattr(limits, "_CHUNK_SECONDS", 0)
+    monkeypatch.setattr(loop, "CHUNK_SECONDS", 0)
     assert path_of(jm.solve(problem, max_evaluations=60_000)) == path_of(whole)
     assert path_of(jm.solve(problem, seed=1, max_evaluations=60_000)) != path_of(whole)
 

@@ -16,7 +16,7 @@ _AXIS = "islands"
 _COLLECTIVES: dict[Any, Any] = {}
 
 
-class Team:
+class DeviceMesh:
     """The devices that ``solve(devices=...)`` stands for. All processes call it in step."""
 
     def __init__(self, devices: Any, clock: Clock) -> None:
@@ -43,7 +43,7 @@ class Team:
             table = self._all_gather(framed, 1 << (max(ends) - 1).bit_length())
         return [row[_LENGTH.itemsize : end].tobytes() for row, end in zip(table, ends, strict=True)]
 
-    def any(self, flags: Sequence[bool]) -> list[bool]:
+    def any(self, flags: Sequence[Any]) -> list[bool]:
         """For each flag, whether some process raises it."""
         if not self.is_spread:
             return list(flags)

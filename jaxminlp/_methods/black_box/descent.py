@@ -9,14 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxminlp._methods.derivative_free.polish import Model, Polished, polish, room
-from jaxminlp._methods.derivative_free.space import Points, Space, Stage
-
-_COMBINATIONS = 1200
-_SHORTLIST = 40  # moves for which the continuous variables are solved on the model
-_MOST_CATEGORIES = 8  # other values of one variable that are tried at a time
-_TRIES = 4
-_MARGIN = 1e-7
+from jaxminlp._methods.black_box import tuning
+from jaxminlp._methods.black_box.polish import Model, Polished, polish, room
+from jaxminlp._methods.black_box.space import Points, Space, Stage
 
 
 class _Moves(NamedTuple):
@@ -47,18 +42,18 @@ def _better_neighbour(space: Space, here: Polished, tried: set[bytes]) -> Stage[
     candidates = [x for x in ranked if _assignment(space, x) not in tried]
     nearest = near.best()
     if here.model is None:
-        batch = np.array([nearest.x, *candidates[: max(_TRIES, space.free.size // 2)]])
+        batch = np.array([nearest.x, *candidates[: max(tuning.TRIES, space.free.size // 2)]])
         tried.update(_assignment(space, x) for x in batch)
         best = (yield from space.evaluate(batch)).best()
-        return Polished(best, None) if best.beats(point, _MARGIN) else None
-    for x in candidates[:_TRIES]:
+        return Polished(best, None) if best.beats(point, tuning.LEAST_DESCENT) else None
+    for x in candidates[: tuning.TRIES]:
         tried.add(_assignment(space, x))
         found = yield from polish(space, (yield from space.evaluate_one(x)), here)
-        if found.point.beats(point, _MARGIN) and not nearest.beats(found.point):
+        if found.point.beats(point, tuning.LEAST_DESCENT) and not nearest.beats(found.point):
             return found
-        if nearest.beats(point, _MARGIN):
+        if nearest.beats(point, tuning.LEAST_DESCENT):
             break
-    if nearest.beats(point, _MARGIN):
+    if nearest.beats(point, tuning.LEAST_DESCENT):
         return (yield from polish(space, nearest, here))
     return None
 
@@ -72,7 +67,7 @@ def _single_steps(space: Space, x: np.ndarray) -> np.ndarray:
     moves = [(j, t) for j in space.ordered for t in (-1, 1) if lower[j] <= x[j] + t <= upper[j]]
     for j in space.categorical:
         others = np.setdiff1d(np.arange(lower[j], upper[j] + 1), x[j])
-        moves += [(j, value - x[j]) for value in space.rng.permutation(others)[:_MOST_CATEGORIES]]
+        moves += [(j, v - x[j]) for v in space.rng.permutation(others)[: tuning.MOST_CATEGORIES]]
     steps = np.zeros((len(moves), len(x)))
     for row, (column, step) in zip(steps, moves, strict=True):
         row[column] = step
@@ -82,33 +77,34 @@ def _single_steps(space: Space, x: np.ndarray) -> np.ndarray:
 def _ranked(space: Space, here: Polished, singles: _Moves) -> np.ndarray:
     """(k, n) points to try, by their predicted rank."""
     point, model = here
-    groups = [singles, _combined(space, singles), _leaps(space, here, singles)]
+    groups = [singles, _combined(space, singles), _roundings(space, here, singles)]
     steps, changes = (np.vstack(parts) for parts in zip(*groups, strict=True))
     _, first = np.unique(steps @ space.rng.random(len(point.x)), return_index=True)
     x, values = point.x + steps[first], point.values + changes[first]
     if model is not None:
         box = room(space, point.x, space.real, 1.0)
         # By duality this is a bound on what the continuous variables can make of each move.
-        (multipliers,) = model.steps(point.values[None, 1:], box, 1e-8).multipliers
+        (multipliers,) = model.steps(point.values[None, 1:], box, tuning.ROUGH_ACCURACY).multipliers
         easiest = values[:, 1:] + np.minimum(*(model.slopes[1:] * end for end in box)).sum(axis=1)
         hope = values[:, 0] + values[:, 1:] @ multipliers
         is_combined = first >= len(singles.steps)
         by_hope = np.lexsort((hope, space.violation(easiest)))
-        kept = np.union1d(by_hope[:_SHORTLIST], by_hope[~is_combined[by_hope]][:_SHORTLIST])
+        singly = by_hope[~is_combined[by_hope]]
+        kept = np.union1d(by_hope[: tuning.SHORTLIST], singly[: tuning.SHORTLIST])
         x, values = x[kept], values[kept]
-        following = model.steps(values[:, 1:], box, 1e-8).step
+        following = model.steps(values[:, 1:], box, tuning.ROUGH_ACCURACY).step
         x[:, space.real] += following * space.width[space.real]
         values = values + model.change(following)
-    return x[np.lexsort((values[:, 0], space.violation(values[:, 1:])))[: 4 * _SHORTLIST]]
+    return x[np.lexsort((values[:, 0], space.violation(values[:, 1:])))[: 4 * tuning.SHORTLIST]]
 
 
 def _combined(space: Space, singles: _Moves) -> _Moves:
     """Moves of two to four variables at once, and the best single moves taken together."""
     count, rng = len(singles.steps), space.rng
     columns = abs(singles.steps).argmax(axis=1)
-    draws = min(_COMBINATIONS, count**3)
+    draws = min(tuning.COMBINATIONS, count**3)
     picks = rng.integers(count, size=(draws, 4))
-    sizes = rng.choice([2, 3, 4], draws, p=[0.5, 0.3, 0.2])
+    sizes = rng.choice([2, 3, 4], draws, p=tuning.COMBINED_CHANCES)
     chosen = np.zeros((draws, count))
     for place in range(4):
         is_fresh = (columns[picks[:, :place]] != columns[picks[:, [place]]]).all(axis=1)
@@ -122,7 +118,7 @@ def _combined(space: Space, singles: _Moves) -> _Moves:
     return _Moves(chosen @ singles.steps, chosen @ singles.changes)
 
 
-def _leaps(space: Space, here: Polished, singles: _Moves) -> _Moves:
+def _roundings(space: Space, here: Polished, singles: _Moves) -> _Moves:
     """Roundings of the model's relaxed optimum, for a few sizes of trust region."""
     point, columns = here.point, space.ordered
     if columns.size == 0:
@@ -137,13 +133,13 @@ def _leaps(space: Space, here: Polished, singles: _Moves) -> _Moves:
     relaxed = Model(np.hstack([slopes.T * width, real.slopes]), hessian)
     moving = np.append(columns, space.real)[: len(hessian)]
     found = []
-    for radius in (0.5, 0.1) if width.max() >= 10 else (1.0,):
-        (step,), _ = relaxed.steps(
-            point.values[None, 1:], room(space, point.x, moving, radius), 1e-8
-        )
-        noise = np.vstack([np.full(columns.size, 0.5), space.rng.random((15, columns.size))])
+    for radius in tuning.ROUNDING_RADII if width.max() >= tuning.WIDE_INTEGER else (1.0,):
+        box = room(space, point.x, moving, radius)
+        (step,), _ = relaxed.steps(point.values[None, 1:], box, tuning.ROUGH_ACCURACY)
+        drawn = space.rng.random((tuning.ROUNDINGS - 1, columns.size))
+        noise = np.vstack([np.full(columns.size, 0.5), drawn])
         found.append(np.floor(step[: columns.size] * width + noise))
-    steps = np.zeros((16 * len(found), len(point.x)))
+    steps = np.zeros((tuning.ROUNDINGS * len(found), len(point.x)))
     steps[:, columns] = np.vstack(found)
     steps = space.flat.project(point.x + steps) - point.x
     return _Moves(steps, steps[:, columns] @ slopes + steps[:, columns] ** 2 @ bends)

@@ -4,12 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxminlp._methods.derivative_free.quadratic import Steps, elastic_steps
-from jaxminlp._methods.derivative_free.space import Points, Space, Stage
-
-_FIRST_RADIUS = 0.25  # like every length here, as a share of the variable's range
-_ITERATIONS = 60
-_PRECISION = 1e-9
+from jaxminlp._methods.black_box import tuning
+from jaxminlp._methods.black_box.quadratic import Steps, elastic_steps
+from jaxminlp._methods.black_box.space import Points, Space, Stage
 
 
 class Model(NamedTuple):
@@ -57,21 +54,22 @@ def polish(space: Space, point: Points, rival: Polished | None = None) -> Stage[
     """
     if space.real.size == 0 or not point.fun < np.inf:
         return Polished(point, None)
-    best, radius, length = point, _FIRST_RADIUS, 1.0
+    best, radius, length = point, tuning.FIRST_RADIUS, 1.0
     slopes = yield from _slopes(space, point, length)
     is_guess = rival is None or rival.model is None
-    hessian = np.eye(space.real.size) * (np.linalg.norm(slopes[0]) or 1.0) / _FIRST_RADIUS
+    hessian = np.eye(space.real.size) * (np.linalg.norm(slopes[0]) or 1.0) / tuning.FIRST_RADIUS
     model = Model(slopes, hessian if rival is None or rival.model is None else rival.model.hessian)
-    prices, idle = np.zeros(len(slopes) - 1), 0
-    for iteration in range(_ITERATIONS):
-        move = yield from _move(space, point, model, radius, prices)
+    weights, idle = np.zeros(len(slopes) - 1), 0
+    for iteration in range(tuning.SQP_ITERATIONS):
+        move = yield from _move(space, point, model, radius, weights)
         if move is None:
             break
-        gain, (new, step, multipliers, prices, radius) = point.fun - move.point.fun, move
-        idle = 0 if new.beats(best, 0.02 if best.excess else _PRECISION) else idle + 1
+        gain, (new, step, multipliers, weights, radius) = point.fun - move.point.fun, move
+        margin = tuning.LEAST_REPAIR if best.excess else tuning.PRECISION
+        idle = 0 if new.beats(best, margin) else idle + 1
         best = new if new.beats(best) else best
         hopeless = rival is not None and iteration > 0 and _is_hopeless(move, gain, rival.point)
-        if hopeless or idle >= (3 if best.excess else 8):
+        if hopeless or idle >= (tuning.IDLE_INFEASIBLE if best.excess else tuning.IDLE_FEASIBLE):
             break
         slopes = yield from _slopes(space, new, abs(step).max())
         turn = np.append(1, multipliers) @ (slopes - model.slopes)
@@ -92,36 +90,37 @@ class _Move(NamedTuple):
     point: Points
     step: np.ndarray
     multipliers: np.ndarray
-    prices: np.ndarray  # of violations in the merit function
+    weights: np.ndarray  # of violations in the merit function
     radius: float  # for the next move
 
 
 def _move(
-    space: Space, point: Points, model: Model, radius: float, prices: np.ndarray
+    space: Space, point: Points, model: Model, radius: float, weights: np.ndarray
 ) -> Stage[_Move | None]:
     """A step that lowers the merit, in a region that shrinks until one does."""
-    for _ in range(6):
+    for _ in range(tuning.SHRINKS):
         box = room(space, point.x, space.real, radius)
         (step,), (multipliers,) = model.steps(point.values[None, 1:], box)
-        prices = np.maximum(1.5 * multipliers, (prices + 1.5 * multipliers) / 2)
-        merit = _merit(point.values, prices)
-        promised = merit - _merit(point.values + model.change(step[None])[0], prices)
-        if not promised > (0 if point.excess else _PRECISION * abs(point.fun)):
+        needed = tuning.WEIGHT_MARGIN * multipliers
+        weights = np.maximum(needed, (weights + needed) / 2)
+        merit = _merit(point.values, weights)
+        promised = merit - _merit(point.values + model.change(step[None])[0], weights)
+        if not promised > (0 if point.excess else tuning.PRECISION * abs(point.fun)):
             return None
-        if not abs(step).max() > (1e-15 if point.excess else 1e-9):
+        if not abs(step).max() > (1e-15 if point.excess else tuning.PRECISION):
             return None
         trial = yield from space.evaluate_one(_stepped(space, point.x, step))
-        if merit - _merit(trial.values, prices) < promised / 2 and 0 < trial.excess < np.inf:
+        if merit - _merit(trial.values, weights) < promised / 2 and 0 < trial.excess < np.inf:
             # The second-order correction, without which curved limits allow only tiny steps.
             bent = trial.values[1:] - model.slopes[1:] @ step
             (other,), _ = model.steps(bent[None], box)
             corrected = yield from space.evaluate_one(_stepped(space, point.x, other))
-            if _merit(corrected.values, prices) < _merit(trial.values, prices):
+            if _merit(corrected.values, weights) < _merit(trial.values, weights):
                 trial, step = corrected, other
-        ratio, length = (merit - _merit(trial.values, prices)) / promised, abs(step).max()
+        ratio, length = (merit - _merit(trial.values, weights)) / promised, abs(step).max()
         if ratio > 1e-4:
             radius = max(radius, 3 * length) if ratio > 0.5 else max(radius / 2, length)
-            return _Move(trial, step, multipliers, prices, radius)
+            return _Move(trial, step, multipliers, weights, radius)
         radius = length / 4
     return None
 
@@ -132,22 +131,24 @@ def _stepped(space: Space, x: np.ndarray, step: np.ndarray) -> np.ndarray:
     return x
 
 
-def _merit(values: np.ndarray, prices: np.ndarray) -> float:
-    merit = values[0] + prices @ np.maximum(values[1:], 0)
+def _merit(values: np.ndarray, weights: np.ndarray) -> float:
+    merit = values[0] + weights @ np.maximum(values[1:], 0)
     return merit if merit < np.inf else np.inf
 
 
 def _is_hopeless(move: _Move, gain: float, rival: Points) -> bool:
     value = move.point.values[0] + move.multipliers @ np.maximum(move.point.values[1:], 0) / 2
-    return bool(not rival.excess and min(value, move.point.fun) - 3 * abs(gain) > rival.fun)
+    hope = min(value, move.point.fun) - tuning.HOPED_STEPS * abs(gain)
+    return bool(not rival.excess and hope > rival.fun)
 
 
 def _slopes(space: Space, point: Points, last_step: float) -> Stage[np.ndarray]:
     """Forward differences, over a distance that shrinks with the steps."""
     columns, width = space.real, space.width[space.real]
     x = point.x[columns]
-    fine, coarse = np.clip(1e-3 * last_step, 1e-9, 1e-5), np.clip(0.03 * last_step, 3e-4, 1e-2)
-    distance = np.maximum((coarse if space.is_coarse else fine) * width, 1e-9 * abs(x))
+    share, least, most = tuning.COARSE_DIFFERENCE if space.is_coarse else tuning.FINE_DIFFERENCE
+    distance = np.clip(share * last_step, least, most) * width
+    distance = np.maximum(distance, tuning.PRECISION * abs(x))
     distance = np.where(x + distance > space.flat.upper[columns], -distance, distance)
     probes = np.tile(point.x, (len(columns), 1))
     probes[np.arange(len(columns)), columns] += distance

@@ -39,9 +39,9 @@ def elastic_steps(
     (count, m), n = sides.shape, len(gradient)
     matrix = np.vstack([jacobian, np.eye(n), -np.eye(n)])
     offset = np.hstack([sides, np.tile(np.concatenate([-upper, lower]), (count, 1))])
-    price = np.append(np.full(m, PENALTY), np.full(2 * n, PENALTY * (m + 1) * 10))
+    penalty = np.append(np.full(m, PENALTY), np.full(2 * n, PENALTY * (m + 1) * 10))
     # Along the first axis: each row's slack and its violation, and then their multipliers.
-    dual = np.stack([np.ones_like(offset), np.tile(price - 1, (count, 1))])
+    dual = np.stack([np.ones_like(offset), np.tile(penalty - 1, (count, 1))])
     primal = np.stack([np.maximum(-offset, 0) + 1, np.maximum(offset, 0) + 1 / dual[1]])
     step = np.zeros((count, n))
     for _ in range(_ITERATIONS):

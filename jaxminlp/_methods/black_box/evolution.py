@@ -1,11 +1,10 @@
-"""The global stage: one generation of differential evolution, with kicks of the best point."""
+"""The global stage: a generation of differential evolution, and perturbations of the best point."""
 
 import numpy as np
 
-from jaxminlp._methods.derivative_free.space import Points, Space, Stage
+from jaxminlp._methods.black_box import tuning
+from jaxminlp._methods.black_box.space import Points, Space, Stage
 from jaxminlp._model.ranking import better, order
-
-_KICKS = 0.35  # as a share of the population
 
 
 def evolve(space: Space, population: Points, allowance: float) -> Stage[None]:
@@ -16,8 +15,8 @@ def evolve(space: Space, population: Points, allowance: float) -> Stage[None]:
     population.put(won, trials.at(won))
     leader = order(population.score)[0]
     for _ in range(2):
-        copies = np.tile(population.x[leader], (int(_KICKS * len(ranks) / 2), 1))
-        best = (yield from space.evaluate(_fresh(space, kicked(space, copies)))).best()
+        copies = np.tile(population.x[leader], (int(tuning.PERTURBED_SHARE * len(ranks) / 2), 1))
+        best = (yield from space.evaluate(_fresh(space, perturbed(space, copies)))).best()
         if best.beats(population.at(leader)):
             population.put(leader, best)
 
@@ -25,28 +24,29 @@ def evolve(space: Space, population: Points, allowance: float) -> Stage[None]:
 def _trials(space: Space, x: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     """Current-to-pbest with binomial crossover (Zhang and Sanderson, 2009), at random rates."""
     rng, count = space.rng, len(x)
-    elite = x[ranks[rng.integers(max(2, count // 5), size=count)]]
+    elite = x[ranks[rng.integers(max(2, count // tuning.ELITE_PART), size=count)]]
     first = rng.permutation(count)
     one, other = x[first], x[(first + rng.integers(1, count, count)) % count]
-    mutants = x + rng.uniform(0.4, 1.0, (count, 1)) * (elite - x + one - other)
+    mutants = x + rng.uniform(*tuning.WEIGHT_RANGE, (count, 1)) * (elite - x + one - other)
     # Categories have no differences, so they are inherited.
     inherited = np.where(rng.random(x.shape) < 0.5, elite, one)
     mutants[:, space.categorical] = inherited[:, space.categorical]
-    crossing = rng.random(x.shape) < rng.choice([0.1, 0.5, 0.9, 1.0], (count, 1))
+    crossing = rng.random(x.shape) < rng.choice(tuning.CROSSOVER_RATES, (count, 1))
     crossing[np.arange(count), rng.choice(space.free, count)] = True
     inside = np.clip(mutants, space.flat.lower, space.flat.upper)
-    halfway = (inside != mutants) & (rng.random(x.shape) < 0.7)
+    halfway = (inside != mutants) & (rng.random(x.shape) < tuning.HALFWAY_CHANCE)
     mutants = np.where(halfway, (inside + x) / 2, inside)
     rounded = np.where(space.flat.discrete, np.floor(mutants + rng.random(x.shape)), mutants)
     return space.flat.project(np.where(crossing, rounded, x))
 
 
-def kicked(space: Space, x: np.ndarray, share: float = 0.0) -> np.ndarray:
+def perturbed(space: Space, x: np.ndarray, share: float = 0.0) -> np.ndarray:
     """The (k, n) points with one variable or a few moved, by anything from a little to a lot."""
     rng, count = space.rng, len(x)
-    moves = rng.random(x.shape) < max(share, 0.4 / space.free.size)
+    moves = rng.random(x.shape) < max(share, tuning.EXTRA_MOVES / space.free.size)
     moves[np.arange(count), rng.choice(space.free, count)] = True
-    steps = rng.normal(size=x.shape) * space.width * 0.4 * 0.05 ** rng.random(x.shape)
+    steps = rng.normal(size=x.shape) * space.width * tuning.LONGEST_MOVE
+    steps *= tuning.SHORTEST_SHARE ** rng.random(x.shape)
     steps = np.where(space.flat.discrete, np.sign(steps) * np.ceil(abs(steps)), steps)
     blocked = np.where(steps > 0, x >= space.flat.upper, x <= space.flat.lower)
     moved = x + np.where(blocked, -steps, steps)
@@ -55,8 +55,8 @@ def kicked(space: Space, x: np.ndarray, share: float = 0.0) -> np.ndarray:
 
 
 def _fresh(space: Space, x: np.ndarray) -> np.ndarray:
-    """Kick the points that were tried before, which a converged population keeps proposing."""
+    """Perturb the points that were tried before, which a converged population keeps proposing."""
     for _ in range(3):
         if (old := ~space.is_new(x)).any():
-            x[old] = kicked(space, x[old])
+            x[old] = perturbed(space, x[old])
     return x

@@ -6,8 +6,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxminlp._methods.black_box import tuning
+from jaxminlp._methods.black_box.cache import key_of
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.logbook import key_of
 from jaxminlp._model.ranking import Score, best_index, better, score_of
 
 T = TypeVar("T")
@@ -58,7 +59,7 @@ class Space:
         self._above, self._below = np.isfinite(flat.row_upper), np.isfinite(flat.row_lower)
         self._weights: np.ndarray | None = None
         self.is_coarse = False  # take differences over distances that noise cannot swamp
-        self.reach_out(10.0)
+        self.reach_out(tuning.FIRST_REACH)
 
     @property
     def spent(self) -> int:

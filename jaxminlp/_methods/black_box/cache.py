@@ -7,7 +7,7 @@ their arguments as outputs. It runs before each of them, and once more at the en
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,51 +15,70 @@ import numpy as np
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.black_box import BlackBox, black_box_p, calls_in
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import better, worst_score
-from jaxminlp._model.rehearsal import Rehearsal, call_key
 from jaxminlp._model.tracing import Trace
 
 Arguments = tuple[Any, ...]
 
 
-class Logbook:
+class FirstCall(NamedTuple):
+    """A run of the model before it was traced, kept so that it counts and is not made again."""
+
+    x: np.ndarray
+    answers: list[Any]  # of the calls, in order; a call that failed ends them with its error
+
+
+class Evaluated(NamedTuple):
+    x: np.ndarray
+    spent: int  # the count of evaluations, with this one
+    shared: Any
+
+
+class EvaluationCache:
     """Points are in index coordinates, and values are the objective as minimised, then the rows."""
 
-    def __init__(self, flat: Flat, clock: Clock, rehearsals: Sequence[Rehearsal]) -> None:
-        self._flat, self._calls = flat, calls_in(flat.trace)
-        self.batch_size = max(call.box.side_by_side for call in self._calls)
+    def __init__(self, flat: Flat, clock: Clock, first_calls: Sequence[FirstCall] = ()) -> None:
+        self._flat, self.calls = flat, calls_in(flat.trace)
+        self.batch_size = max(call.box.side_by_side for call in self.calls)
         self.known: dict[bytes, np.ndarray] = {}
+        self.recent: dict[bytes, Evaluated] = {}  # the search clears it, as `shared` may be large
         self.spent = self.failures = 0
         self.first_failure = self.breakdown = ""
         self.halted = False  # by Ctrl-C or a broken executor, in the midst of a batch
         self.is_waiting = False  # for the user's function
-        self._best = worst_score(flat.dtype)
-        self._improvements: list[tuple[np.ndarray, int]] = []
-        self._shared: dict[bytes, Any] = {}  # of the recent improvements only, as it may be large
         self._spare = 0.0
         args = (np.zeros((self.batch_size, flat.size)), self._blank_answers(), flat.data)
         staged = jax.vmap(functools.partial(_staged, flat.trace), (0, 0, None))
         self._stage = clock.executable(flat.trace.executables, "staged", staged, *args)
-        self._rehearsed = {key_of(x): x for x, _ in rehearsals}
-        for x, answers in rehearsals:
+        for x, answers in first_calls:
             self._run(x[None], lambda place, *_, given=answers: [given[place]])
 
     def box_returns(self) -> list[tuple[str, Any]]:
         """Each black box's signature and the structure of its answers, if that is plain data."""
-        boxes = dict.fromkeys(call.box for call in self._calls)
+        boxes = dict.fromkeys(call.box for call in self.calls)
         return [(box.signature, box.returns) for box in boxes if _is_plain(box.returns)]
 
-    def take_rehearsed(self, besides: np.ndarray) -> list[np.ndarray]:
-        """The points that were spent before the run began, for it to count them once."""
-        taken, self._rehearsed = self._rehearsed, {}
-        return [x for key, x in taken.items() if key not in map(key_of, besides)]
+    def recent_besides(self, points: np.ndarray) -> list[np.ndarray]:
+        return [new.x for key, new in self.recent.items() if key not in map(key_of, points)]
+
+    def tables(self) -> dict[str, np.ndarray]:
+        """Every evaluation, as (k, n) points and their (k, 1 + m) values."""
+        points = np.frombuffer(b"".join(self.known)).reshape(-1, self._flat.size)
+        values = np.reshape(list(self.known.values()), (-1, 1 + self._flat.row_count))
+        return {"points": points, "values": values}
+
+    def load(self, tables: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Add saved `tables`, if there are any, and return those of all that is now known."""
+        points, values = tables.get("points", ()), tables.get("values", ())
+        self.known |= zip(map(key_of, points), values, strict=True)
+        return self.tables()
 
     def values_at(self, x: np.ndarray) -> tuple[float, np.ndarray, Any]:
         """The objective, the rows and the shared value; the model runs only at a new point."""
         self.evaluate(x[None], 1)
         if (values := self.known.get(key_of(x))) is None:
             raise RuntimeError(self.breakdown) if self.breakdown else KeyboardInterrupt
-        return values[0], values[1:], self._shared.get(key_of(x))
+        recent = self.recent.get(key_of(x))
+        return values[0], values[1:], recent and recent.shared
 
     def evaluate(self, points: np.ndarray, budget: float) -> None:
         """Evaluate one batch of the (k, n) points that are new, spending at most ``budget``."""
@@ -69,17 +88,8 @@ class Logbook:
             self._spare = budget - len(batch)
             self._run(batch, functools.partial(self._ask, {}))
 
-    def reaches(self, target: float) -> bool:
-        return bool(self._best.feasible and self._best.fun <= target)
-
-    def take_improvements(self) -> list[tuple[np.ndarray, int]]:
-        """Each new best point since the last call, with the count at which it was found."""
-        taken, self._improvements = self._improvements, []
-        self._shared = {key_of(x): self._shared[key_of(x)] for x, _ in taken}
-        return taken
-
     def _blank_answers(self) -> list[list[np.ndarray]]:
-        leaves = [jax.tree.leaves(call.box.returns) for call in self._calls]
+        leaves = [jax.tree.leaves(call.box.returns) for call in self.calls]
         return [[np.zeros((self.batch_size, *a.shape)) for a in arrays] for arrays in leaves]
 
     def _run(self, points: np.ndarray, ask: Callable[[int, list[Arguments]], list[Any]]) -> None:
@@ -88,10 +98,8 @@ class Logbook:
         natural = np.ascontiguousarray(self._flat.layout.to_natural(padded.T).T)
         answers, alive = self._blank_answers(), list(range(len(points)))
         errors: dict[int, Exception] = {}
-        for place, call in enumerate(self._calls):
-            inputs = [
-                np.asarray(a) for a in self._stage(natural, answers, self._flat.data)[0][place]
-            ]
+        for place, call in enumerate(self.calls):
+            inputs = list(map(np.asarray, self._stage(natural, answers, self._flat.data)[0][place]))
             arguments = [call.arguments([a[i] for a in inputs]) for i in alive]
             for i, answer in zip(list(alive), ask(place, arguments) if alive else [], strict=True):
                 if isinstance(answer, Exception):
@@ -103,32 +111,23 @@ class Logbook:
                     column[i] = leaf
         outputs = jax.tree.map(np.asarray, self._stage(natural, answers, self._flat.data)[1])
         for i, x in enumerate(points):
-            if i in errors:
-                self._note_failure(x, errors[i])
+            if (error := errors.get(i)) is not None:
+                self.failures += 1
+                self.first_failure = self.first_failure or f"{type(error).__name__}: {error}"[:200]
+                self._note(x, np.nan, np.full(self._flat.row_count, np.nan), None)
             elif i in alive:
                 self._note(x, *jax.tree.map(lambda column, i=i: column[i], outputs))
 
     def _note(self, x: np.ndarray, fun: float, rows: np.ndarray, shared: Any) -> None:
         self.spent += 1
         self.known[key_of(x)] = np.append(fun, rows)
-        with np.errstate(all="ignore"):
-            score = self._flat.judge(fun, rows)
-        if better(score, self._best):
-            self._best, self._shared[key_of(x)] = score, shared
-            self._improvements.append((x, self.spent))
-
-    def _note_failure(self, x: np.ndarray, error: Exception) -> None:
-        self.failures += 1
-        self.first_failure = self.first_failure or f"{type(error).__name__}: {error}"[:200]
-        self._note(x, np.nan, np.full(self._flat.row_count, np.nan), None)
+        self.recent[key_of(x)] = Evaluated(x, self.spent, shared)
 
     def _ask(self, seen: dict[Any, Any], place: int, arguments: list[Arguments]) -> list[Any]:
         """Call a black box, except with arguments that it has ``seen`` in this batch."""
-        box = self._calls[place].box
+        box = self.calls[place].box
         keys = [call_key(box, args) for args in arguments]
-        new = [
-            item for item in dict(zip(keys, arguments, strict=True)).items() if item[0] not in seen
-        ]
+        new = list({k: a for k, a in zip(keys, arguments, strict=True) if k not in seen}.items())
         size = box.batch_size if box.batched else 1
         groups = [dict(new[i : i + size]) for i in range(0, len(new), size)]
         seen |= self._call(box, groups)
@@ -168,6 +167,13 @@ class Logbook:
 
 def key_of(x: np.ndarray) -> bytes:
     return (x + 0.0).tobytes()  # without the sum, -0.0 and 0.0 would be two points
+
+
+def call_key(box: BlackBox, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Equal for two calls that must give the same answer."""
+    leaves, structure = jax.tree.flatten(args)
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    return box, structure, *((a.shape, a.dtype, a.tobytes()) for a in arrays)
 
 
 def _outcomes(box: BlackBox, wait: Callable[[], Any], count: int) -> list[Any]:

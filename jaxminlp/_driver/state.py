@@ -1,0 +1,137 @@
+"""The run state: the checked incumbent, its history, and what has been spent and proved."""
+
+import bisect
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
+from jaxminlp._driver.solution_pool import SolutionPool
+from jaxminlp._methods.search import Progress, Setting, seed_words
+from jaxminlp._model.ranking import Score, better, order
+from jaxminlp._model.starts import START_ROWS, completed
+
+UNBOUNDED = -1e20
+
+
+class Improvement(NamedTuple):
+    """A new best point. A checkpoint stores the history as a table with these columns."""
+
+    seconds: float
+    evaluations: float
+    fun: float  # as minimised
+    violation: float
+    ranked_fun: float  # this and the next are its `Score`
+    excess: float
+
+    @property
+    def score(self) -> Score:
+        return Score(self.ranked_fun, self.excess)
+
+
+class Origin(NamedTuple):
+    """Where the present search began."""
+
+    starts: np.ndarray  # (START_ROWS, n), best first
+    best: CheckedPoint
+    evaluations: float  # spent before it
+    earlier_searches: int
+
+
+class RunState:
+    """Everything about a run that does not depend on the method."""
+
+    best: CheckedPoint
+    origin: Origin
+
+    def __init__(self, check: SolutionChecker, pool: SolutionPool, *, is_exact: bool) -> None:
+        self.check, self.pool = check, pool
+        self.flat, self.clock, self.cache = check.flat, check.clock, check.cache
+        self._is_exact = is_exact  # the search computes in float64
+        self.history: list[Improvement] = []
+        self.unreported: list[CheckedPoint] = []  # the best optima that the search still holds
+        self.evaluations, self.bound = 0.0, -np.inf
+        self.exhausted = self.stalled = False
+        self.in_step = True  # false between the counts at which a search gathers its findings
+
+    def begin(self, starts: np.ndarray) -> None:
+        """Check (k, n) starts, NaN where a variable is not given, as the origin of a new search.
+
+        If the run has a past, its incumbent and its pool are starts too. Its proofs are dropped:
+        they rested on other options, or on a release whose faults may since have been mended.
+        """
+        self.pool.members, self.unreported = self.pool.including(self.unreported), []
+        known = self.pool.including([], self.best) or [self.best] if self.history else []
+        if self.cache is not None:  # the calls that showed what a black box returns count too
+            starts = np.vstack([starts, *self.cache.recent_besides(completed(self.flat, starts))])
+        checked = [self.check(x) for x in completed(self.flat, starts)]
+        self.evaluations += len(starts)
+        for point in checked:
+            self._consider(point, self.evaluations)
+        ranks = order(Score(*np.array([point.score for point in [*known, *checked]]).T))
+        ranked = np.array([*(point.x for point in known), *starts])[ranks]
+        padded = np.vstack([ranked, np.full((START_ROWS, self.flat.size), np.nan)])[:START_ROWS]
+        earlier = self.origin.earlier_searches + 1 if known else 0
+        self.origin = Origin(padded, self.best, self.evaluations, earlier)
+        self.stalled, self.exhausted, self.bound, self.in_step = False, False, -np.inf, True
+
+    def setting(self, seed: int) -> Setting:
+        starts, best, _, earlier = self.origin
+        # A later search with the same seed would walk the path of the first again.
+        seed = int(seed_words(seed, earlier)[0]) if earlier else seed
+        wants_optima = self.pool.size > 1
+        return Setting(
+            self.flat, seed, starts, best.x, best.score, self.clock, wants_optima, self.check
+        )
+
+    def update(self, progress: Progress) -> None:
+        """Take in a chunk's findings, trusting none of its values."""
+        # After a resumption the search may have to catch up with what is known here.
+        self.evaluations = max(self.evaluations, self.origin.evaluations + progress.evaluations)
+        for x, evaluations in progress.improvements:
+            self._consider(self.check(x), self.origin.evaluations + evaluations)
+        optima = self._checked(progress.optima)
+        for point in optima:
+            self._consider(point, self.evaluations)
+        self.pool.members = self.pool.including(optima)
+        self.stalled = progress.stalled
+        self.exhausted = self.exhausted or progress.exhausted
+        self.bound = max(self.bound, progress.bound)
+
+    def keep_unreported(self, optima: Iterable[np.ndarray]) -> None:
+        """Keep optima outside the pool, since its cutoff steers the search."""
+        self.unreported = self.pool.including(self._checked(optima))
+
+    def close(self) -> None:
+        """End the run: an unreported optimum may now become the incumbent."""
+        for point in self.unreported[:1]:
+            self._consider(point, self.evaluations)
+
+    @property
+    def failures(self) -> int:
+        return 0 if self.cache is None else self.cache.failures
+
+    @property
+    def is_proved(self) -> bool:
+        """Nothing is known of a point at which a black box raised."""
+        return self.exhausted and self._is_exact and not self.failures
+
+    def reaches(self, target: float) -> bool:
+        return bool(self.best.score.feasible and self.best.fun <= target)
+
+    def _checked(self, points: Iterable[np.ndarray]) -> list[CheckedPoint]:
+        return [self.check(x) for x in points if not np.isnan(x).any()]
+
+    def _consider(self, new: CheckedPoint, evaluations: float) -> None:
+        """Enter a point by its count, so that the order in which islands report has no effect."""
+        place = bisect.bisect(self.history, evaluations, key=lambda entry: entry.evaluations)
+        if place and not better(new.score, self.history[place - 1].score):
+            return
+        later = [other for other in self.history[place:] if better(other.score, new.score)]
+        if place and self.history[place - 1].evaluations == evaluations:
+            place -= 1
+        if not later:
+            self.best = new
+        values = (self.clock.search_seconds, evaluations, new.fun, new.violation, *new.score)
+        self.history[place:] = [Improvement(*map(float, values)), *later]
