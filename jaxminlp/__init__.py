@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from jaxminlp._driver.run import run as run
     from jaxminlp._driver.solve import solve as solve
     from jaxminlp._kernels.cache import enable_compilation_cache as enable_compilation_cache
-    from jaxminlp._methods.alternating import Alternating as Alternating
-    from jaxminlp._methods.annealing import BranchAndAnneal as BranchAndAnneal
+    from jaxminlp._methods.alternating.method import Alternating as Alternating
+    from jaxminlp._methods.annealing.method import BranchAndAnneal as BranchAndAnneal
     from jaxminlp._methods.hybrid.method import Hybrid as Hybrid
-    from jaxminlp._methods.lineup import LineUp as LineUp
+    from jaxminlp._methods.lineup.method import LineUp as LineUp
     from jaxminlp._methods.solution import Solution as Solution
-    from jaxminlp._methods.subspace import Subspace as Subspace
+    from jaxminlp._methods.subspace.method import Subspace as Subspace
     from jaxminlp._model.black_box import black_box as black_box
     from jaxminlp._model.problem import Multipliers as Multipliers
     from jaxminlp._model.problem import Problem as Problem
@@ -46,10 +46,10 @@ _HOMES = {
     "Solution": "_methods.solution",
     "Multipliers": "_model.problem",
     "Hybrid": "_methods.hybrid.method",
-    "LineUp": "_methods.lineup",
-    "Subspace": "_methods.subspace",
-    "BranchAndAnneal": "_methods.annealing",
-    "Alternating": "_methods.alternating",
+    "LineUp": "_methods.lineup.method",
+    "Subspace": "_methods.subspace.method",
+    "BranchAndAnneal": "_methods.annealing.method",
+    "Alternating": "_methods.alternating.method",
     "Binary": "_model.variables",
     "Categorical": "_model.variables",
     "Discrete": "_model.variables",

@@ -1,4 +1,4 @@
-"""What `LineUp` and `Subspace` both do with points held on the last axes of an array."""
+"""What the papers' methods do with batches of points: draw, evaluate and rank them."""
 
 import functools
 from typing import Any, NamedTuple
@@ -11,15 +11,16 @@ from jaxminlp._methods.tiling import stored
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, best_index, better, score_of, worst_score
+from jaxminlp._nlp.quasi_newton import typical_change
 
 # A search presses against whatever limit it is given. Half the tolerance keeps its answer
 # feasible when another compilation of the model rounds differently.
 ALLOWANCE = 0.5
-REACH = 10.0  # of the first population, beyond a missing bound; see `Flat.finite_box`
+REACH = 10.0  # of the first points, beyond a missing bound; see `Flat.finite_box`
 
-_WRITTEN_OUT = 16  # the longest axis that is reduced term by term
-_OPTIMA = 256
-_SAME_PLACE = 1e-3
+_UNROLLED = 16  # the longest axis that is reduced term by term
+_OPTIMA = 256  # listed by one run, at most
+_SAME_PLACE = 1e-3  # optima this close, in typical changes of each variable, are one
 
 
 class Values(NamedTuple):
@@ -30,27 +31,51 @@ class Values(NamedTuple):
     margins: Array  # (m, ...)
 
 
+class Scales(NamedTuple):
+    """How much the objective and each row vary."""
+
+    fun: Array
+    rows: Array  # (m,)
+
+
 class Best(NamedTuple):
-    """The best point evaluated so far in a step, whatever the method's own ranking says."""
+    """The best point so far, or one for each entry of a first axis."""
 
     x: Array
     score: Score
 
     @staticmethod
-    def none(flat: Flat) -> "Best":
-        score = jax.tree.map(jnp.asarray, worst_score(flat.dtype))
-        return Best(jnp.zeros(flat.size, flat.dtype), score)
+    def none(flat: Flat, *shape: int) -> "Best":
+        score = jax.tree.map(jnp.asarray, worst_score(flat.dtype, shape))
+        return Best(jnp.full((*shape, flat.size), np.nan, flat.dtype), score)
+
+    def offered(self, new: "Best", allowance: Array = 1.0, eligible: Array = True) -> "Best":
+        return select(eligible & better(new.score, self.score, allowance), new, self)
+
+    def overall(self, allowance: Array = 1.0) -> "Best":
+        """The best along the first axis."""
+        return take(self, best_index(self.score, allowance))
 
     def updated(self, points: Array, scores: Score) -> "Best":
         """With (n, ...) more points seen."""
-        scores = jax.tree.map(jnp.ravel, scores)
-        index = best_index(scores, ALLOWANCE)
-        found = Best(points.reshape(len(points), -1)[:, index], take(scores, index))
-        return select(better(found.score, self.score, ALLOWANCE), found, self)
+        seen = Best(points.reshape(len(points), -1).T, jax.tree.map(jnp.ravel, scores))
+        return self.offered(seen.overall(ALLOWANCE), ALLOWANCE)
 
 
-def take(scores: Score, index: Array) -> Score:
-    return Score(scores.fun[index], scores.excess[index])
+def take(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def in_box(flat: Flat, unit: Array) -> Array:
+    """(k, n) points of the unit cube, spread so that rounding favours no whole number."""
+    lower, upper = flat.finite_box(REACH)
+    half = flat.discrete.astype(flat.dtype) / 2
+    return (lower - half)[None] + unit * (upper - lower + 2 * half)[None]
+
+
+def project(flat: Flat, points: Array) -> Array:
+    """`Flat.project` for (n, ...) points."""
+    return jax.vmap(flat.project, 1, 1)(points.reshape(flat.size, -1)).reshape(points.shape)
 
 
 def evaluate(flat: Flat, points: Array) -> Values:
@@ -64,9 +89,14 @@ def evaluate(flat: Flat, points: Array) -> Values:
     return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + points.shape[1:]), values)
 
 
-def project(flat: Flat, points: Array) -> Array:
-    """`Flat.project` for (n, ...) points."""
-    return jax.vmap(flat.project, 1, 1)(points.reshape(flat.size, -1)).reshape(points.shape)
+def scales_of(fun: Array, rows: Array) -> Scales:
+    """From (k,) and (m, k) samples: the median distance from the median, which ignores outliers."""
+    samples = jnp.concatenate([fun[None], rows])
+    finite = jnp.where(jnp.isfinite(samples), samples, np.nan)
+    distance = abs(finite - jnp.nanmedian(finite, axis=1, keepdims=True))
+    typical, mean = jnp.nanmedian(distance, axis=1), jnp.nanmean(distance, axis=1)
+    scales = jnp.where(typical > 0, typical, jnp.where(mean > 0, mean, 1))
+    return Scales(scales[0], scales[1:])
 
 
 def first_best(scores: Score, allowance: Array) -> tuple[Array, Score]:
@@ -75,15 +105,15 @@ def first_best(scores: Score, allowance: Array) -> tuple[Array, Score]:
     Written out as comparisons, it is one vectorised loop, where `best_index` is three slow ones.
     """
 
-    def duel(held: tuple[Array, Score], j: int) -> tuple[Array, Score]:
+    def compare(held: tuple[Array, Score], j: int) -> tuple[Array, Score]:
         rival = take(scores, j)
         return select(better(rival, held[1], allowance), (np.int32(j), rival), held)
 
-    if len(scores.fun) > _WRITTEN_OUT:
+    if len(scores.fun) > _UNROLLED:
         index = best_index(scores, allowance).astype(np.int32)
         return index, pick(scores, index)
     first = jnp.zeros(scores.fun.shape[1:], np.int32), take(scores, 0)
-    return functools.reduce(duel, range(1, len(scores.fun)), first)
+    return functools.reduce(compare, range(1, len(scores.fun)), first)
 
 
 def pick(tree: Any, index: Array) -> Any:
@@ -91,7 +121,7 @@ def pick(tree: Any, index: Array) -> Any:
 
     def one_leaf(options: Array) -> Array:
         names = jnp.expand_dims(index, range(options.ndim - 2))
-        if options.shape[-2] > _WRITTEN_OUT:
+        if options.shape[-2] > _UNROLLED:
             return jnp.take_along_axis(options, names[..., None, :], -2)[..., 0, :]
         picked = options[..., 0, :]
         for j in range(1, options.shape[-2]):
@@ -101,22 +131,17 @@ def pick(tree: Any, index: Array) -> Any:
     return jax.tree.map(one_leaf, tree)
 
 
-def widths(flat: Flat, x: Array) -> Array:
-    """(n,) the width of the domain; where a bound is missing, it grows with the point ``x``."""
-    lower, upper = flat.finite_box(REACH)
-    is_open = (lower != flat.lower) | (upper != flat.upper)
-    return jnp.where(is_open, jnp.maximum(upper - lower, 4 * abs(x)), upper - lower)
+def distinct_best(
+    flat: Flat, points: Best, eligible: Array, most: int = _OPTIMA, allowance: float = ALLOWANCE
+) -> Best:
+    """The best of the eligible points, in order and no two in one place; `Best.none` pads."""
 
+    def next_best(left: Array, _: None) -> tuple[Array, Best]:
+        fun, excess = points.score
+        index = best_index(score_of(jnp.where(left, fun, np.inf), excess), allowance)
+        best = take(points, index)
+        near = _SAME_PLACE * typical_change(best.x, flat.lower, flat.upper) * ~flat.discrete
+        apart = jnp.any(abs(points.x - best.x[None]) > near[None], axis=1)
+        return left & apart, select(left[index], best, Best.none(flat))
 
-def distinct_best(flat: Flat, points: Array, scores: Score, eligible: Array) -> Array:
-    """(k, n) the best of the eligible (n, N) points, no two in one place; NaN rows pad."""
-
-    def next_best(left: Array, _: None) -> tuple[Array, Array]:
-        index = best_index(score_of(jnp.where(left, scores.fun, np.inf), scores.excess), ALLOWANCE)
-        x = points[:, index]
-        scale = jnp.minimum(jnp.maximum(1, abs(x)), flat.upper - flat.lower)
-        near = jnp.where(flat.discrete, 0, _SAME_PLACE * scale)
-        apart = jnp.any(abs(points - x[:, None]) > near[:, None], axis=0)
-        return left & apart, jnp.where(left[index], x, np.nan)
-
-    return jax.lax.scan(next_best, eligible, length=min(_OPTIMA, len(eligible)))[1]
+    return jax.lax.scan(next_best, eligible, length=min(most, len(eligible)))[1]

@@ -8,10 +8,10 @@ from jaxminlp._methods.base import Method
 # Each is imported when it is asked for, since a process seldom uses more than one.
 METHODS = {
     "hybrid": ("hybrid.method", "Hybrid"),
-    "lineup": ("lineup", "LineUp"),
-    "subspace": ("subspace", "Subspace"),
-    "alternating": ("alternating", "Alternating"),
-    "branch-and-anneal": ("annealing", "BranchAndAnneal"),
+    "lineup": ("lineup.method", "LineUp"),
+    "subspace": ("subspace.method", "Subspace"),
+    "alternating": ("alternating.method", "Alternating"),
+    "branch-and-anneal": ("annealing.method", "BranchAndAnneal"),
 }
 
 

@@ -27,15 +27,11 @@ def batch_points(flat: Flat) -> int:
     On a CPU every value should fit in the first cache and have under 4096 elements: from there on
     XLA hands a reduction to a library, which was 5 to 13 times slower on rows of 20.
     """
-    fitting = by_device(4095, 2**25) // _widest_value(flat)
-    # Not 1024: rows a power of two apart compete for the same lines of the cache.
-    return max(30, min(fitting, by_device(1000, 2**20)))
-
-
-def _widest_value(flat: Flat) -> int:
     jaxpr = flat.trace.part((0, 1))[0]
     shapes = [getattr(var.aval, "shape", ()) for eqn in jaxpr.eqns for var in eqn.outvars]
-    return max(flat.size, *map(math.prod, shapes), 1)
+    fitting = by_device(4095, 2**25) // max(flat.size, *map(math.prod, shapes), 1)
+    # Not 1024: rows a power of two apart compete for the same lines of the cache.
+    return max(30, min(fitting, by_device(1000, 2**20)))
 
 
 def stored(array: Array) -> Array:
@@ -86,10 +82,9 @@ def tile_of(tree: Any, first: Array, tile: int) -> Any:
     return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, tile, -1), tree)
 
 
-def require_memory(flat: Flat, members: int, scratch: int, request: str, remedy: str) -> None:
-    """Refuse a population that cannot fit, with ``scratch`` more numbers to work in."""
-    numbers = _STATE_COPIES * members * (flat.size + 4) + scratch
-    needed, present = numbers * flat.dtype.itemsize, device_memory()
+def require_memory(flat: Flat, state: int, scratch: int, request: str, remedy: str) -> None:
+    """Refuse a ``state`` of so many numbers if it cannot fit, with ``scratch`` more to work in."""
+    needed, present = (_STATE_COPIES * state + scratch) * flat.dtype.itemsize, device_memory()
     if needed > present:
         raise ValueError(
             f"{request} needs about {min(needed, 10**300) / 2**30:.3g} GiB for {flat.size} "

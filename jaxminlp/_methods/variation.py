@@ -1,6 +1,8 @@
 """How populations make new candidates. No kernel here sees the model.
 
-The population is on the last axis. Bounds and masks are (n,) arrays, which may be traced.
+The population is on the last axis. Bounds, which may be infinite, and masks are (n,) arrays, and
+may be traced. Categories count as discrete. The hybrid runs these kernels too, so they keep to
+elementwise operations, reductions and indexing.
 """
 
 import functools
@@ -9,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws
-from jaxminlp._methods.tiling import stored
 from jaxminlp._model.arrays import Array, is_traced
 
 
@@ -19,14 +20,8 @@ def rank_radius(ranks: Array, families: int, span: Array, discrete: Array) -> Ar
     The paper truncates, so that an integer steps only downwards once its box is small. We round
     outwards, and keep a step of at least one value.
 
-    Args:
-        ranks: (k,) places in the line-up, from 0 for the best.
-        families: the length of the line-up.
-        span: (n,) the width of the last family's box.
-        discrete: (n,) mask of the whole-numbered variables.
-
-    Returns:
-        (n, k) radii.
+    The (k,) ``ranks`` count from 0 for the best of all ``families``, and ``span`` is the (n,) width
+    of the last one's box. The result is (n, k).
     """
     radius = span[:, None] * ((ranks + 1).astype(span.dtype) / (2 * families))[None]
     return jnp.where(discrete[:, None], jnp.maximum(jnp.ceil(radius), 1), radius)
@@ -44,33 +39,21 @@ def box_child(
 ) -> Array:
     """A random child in each father's box, as in the first line-up method (Yan and Ma, 2001).
 
-    A category has no neighbours, so its box is all its values.
-
-    Args:
-        key: a random key.
-        x: (n, k) fathers.
-        radius: (n, k) from `rank_radius`.
-        lower: (n,) bounds, which may be infinite.
-        upper: (n,) likewise.
-        discrete: (n,) mask of the whole-numbered variables, categories included.
-        categorical: (n,) mask.
-        rate: a number or (k,), the chance that a variable is drawn again. One always is.
-
-    Returns:
-        (n, k) points of the domain.
+    Fathers, radii and children are (n, k). Each variable is drawn again with the chance ``rate``, a
+    number or (k,), and one always is. A category has no neighbours, so its box is all its values.
     """
     size, count = x.shape
     lower, upper, discrete, categorical = (
         a[:, None] for a in (lower, upper, discrete, categorical)
     )
-    place, luck = (draws.uniform(draws.derive(key, i), x.shape, x.dtype) for i in range(2))
+    place, chance = (draws.uniform(draws.derive(key, i), x.shape, x.dtype) for i in range(2))
     # Real boxes are clipped after the draw, so that a bound, where optima often lie, can be hit.
     real = x + (2 * place - 1) * radius
     low = jnp.where(categorical, lower, jnp.maximum(x - radius, lower))
     high = jnp.where(categorical, upper, jnp.minimum(x + radius, upper))
     drawn = jnp.where(discrete, jnp.floor(low + place * (high - low + 1)), real)
     forced = np.arange(size)[:, None] == draws.below(draws.derive(key, 2), (1, count), size)
-    moves = forced | (luck < jnp.reshape(rate, (1, -1)))
+    moves = forced | (chance < jnp.atleast_2d(rate))
     return jnp.where(moves, jnp.clip(drawn, lower, upper), x)
 
 
@@ -90,15 +73,13 @@ def subspace_weights(
     """
     used = jnp.broadcast_to(shape[0] if used is None else used, shape[1:]).astype(dtype)
     counts = jnp.expand_dims(np.arange(shape[0], dtype=dtype), range(1, len(shape))) < used[None]
-    drawn = stored(jnp.where(counts, 2 * draws.uniform(key, shape, dtype), 0))
+    drawn = jnp.where(counts, 2 * draws.uniform(key, shape, dtype), 0)
     # Over so short an axis, reductions make one vectorised loop only when they are written out.
     mean, equal = sum(drawn) / used, 1 / used
     most = functools.reduce(jnp.maximum, drawn)
     least = functools.reduce(jnp.minimum, jnp.where(counts, drawn, 2))
     excess = jnp.maximum((most - mean) / (1.5 - equal), (mean - least) / (0.5 + equal))
-    return stored(
-        jnp.where(counts, equal[None] + (drawn - mean[None]) / jnp.maximum(excess, 1)[None], 0)
-    )
+    return jnp.where(counts, equal[None] + (drawn - mean[None]) / jnp.maximum(excess, 1)[None], 0)
 
 
 def recombine(
@@ -109,16 +90,8 @@ def recombine(
     Whole-numbered variables come back fractional, for the caller to round. Categories cannot be
     averaged: each is copied from one parent, and one of greater weight is the likelier.
 
-    Args:
-        key: a random key, used for categories only.
-        parents: (m, n, k), for k subspaces.
-        weights: (m, s, k) from `subspace_weights`, for s samples of each.
-        lower: (n,) bounds, which may be infinite.
-        upper: (n,) likewise.
-        categorical: (n,) mask.
-
-    Returns:
-        (n, s, k) samples.
+    For s samples of each of k subspaces, parents are (m, n, k), weights (m, s, k), and the result
+    is (n, s, k).
     """
     pairs = [(p[:, None], w[None]) for p, w in zip(parents, weights, strict=True)]
     # Offsets from one parent keep a variable exact once all the parents agree on it.
@@ -127,9 +100,9 @@ def recombine(
     mixed = jnp.clip(mixed, lower[:, None, None], upper[:, None, None])
     if not is_traced(categorical) and not np.any(categorical):
         return mixed
-    ticket = draws.uniform(key, mixed.shape, mixed.dtype) * sum(abs(w) for _, w in pairs)
+    left = draws.uniform(key, mixed.shape, mixed.dtype) * sum(abs(w) for _, w in pairs)
     copied = origin
     for parent, weight in pairs:
-        copied = jnp.where((ticket > 0) & (weight != 0), parent, copied)
-        ticket = ticket - abs(weight)
+        copied = jnp.where((left > 0) & (weight != 0), parent, copied)
+        left = left - abs(weight)
     return jnp.where(categorical[:, None, None], copied, mixed)

@@ -121,9 +121,9 @@ def test_run_under_jit_and_vmap_in_float32_keeps_scenarios_apart():
 
 GRID = jm.Problem(lambda y: y.sum(), jm.Integer(-3, 3, shape=3))
 advance_unit = jax.jit(
-    lambda flat, *args: units.advance(flat, jm.Alternating(max_nodes=999)._plan(flat), *args)
+    lambda flat, *args: units.advance(flat, jm.Alternating(max_nodes=999), *args)
 )
-start_unit = jax.jit(lambda flat, x: units.start(flat, x, np.ones(3, bool), np.zeros(3, bool)))
+start_unit = jax.jit(lambda flat, x: units.opened(flat, x, np.ones(3, bool), np.zeros(3, bool)))
 
 
 def plain_depth_first(relaxation, lower, upper, best, visits):
@@ -164,7 +164,7 @@ def test_the_tree_visits_the_nodes_of_a_plain_recursion(seed):
     plain_depth_first(relaxation, origin - 3, origin + 3, first, expected)
     unit, goes_on = start_unit(flat, origin), True
     while goes_on:
-        _, lower, upper = jax.device_get(unit.node)
+        _, lower, upper, _ = jax.device_get(unit.node)
         visits.append((lower.tolist(), upper.tolist()))
         unit, goes_on = advance_unit(flat, unit, *relaxation(lower, upper))
     assert visits == expected
@@ -189,7 +189,7 @@ def test_the_tree_visits_the_nodes_of_a_plain_recursion(seed):
         ({"partition": [["radius", "length"], "shell"]}, ValueError, r"misses \['head'\]"),
         ({"partition": [range(4), ["head"]]}, ValueError, r"repeats \['head'\]"),
         ({"partition": [["radios"]]}, ValueError, "'radios', which is not a variable"),
-        ({"starts": 10**9}, ValueError, "fewer lanes or starts"),
+        ({"starts": 10**12}, ValueError, "fewer lanes or starts"),
     ],
 )
 def test_bad_options_are_named(options, error, words):

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 import jaxminlp as jm
 import problems
 from jaxminlp._methods.annealing import chain, simplex
-from jaxminlp._methods.annealing import filter as filters
 from jaxminlp._methods.annealing.region import Region
 from jaxminlp._model.ranking import Score, worst_score
 
@@ -46,7 +45,7 @@ def test_pruning_keeps_the_axes_near_the_direction_and_never_none(entries):
 
 @jax.jit
 def offer(entries, pair):
-    return filters.admits(entries, pair), filters.entered(entries, pair)
+    return chain.admits(entries, pair), chain.entered(entries, pair)
 
 
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 5)), max_size=15))
@@ -70,24 +69,24 @@ def test_a_full_filter_gives_up_its_most_violated_pair():
 def test_uphill_moves_follow_the_rule_of_metropolis(float64):
     here = Score(1.0, 0.0)
     start = chain.first_chain(METHOD, jnp.zeros(1))
-    start = start._replace(score=here, entries=filters.entered(start.entries, here))
+    start = start._replace(score=here, filter=chain.entered(start.filter, here))
     chances = (np.arange(1000) + 0.5) / 1000
 
     @jax.jit
     def accepted(epoch):
-        climate = chain.climate_of(METHOD, jnp.asarray(2.0), epoch)
-        return jax.vmap(lambda u: chain.verdict(start, Score(3.0, 0.0), climate, u))(chances)
+        level = chain.level_at(METHOD, jnp.asarray(2.0), epoch)
+        return jax.vmap(lambda u: chain.acceptance(start, Score(3.0, 0.0), level, u))(chances)
 
     for epoch in (0, 10):
-        progress, lucky = accepted(epoch)
+        progress, uphill = accepted(epoch)
         assert not np.any(progress)
-        assert np.mean(lucky) == pytest.approx(0.9 ** (1 / 0.8**epoch), abs=1e-3)
+        assert np.mean(uphill) == pytest.approx(0.9 ** (1 / 0.8**epoch), abs=1e-3)
 
 
 def test_a_cold_chain_falls_back_on_the_pattern_search(float64):
     """Each pending point must be what the phase before it calls for."""
     options, region = jm.BranchAndAnneal(jumps=0.3), box(3, 5.0)
-    cold = chain.Climate(1e-300, 1.0)
+    cold = chain.Level(1e-300, 1.0)
     advance = jax.jit(functools.partial(chain.advanced, options))
     rng, state = np.random.default_rng(1), chain.first_chain(options, jnp.full(3, 2.0))
     refused, samples, seen = -3, [], set()
@@ -95,7 +94,7 @@ def test_a_cold_chain_falls_back_on_the_pattern_search(float64):
         x, point, phase = np.array(state.x), np.array(state.pending), int(state.phase)
         fun = np.sum(np.array([1, 5, 25]) * point**2)
         rise, mesh = fun - float(state.score.fun), 10 * float(state.mesh)
-        noise = chain.Noise(rng.random(3), rng.random(3), *rng.random(3))
+        noise = chain.Draws(rng.random(3), rng.random(3), *rng.random(3))
         state = advance(state, region, Score(fun, np.float64(0)), cold, noise)
         seen.add(phase)
         may_move = phase not in (chain.EXPLORE, chain.SAMPLE)
@@ -268,4 +267,4 @@ def test_refuses_options_out_of_range(option, value, error):
 
 def test_refuses_simplices_too_large_for_memory():
     with pytest.raises(ValueError, match="fewer chains"):
-        jm.solve(EVERY_KIND, jm.BranchAndAnneal(chains=10**8))
+        jm.solve(EVERY_KIND, jm.BranchAndAnneal(chains=10**12))

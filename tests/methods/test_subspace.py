@@ -11,9 +11,8 @@ from hypothesis import strategies as st
 
 import jaxminlp as jm
 import problems
-from jaxminlp._methods.population import evaluate
-from jaxminlp._methods.subspace.fitness import Fitness, fitness_of, spreads
-from jaxminlp._methods.subspace.islands import Shape, replaced
+from jaxminlp._methods.population import evaluate, scales_of
+from jaxminlp._methods.subspace.islands import Fitness, Shape, fitness_of, replaced
 from jaxminlp._methods.subspace.sampling import choose_parents
 from jaxminlp._model.problem import flatten
 
@@ -51,13 +50,13 @@ def test_fitness_is_the_papers_w_and_f():
 
 def test_a_rows_size_ignores_outliers_and_is_never_zero():
     rows = np.array([[0, 2, 4, 6, 1e30], [np.nan, 0, 3, 6, np.inf], [5] * 5, [np.nan] * 5])
-    np.testing.assert_allclose(jax.jit(spreads)(rows), [2, 3, 1, 1])
+    np.testing.assert_allclose(jax.jit(scales_of)(rows[0], rows).rows, [2, 3, 1, 1])
 
 
 _replaced = jax.jit(replaced, static_argnums=0)
 
 
-@given(seed=st.integers(0, 1000), shape=st.sampled_from([Shape(1, 30, 1), Shape(2, 7, 3)]))
+@given(seed=st.integers(0, 1000), shape=st.sampled_from([Shape(1, 30, 1, 2), Shape(2, 7, 3, 2)]))
 def test_a_winner_replaces_the_worst_of_its_share_if_better(seed, shape):
     rng = np.random.default_rng(seed)
     old, new = (rng.integers(0, 3, (3, n)).astype(np.float32) for n in (shape.members, shape.lanes))

@@ -9,121 +9,113 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxminlp._methods.alternating import tuning
 from jaxminlp._methods.alternating import unit as units
-from jaxminlp._methods.alternating.plan import Plan
+from jaxminlp._methods.alternating.partition import blocks_of
+from jaxminlp._methods.alternating.tuning import Options
+from jaxminlp._methods.population import Best, in_box
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import Score, better, worst_score
+from jaxminlp._model.ranking import better
 from jaxminlp._nlp import augmented_solver as solvers
 from jaxminlp._nlp.augmented import Weights
 
 
-class Point(NamedTuple):
-    x: Array  # (n,)
-    score: Score
-
-
-class Course(NamedTuple):
+class Start(NamedTuple):
     """Where a start stands among its cycles. Points are in index coordinates."""
 
     unit: units.Unit
-    turn: Array  # which block of the plan the unit has
+    turn: Array  # which of the blocks the unit has
     cycle: Array  # from 0
     weights: Weights  # as the last unit A left them
     feasible: Array  # that unit met the constraints, so its multipliers are estimates
-    previous: Point  # the point after the last cycle, and the start's best score by then
-    fruitless: Array  # cycles since that score improved
+    previous: Best  # the point after the last cycle, and the start's best score by then
+    idle: Array  # cycles since that score improved
     node_updates: Array  # with few, unit B may trade a violation for a lower cost
     ended: Array
 
+    def in_unit_a(self, flat: Flat) -> Array:
+        """Whether the unit is one that estimates the weights, which the trees after it borrow."""
+        return jnp.any(self.unit.block & ~flat.discrete) | (self.turn == 0)
+
 
 class Lane(NamedTuple):
-    course: Course
+    start: Start
     scales: solvers.Scales
     solver: solvers.Solver
-    best: Point  # of this start, in natural coordinates
+    best: Best  # of this start, in natural coordinates
 
 
-def first_course(flat: Flat, plan: Plan, x: Array, relaxed: Array, node_updates: Array) -> Course:
-    """The course of a start at ``x``, whose first unit frees the (n,) ``relaxed`` columns too."""
-    unit = units.start(flat, x, jnp.asarray(plan.blocks[0]), relaxed)
+def new_start(flat: Flat, options: Options, is_first: Array, given: Array, unit: Array) -> Start:
+    """A start at the ``given`` point, where that is not NaN, from 2n + 2 uniform numbers.
+
+    The first relaxes every discrete variable, as the paper does. If all did, a convex model would
+    lead them all to one point, so the others hold a random share of them where they start.
+    """
+    place, chance, shares = jnp.split(unit, [flat.size, 2 * flat.size])
+    x = jnp.where(jnp.isnan(given), flat.project(in_box(flat, place[None])[0]), given)
+    relaxing, updating = jnp.where(is_first, 1, jnp.minimum(tuning.MOST_RELAXED * shares, 1))
+    relaxed = (chance < relaxing) & flat.layout.relaxable & (options.partition is None)
+    updates = jnp.int32(jnp.round((options.node_updates + 1) ** updating) - 1)
+    first = units.opened(flat, x, blocks_of(flat.layout, options.partition)[0], relaxed)
     zero, no, rows = jnp.int32(0), jnp.asarray(False), jnp.zeros(flat.row_count, flat.dtype)
-    previous = Point(x, worst_score(flat.dtype))
-    return Course(
-        unit, zero, zero, Weights(rows, rows + 1), no, previous, zero, jnp.int32(node_updates), no
-    )
+    previous = Best.none(flat)._replace(x=x)
+    return Start(first, zero, zero, Weights(rows, rows + 1), no, previous, zero, updates, no)
 
 
-def is_unit_a(flat: Flat, course: Course) -> Array:
-    """Whether the unit is one that estimates the weights, which the trees after it borrow."""
-    return jnp.any(course.unit.block & ~flat.discrete) | (course.turn == 0)
-
-
-def needs_scales(flat: Flat, course: Course) -> Array:
-    return is_unit_a(flat, course) & (course.unit.solved == 0)
-
-
-def scales_for(flat: Flat, course: Course) -> solvers.Scales:
-    x, lower, upper = course.unit.node
-    return solvers.scales_near(flat, flat.layout.to_natural(x), lower < upper)
-
-
-def launch(flat: Flat, plan: Plan, course: Course, scales: solvers.Scales) -> solvers.Solver:
+def launch(flat: Flat, options: Options, start: Start, scales: solvers.Scales) -> solvers.Solver:
     """A solver for the present node."""
-    afresh = Weights(
-        jnp.where(course.feasible, course.weights.multipliers, 0), scales.penalties(plan.rules)
-    )
-    unit_a = is_unit_a(flat, course)
-    x, lower, upper = (flat.layout.to_natural(part) for part in course.unit.node)
-    updates = jnp.where(unit_a, plan.max_updates, course.node_updates).astype(jnp.int32)
-    weights = select(unit_a | course.feasible, afresh, course.weights)
-    return solvers.start(
-        solvers.Task(x, lower, upper, weights, updates, unit_a & plan.scaled, course.unit.value),
-        scales,
-    )
+    unit_a, node = start.in_unit_a(flat), start.unit.node
+    multipliers = jnp.where(start.feasible, start.weights.multipliers, 0)
+    afresh = Weights(multipliers, scales.penalties(options._rules(flat)))
+    weights = select(unit_a | start.feasible, afresh, start.weights)
+    x, lower, upper = map(flat.layout.to_natural, (node.x, node.lower, node.upper))
+    updates = jnp.where(unit_a, options.max_updates, start.node_updates).astype(jnp.int32)
+    gives_up, cutoff = unit_a & options.scaled, start.unit.value
+    return solvers.start(solvers.Task(x, lower, upper, weights, updates, gives_up, cutoff), scales)
 
 
-def descend(flat: Flat, plan: Plan, lane: Lane) -> Lane:
+def descend(flat: Flat, options: Options, lane: Lane) -> Lane:
     """Spend one evaluation on the present node."""
-    solver, score = solvers.advance(flat, plan.rules, lane.scales, lane.solver)
-    _, lower, upper = lane.course.unit.node
-    improved = jnp.all((lower == upper) | ~flat.discrete) & better(score, lane.best.score)
-    best = select(improved, Point(solver.descent.x, score), lane.best)
+    solver, score = solvers.advance(flat, options._rules(flat), lane.scales, lane.solver)
+    node = lane.start.unit.node
+    whole = jnp.all((node.lower == node.upper) | ~flat.discrete)
+    best = lane.best.offered(Best(solver.descent.x, score), eligible=whole)
     return lane._replace(solver=solver, best=best)
 
 
-def searched(flat: Flat, plan: Plan, lane: Lane) -> tuple[Course, Array]:
-    """The course once the unit has taken in its solved node, and whether the unit goes on."""
-    course, solver = lane.course, lane.solver
+def searched(flat: Flat, options: Options, lane: Lane) -> tuple[Start, Array]:
+    """The start once the unit has taken in its solved node, and whether the unit goes on."""
+    start, solver = lane.start, lane.solver
     x = flat.layout.to_index(solver.descent.x)
-    unit, goes_on = units.advance(flat, plan, course.unit, x, solver.descent.value)
-    estimates = is_unit_a(flat, course) & (unit.value < course.unit.value)
+    unit, goes_on = units.advance(flat, options, start.unit, x, solver.descent.value)
+    estimates = start.in_unit_a(flat) & (unit.value < start.unit.value)
     found = solver.task.weights, flat.judge(solver.fun, solver.rows).feasible
-    weights, feasible = select(estimates, found, (course.weights, course.feasible))
-    return course._replace(unit=unit, weights=weights, feasible=feasible), goes_on
+    weights, feasible = select(estimates, found, (start.weights, start.feasible))
+    return start._replace(unit=unit, weights=weights, feasible=feasible), goes_on
 
 
-def decide(flat: Flat, plan: Plan, lane: Lane) -> Course:
-    """The course of a lane whose node is solved."""
-    course, goes_on = searched(flat, plan, lane)
-    turn = (course.turn + 1) % len(plan.blocks)
-    block = jnp.asarray(plan.blocks)[turn]
-    unit = units.start(flat, course.unit.best, block, jnp.zeros_like(block))
-    passed = course._replace(unit=unit, turn=turn)
-    passed = select(turn == 0, _next_cycle(flat, plan, passed, lane.best.score), passed)
-    return select(goes_on, course, passed)
+def decide(flat: Flat, options: Options, lane: Lane) -> Start:
+    """The start of a lane whose node is solved."""
+    start, goes_on = searched(flat, options, lane)
+    blocks = jnp.asarray(blocks_of(flat.layout, options.partition))
+    turn = (start.turn + 1) % len(blocks)
+    unit = units.opened(flat, start.unit.best, blocks[turn], jnp.zeros(flat.size, bool))
+    passed = start._replace(unit=unit, turn=turn)
+    passed = select(turn == 0, _next_cycle(flat, options, passed, lane), passed)
+    return select(goes_on, start, passed)
 
 
-def _next_cycle(flat: Flat, plan: Plan, course: Course, score: Score) -> Course:
+def _next_cycle(flat: Flat, options: Options, start: Start, lane: Lane) -> Start:
     """Count a cycle, and apply the stopping rule of eq. 13."""
-    x, cycle = course.unit.best, course.cycle + 1
+    x, score, cycle = start.unit.best, lane.best.score, start.cycle + 1
     natural = flat.layout.to_natural(x)
-    distance = jnp.linalg.norm(natural - flat.layout.to_natural(course.previous.x))
+    distance = jnp.linalg.norm(natural - flat.layout.to_natural(start.previous.x))
     rounding = 64 * jnp.finfo(flat.dtype).eps * jnp.linalg.norm(natural)
     # A relaxation may round back to the start, whose continuous variables are not yet solved for.
-    comparable = (cycle > 1) | (not plan.relaxes)
-    still = comparable & (distance <= jnp.maximum(plan.step_tolerance, rounding))
-    handicapped = score._replace(excess=jnp.where(score.feasible, 0, 1.01 * score.excess))
-    fruitless = jnp.where(better(handicapped, course.previous.score), 0, course.fruitless + 1)
-    ended = still | (cycle >= plan.max_cycles) | (fruitless >= plan.patience)
-    return course._replace(cycle=cycle, previous=Point(x, score), fruitless=fruitless, ended=ended)
+    comparable = (cycle > 1) | (options.partition is not None)
+    still = comparable & (distance <= jnp.maximum(options.step_tolerance, rounding))
+    excess = jnp.where(score.feasible, 0, tuning.LESS_VIOLATION * score.excess)
+    idle = jnp.where(better(score._replace(excess=excess), start.previous.score), 0, start.idle + 1)
+    ended = still | (cycle >= options.max_cycles) | (idle >= (options.patience or jnp.inf))
+    return start._replace(cycle=cycle, previous=Best(x, score), idle=idle, ended=ended)

@@ -1,32 +1,47 @@
-"""`Alternating`: the options of AO-MDNLP, and its place among the methods."""
+"""`Alternating`: AO-MDNLP as a method, and the record of one start's cycles."""
 
-from dataclasses import dataclass
-from typing import Any
+import dataclasses
+import functools
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxminlp._kernels.compile import Clock
+from jaxminlp._methods import tiling
 from jaxminlp._methods.alternating import batch as batches
-from jaxminlp._methods.alternating.cycles import Cycle, record_cycles
-from jaxminlp._methods.alternating.plan import Plan, as_partition, blocks_of
+from jaxminlp._methods.alternating import lane as lanes
+from jaxminlp._methods.alternating import tuning
+from jaxminlp._methods.alternating.batch import Batch
+from jaxminlp._methods.alternating.partition import blocks_of
 from jaxminlp._methods.base import Method
+from jaxminlp._methods.population import take
 from jaxminlp._methods.record import Report
+from jaxminlp._methods.search import key_of, seed_words
 from jaxminlp._model.arrays import Array, under_transformation
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import START_ROWS, starts_of
-from jaxminlp._nlp.augmented_solver import Rules
-from jaxminlp._nlp.quasi_newton import require_formula
-from jaxminlp._options import require_count, require_within
-
-_LANES = 16
-_ENTRIES = 2**22  # in the Hessians and Jacobians of all lanes, unless the user sets their number
-_MOST_ENTRIES = 2**29
+from jaxminlp._options import require_count
 
 
-@dataclass(frozen=True, kw_only=True)
-class Alternating(Method):
+class Cycle(NamedTuple):
+    """One row of the record, as in Tables 2 and 4 to 7, in the user's sense and structures."""
+
+    points: tuple[Any, ...]  # after each unit; the first of all may be fractional
+    fun: float  # at the last of them
+    violation: float
+    distance: float  # from the cycle before, as in eq. 13
+    evaluations: int  # since the start
+
+    @property
+    def x(self) -> Any:
+        """The point at the end of the cycle."""
+        return self.points[-1]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Alternating(tuning.Options, Method):
     """Alternating optimisation with an augmented Lagrangian (Nema et al., 2009).
 
     Each cycle minimises the augmented Lagrangian over the continuous variables by a quasi-Newton
@@ -60,44 +75,6 @@ class Alternating(Method):
         max_nodes: nodes in one tree; by default 50, and 4 for each discrete variable.
     """
 
-    starts: int = 128
-    lanes: int | None = None
-    partition: Any = None
-    formula: str = "bfgs"
-    penalty: float = 10.0
-    growth: float = 4.0
-    shrink: float = 0.8
-    scaled: bool = True
-    inexact: bool = True
-    epsilon: float | None = None
-    step_tolerance: float = 1e-4
-    max_cycles: int = 100
-    patience: int | None = 2
-    max_iterations: int | None = None
-    max_updates: int = 20
-    node_updates: int = 8
-    max_nodes: int | None = None
-
-    def __post_init__(self) -> None:
-        for name in ("starts", "max_cycles", "max_updates"):
-            require_count(name, getattr(self, name))
-        for name in ("lanes", "patience", "max_iterations", "max_nodes"):
-            if getattr(self, name) is not None:
-                require_count(name, getattr(self, name))
-        for name in ("scaled", "inexact"):
-            if not isinstance(getattr(self, name), bool):
-                raise TypeError(f"{name} is {getattr(self, name)!r}, but must be True or False.")
-        require_count("node_updates", self.node_updates, least=0)
-        require_formula(self.formula)
-        require_within("penalty", self.penalty, 0)
-        require_within("growth", self.growth, 1, 1e6, closed=True)
-        require_within("shrink", self.shrink, 1e-6, 1, closed=True)
-        require_within("step_tolerance", self.step_tolerance, 0, closed=True)
-        if self.epsilon is not None:
-            require_within("epsilon", self.epsilon, 0, 0.5)
-        if self.partition is not None:
-            object.__setattr__(self, "partition", as_partition(self.partition))
-
     @classmethod
     def as_published(cls, **changes: Any) -> "Alternating":
         """One start with the paper's settings, and any ``changes`` to them."""
@@ -125,51 +102,68 @@ class Alternating(Method):
         require_count("seed", seed, least=0)
         with jax.enable_x64(True):
             flat = flatten(problem, tolerance)
-            return record_cycles(flat, self._plan(flat), starts_of(flat, x0)[:START_ROWS], seed)
-
-    def _plan(self, flat: Flat) -> Plan:
-        epsilon = self.epsilon or (1e-7 if flat.dtype == np.float64 else 1e-4)
-        penalty, growth, shrink = map(float, (self.penalty, self.growth, self.shrink))
-        iterations = self.max_iterations or 50 + 10 * flat.size
-        return Plan(
-            blocks=blocks_of(flat.layout, self.partition),
-            relaxes=self.partition is None,
-            rules=Rules(self.formula, penalty, growth, shrink, epsilon, self.inexact, iterations),
-            scaled=self.scaled,
-            max_updates=self.max_updates,
-            node_updates=self.node_updates,
-            max_nodes=self.max_nodes or 50 + 4 * int(flat.discrete.sum()),
-            max_cycles=self.max_cycles,
-            patience=self.patience or self.max_cycles,
-            step_tolerance=float(self.step_tolerance),
-        )
+            return _record(dataclasses.replace(self, starts=1), flat, starts_of(flat, x0), seed)
 
     def _width(self, flat: Flat) -> int:
-        fitting = int(np.clip(_ENTRIES // _entries_of_a_lane(flat), 1, _LANES))
-        return min(self.starts, self.lanes or fitting)
+        fitting = tuning.ENTRIES // (flat.size * (flat.size + flat.row_count))
+        return min(self.starts, self.lanes or int(np.clip(fitting, 1, tuning.LANES)))
 
     def _check(self, flat: Flat) -> None:
         blocks_of(flat.layout, self.partition)
-        entries = self._width(flat) * _entries_of_a_lane(flat) + self.starts * flat.size
-        if entries > _MOST_ENTRIES:
-            raise ValueError(
-                f"Alternating would hold {entries:.3g} numbers for starts={self.starts} and "
-                f"lanes={self._width(flat)}, since each lane has dense matrices over {flat.size} "
-                "variables. Give fewer lanes or starts, or use another method."
-            )
+        state = (self._width(flat) * (flat.size + flat.row_count) + self.starts) * flat.size
+        request = f"starts={self.starts}, with dense matrices in lanes={self._width(flat)},"
+        remedy = "Give fewer lanes or starts, or use another method."
+        tiling.require_memory(flat, state, 0, request, remedy)
 
-    def _start(self, flat: Flat, key: Array, starts: Array) -> batches.Batch:
-        return batches.start(flat, self._plan(flat), starts, self.starts, self._width(flat))
+    def _start(self, flat: Flat, key: Array, starts: Array) -> Batch:
+        return batches.idle(flat, self, starts, self._width(flat))
 
-    def _advance(self, flat: Flat, state: batches.Batch, key: Array) -> tuple[Any, Report]:
-        return batches.advance(flat, self._plan(flat), state, key)
+    def _advance(self, flat: Flat, state: Batch, key: Array) -> tuple[Batch, Report]:
+        return batches.advance(flat, self, state, key)
 
-    def _optima(self, flat: Flat, state: batches.Batch) -> Array:
-        return jnp.asarray(state.optima)
+    def _optima(self, flat: Flat, state: Batch) -> Array:
+        return state.optima
 
     def _default_budget(self, flat: Flat) -> float:
-        return self.starts * 40.0 * (flat.size + 2)
+        return float(self.starts * tuning.BUDGET * (flat.size + 2))
 
 
-def _entries_of_a_lane(flat: Flat) -> int:
-    return flat.size * (flat.size + flat.row_count)
+def _record(method: Alternating, flat: Flat, given: np.ndarray, seed: int) -> list[Cycle]:
+    """Follow the first of the ``given`` starts to its end. Row 0 is the start itself."""
+
+    def call(function: Any, *args: Any, static: tuple[Alternating, ...] = (method,)) -> Any:
+        bound, name = functools.partial(function, *static), (function, static)
+        return jax.device_get(Clock().call(flat.trace.executables, name, bound, flat, *args))
+
+    def row(points: list[np.ndarray], before: np.ndarray) -> Cycle:
+        fun, rows = call(Flat.values, points[-1], static=())
+        step = flat.layout.to_natural(points[-1]) - flat.layout.to_natural(before)
+        figures = flat.trace.sign * fun, flat.margins(rows).max(initial=0), np.linalg.norm(step)
+        fun, violation, distance = map(float, figures)
+        return Cycle(tuple(map(flat.decode, points)), fun, violation, distance, spent)
+
+    units = len(blocks_of(flat.layout, method.partition))
+    batch, spent, steps, finished = call(Alternating._start, None, given[:START_ROWS]), 0, 0, False
+    while not finished:
+        drawn = batch.drawn
+        batch, report, start, unit_ended = call(_step, batch, seed_words(seed, steps))
+        if batch.drawn > drawn:  # the start, or its replacement if the model was undefined there
+            last, points = start.previous.x, []
+            record = [row([last], last)]
+        spent, steps, finished = spent + int(report.evaluations), steps + 1, report.finished
+        if unit_ended:
+            points.append(start.unit.best)
+        if len(points) == units:
+            record.append(row(points, last))
+            last, points = points[-1], []
+    return record
+
+
+def _step(
+    method: Alternating, flat: Flat, batch: Batch, words: Array
+) -> tuple[Batch, Report, lanes.Start, Array]:
+    """A step of one lane, with a look ahead to whether its unit has ended, and where."""
+    batch, report = method._advance(flat, batch, key_of(words))
+    lane = take(batch.lanes, 0)
+    start, goes_on = lanes.searched(flat, method, lane)
+    return batch, report, start, lane.solver.done & ~goes_on & ~start.ended

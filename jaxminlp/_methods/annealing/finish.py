@@ -7,32 +7,34 @@ multipliers are updated between rounds.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxminlp._methods.annealing import simplex as simplices
+from jaxminlp._methods.annealing import tuning
 from jaxminlp._methods.annealing.region import Region
 from jaxminlp._methods.annealing.simplex import Simplex
+from jaxminlp._methods.population import Scales
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
+from jaxminlp._nlp import augmented
 
-_FIRST_SIZE = 0.02  # in widths
-_ROUND_SHRINK = 0.02  # a round ends when its simplex has shrunk to this share
-_ROUND_POINTS = 60  # or after so many points for each vertex
-_ROUNDS = 40
-_FIRST_PENALTY = 100.0
-_HOPELESS = 1e4  # a scaled multiplier this large means that nothing nearby is feasible
+
+class Point(NamedTuple):
+    x: Array  # (n,)
+    fun: Array
+    rows: Array  # (m,)
 
 
 class Finish(NamedTuple):
     simplex: Simplex
-    x: Array  # (n,) the best point of this round
-    values: Array  # (1 + m,) the objective and the rows there
+    best: Point  # of this round
     merit: Array
     origin: Array  # (n,) where the round began
     size: Array  # of its first simplex
     points: Array  # evaluated in it
     round: Array  # round 0 only measures the slopes
-    slopes: Array  # (1 + m,) the largest change of each value, for each width moved
+    slopes: Scales  # the largest change of each value, for each width moved
     multipliers: Array  # (m,) for the values divided by their slopes
     penalty: Array
     residual: Array  # of the rows, at the end of the last round
@@ -41,46 +43,47 @@ class Finish(NamedTuple):
 
 def first_finish(flat: Flat, x: Array, region: Region) -> Finish:
     x = region.project(x)
-    size, unknown = jnp.asarray(_FIRST_SIZE, x.dtype), jnp.asarray(jnp.inf, x.dtype)
+    size, unknown = jnp.asarray(tuning.FIRST_SIMPLEX, x.dtype), jnp.asarray(jnp.inf, x.dtype)
+    zeros = jnp.zeros(flat.row_count, x.dtype)
     return Finish(
         simplex=simplices.simplex_at(x, size, region),
-        x=x,
-        values=jnp.full(1 + flat.row_count, jnp.nan, x.dtype),
+        best=Point(x, unknown, zeros),
         merit=unknown,
         origin=x,
         size=size,
         points=jnp.int32(0),
         round=jnp.int32(0 if flat.row_count else 1),
-        slopes=jnp.zeros(1 + flat.row_count, x.dtype),
-        multipliers=jnp.zeros(flat.row_count, x.dtype),
-        penalty=jnp.asarray(_FIRST_PENALTY, x.dtype),
+        slopes=Scales(jnp.zeros_like(size), zeros),
+        multipliers=zeros,
+        penalty=jnp.asarray(tuning.FIRST_PENALTY, x.dtype),
         residual=unknown,
         done=jnp.asarray(False),
     )
 
 
-def advanced(flat: Flat, tolerance: float, finish: Finish, region: Region, values: Array) -> Finish:
-    """The finish after it learns the (1 + m,) values at its simplex's pending point."""
+def advanced(flat: Flat, tolerance: float, finish: Finish, region: Region, tried: Point) -> Finish:
+    """The finish after it learns the values at its simplex's pending point."""
     measuring = finish.round == 0
-    merit = _merit(flat, finish, values)
-    best = ~finish.done & ((finish.points == 0) | (~measuring & (merit < finish.merit)))
-    x, best_values, best_merit = select(
-        best, (finish.simplex.pending, values, merit), (finish.x, finish.values, finish.merit)
-    )
-    slopes = abs(values - best_values) / _FIRST_SIZE
-    steeper = measuring & (slopes > finish.slopes) & (slopes < jnp.inf)
+    merit = _merit(flat, finish, tried)
+    is_best = ~finish.done & ((finish.points == 0) | (~measuring & (merit < finish.merit)))
+    best, least = select(is_best, (tried, merit), (finish.best, finish.merit))
+
+    def steepest(known: Array, change: Array) -> Array:
+        slope = abs(change) / tuning.FIRST_SIMPLEX
+        return jnp.where(measuring & (slope > known) & (slope < jnp.inf), slope, known)
+
+    changes = Scales(tried.fun - best.fun, tried.rows - best.rows)
     finish = finish._replace(
         simplex=simplices.advanced(finish.simplex, region, merit),
-        x=x,
-        values=best_values,
-        merit=best_merit,
+        best=best,
+        merit=least,
         points=finish.points + 1,
-        slopes=jnp.where(steeper, slopes, finish.slopes),
+        slopes=jax.tree.map(steepest, finish.slopes, changes),
     )
-    reach = _in_widths(simplices.extent(finish.simplex, region, x), region, x)
-    spent = finish.points >= _ROUND_POINTS * (1 + jnp.sum(region.smooth))
+    reach = _in_widths(simplices.extent(finish.simplex, region, best.x), region, best.x)
+    spent = finish.points >= tuning.ROUND_POINTS * (1 + jnp.sum(region.smooth))
     ended = (finish.simplex.phase == simplices.REFLECT) & (
-        measuring | spent | (reach <= _ROUND_SHRINK * finish.size)
+        measuring | spent | (reach <= tuning.ROUND_SHRINK * finish.size)
     )
     return select(ended & ~finish.done, _next_round(flat, tolerance, finish, region, reach), finish)
 
@@ -88,19 +91,22 @@ def advanced(flat: Flat, tolerance: float, finish: Finish, region: Region, value
 def _next_round(
     flat: Flat, tolerance: float, finish: Finish, region: Region, reach: Array
 ) -> Finish:
-    x, measured = finish.x, finish.round == 0
-    multipliers = finish.penalty * _overshoot(flat, finish, finish.values)
+    (x, fun, rows), measured = finish.best, finish.round == 0
+    multipliers = _next_multipliers(flat, finish, rows)
     residual = jnp.max(abs(multipliers - finish.multipliers), initial=0) / finish.penalty
     travelled = _in_widths(abs(x - finish.origin), region, x)
-    size = jnp.maximum(jnp.maximum(3 * reach, 0.3 * travelled), 2 * residual)
-    size = jnp.where(measured, _FIRST_SIZE, jnp.minimum(size, 0.25))
+    size = jnp.maximum(tuning.RESTART_EXTENT * reach, tuning.RESTART_TRAVEL * travelled)
+    size = jnp.minimum(
+        jnp.maximum(size, tuning.RESTART_RESIDUAL * residual), tuning.LARGEST_SIMPLEX
+    )
+    size = jnp.where(measured, tuning.FIRST_SIMPLEX, size)
     length = jnp.where(region.smooth, size * region.width(x), 0)
     magnitude = jnp.maximum(abs(x), jnp.minimum(region.span, 1))
-    feasible = flat.judge(finish.values[0], finish.values[1:]).feasible
+    feasible = flat.judge(fun, rows).feasible
     finest = jnp.maximum(jnp.where(feasible, tolerance, 0), 2 * jnp.finfo(x.dtype).eps)
-    hopeless = ~(finish.merit < jnp.inf) | jnp.any(abs(multipliers) > _HOPELESS)
-    ended = jnp.all(length <= finest * magnitude) | (finish.round >= _ROUNDS)
-    slow = residual > 0.25 * finish.residual
+    hopeless = ~(finish.merit < jnp.inf) | jnp.any(abs(multipliers) > tuning.HOPELESS)
+    ended = jnp.all(length <= finest * magnitude) | (finish.round >= tuning.ROUNDS)
+    slow = residual > tuning.SLOW_FALL * finish.residual
     return finish._replace(
         simplex=simplices.simplex_at(x, size, region),
         origin=x,
@@ -108,28 +114,27 @@ def _next_round(
         points=jnp.int32(0),
         round=finish.round + 1,
         multipliers=jnp.where(measured, 0, multipliers),
-        penalty=jnp.where(slow & ~feasible, 5, 1) * finish.penalty,
+        penalty=jnp.where(slow & ~feasible, tuning.PENALTY_GROWTH, 1) * finish.penalty,
         residual=jnp.where(measured, jnp.inf, residual),
         done=ended | (hopeless & ~measured),
     )
 
 
-def _merit(flat: Flat, finish: Finish, values: Array) -> Array:
-    squares = jnp.sum(_overshoot(flat, finish, values) ** 2)
-    merit = values[0] / _units(finish)[0] + finish.penalty / 2 * squares
+def _merit(flat: Flat, finish: Finish, point: Point) -> Array:
+    """The scaled augmented Lagrangian, but for a term that is constant within a round."""
+    squares = jnp.sum(_next_multipliers(flat, finish, point.rows) ** 2)
+    merit = point.fun / _positive(finish.slopes.fun) + squares / (2 * finish.penalty)
     return jnp.where(jnp.isnan(merit), jnp.inf, merit)
 
 
-def _overshoot(flat: Flat, finish: Finish, values: Array) -> Array:
-    """(m,) how far each scaled row, shifted by its multiplier, lies outside its limits."""
-    rows, units, shift = values[1:], _units(finish)[1:], finish.multipliers / finish.penalty
-    above = jnp.where(flat.row_upper < jnp.inf, (rows - flat.row_upper) / units + shift, 0)
-    below = jnp.where(flat.row_lower > -jnp.inf, (rows - flat.row_lower) / units + shift, 0)
-    return jnp.maximum(above, 0) + jnp.minimum(below, 0)
+def _next_multipliers(flat: Flat, finish: Finish, rows: Array) -> Array:
+    units = _positive(finish.slopes.rows)
+    weights = augmented.Weights(finish.multipliers, finish.penalty / 2 / units)
+    return augmented.next_multipliers(flat, rows, weights)
 
 
-def _units(finish: Finish) -> Array:
-    return jnp.where(finish.slopes > 0, finish.slopes, 1)
+def _positive(slope: Array) -> Array:
+    return jnp.where(slope > 0, slope, 1)
 
 
 def _in_widths(distance: Array, region: Region, x: Array) -> Array:

@@ -1,27 +1,37 @@
-"""`BranchAndAnneal`: BBSAHPS of Fernandes, Costa and Fernandes (2010), with a filter."""
+"""`BranchAndAnneal`: the tree of Fernandes, Costa and Fernandes (2010), over estimated values."""
 
+import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxminlp._methods import depth_first, tiling
 from jaxminlp._methods.annealing import node as nodes
-from jaxminlp._methods.annealing.node import Node
-from jaxminlp._methods.annealing.options import Options
-from jaxminlp._methods.annealing.tree import Tree, first_tree, next_node
+from jaxminlp._methods.annealing import tuning
 from jaxminlp._methods.base import Method
+from jaxminlp._methods.depth_first import Node
+from jaxminlp._methods.population import Best, distinct_best
 from jaxminlp._methods.record import Report
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import best_index
+from jaxminlp._tree.branching import fractionality
+from jaxminlp._tree.pool import Pool, empty_pool
 
-_TICKS = 16  # points that each chain evaluates in a step
-_MOST_NUMBERS = 2**28  # in all the simplices together
+
+class Tree(NamedTuple):
+    search: nodes.NodeSearch
+    pool: Pool
+    optima: Best  # the best distinct points of the closed nodes, best first
+    closed: Array  # nodes so far
+    idle: Array  # nodes since the incumbent last improved
+    finished: Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class BranchAndAnneal(Options, Method):
+class BranchAndAnneal(tuning.Options, Method):
     """Branch and bound whose relaxations are solved by annealing, without derivatives.
 
     At each node, chains of simulated annealing fall back on a pattern search, led and pruned by
@@ -56,43 +66,75 @@ class BranchAndAnneal(Options, Method):
     """
 
     def _check(self, flat: Flat) -> None:
-        if self.chains * flat.size**2 > _MOST_NUMBERS:
-            raise ValueError(
-                f"chains is {self.chains}, and so many simplices in {flat.size} variables would "
-                "not fit in memory. Use fewer chains, or jm.Hybrid() for a problem this large."
-            )
-
-    def _start(self, flat: Flat, key: Array, starts: Array) -> Tree:
-        return first_tree(self, flat, starts, key)
-
-    def _advance(self, flat: Flat, state: Tree, key: Array) -> tuple[Tree, Report]:
-        def goes_on(carry: tuple[Node, Array, Array]) -> Array:
-            return (carry[1] < _TICKS) & ~nodes.stage_is_over(self, carry[0])
-
-        def one_tick(carry: tuple[Node, Array, Array]) -> tuple[Node, Array, Array]:
-            node, ticks, evaluations = carry
-            node, spent = nodes.tick(self, flat, node, jax.random.fold_in(key, ticks))
-            return node, ticks + 1, evaluations + spent
-
-        first = (state.node, jnp.int32(0), jnp.int32(0))
-        node, _, evaluations = jax.lax.while_loop(goes_on, one_tick, first)
-        winner = best_index(node.found)
-        x, score = jax.tree.map(lambda leaf: leaf[winner], (node.found_x, node.found))
-        tree = state._replace(node=node, finished=jnp.asarray(False))
-        sequels = [
-            lambda: tree,
-            lambda: tree._replace(node=nodes.next_stage(self, flat, node)),
-            lambda: next_node(self, flat, tree, jax.random.fold_in(key, _TICKS)),
-        ]
-        over = nodes.stage_is_over(self, node)
-        tree = jax.lax.switch(over * jnp.where(node.stage == nodes.ROUND, 2, 1), sequels)
-        return tree, Report(x, score, evaluations, tree.finished)
-
-    def _optima(self, flat: Flat, state: Tree) -> Array:
-        # The chains of an unfinished node are still on their way to an optimum.
-        return state.optima
+        state = self.chains * (flat.size**2 + tuning.SAMPLES * (1 + flat.row_count))
+        remedy = "Use fewer chains, or jm.Hybrid() for a problem this large."
+        tiling.require_memory(flat, state, 0, f"chains={self.chains}", remedy)
 
     def _default_budget(self, flat: Flat) -> float:
         branching = int(np.sum(flat.discrete & flat.layout.relaxable))
-        node = self.chains * flat.size * (self.epoch * self._epochs + 500)
+        node = self.chains * flat.size * (self.epoch * nodes.epochs(self) + tuning.FINISH_COST)
         return float(node * (1 + 2 * min(branching, 8)))
+
+    def _start(self, flat: Flat, key: Array, starts: Array) -> Tree:
+        search = nodes.opened(self, flat, _root(flat), starts, key)
+        pool, optima = empty_pool(search.node, tuning.SLOTS), Best.none(flat, tuning.OPTIMA)
+        return Tree(search, pool, optima, jnp.int32(0), jnp.int32(0), jnp.asarray(False))
+
+    def _advance(self, flat: Flat, state: Tree, key: Array) -> tuple[Tree, Report]:
+        def goes_on(carry: tuple[nodes.NodeSearch, Array, Array]) -> Array:
+            search, points, _ = carry
+            return (points < tuning.STEP_POINTS) & ~nodes.stage_is_over(self, search)
+
+        def one_point(carry: tuple[nodes.NodeSearch, Array, Array]) -> tuple:
+            search, points, evaluations = carry
+            search, spent = nodes.advanced(self, flat, search, jax.random.fold_in(key, points))
+            return search, points + 1, evaluations + spent
+
+        first = (state.search, jnp.int32(0), jnp.int32(0))
+        search, _, evaluations = jax.lax.while_loop(goes_on, one_point, first)
+        tree = state._replace(search=search, finished=jnp.asarray(False))
+        sequels = [
+            lambda: tree,
+            lambda: tree._replace(search=nodes.next_stage(self, flat, search)),
+            lambda: self._next_node(flat, tree, jax.random.fold_in(key, tuning.STEP_POINTS)),
+        ]
+        over = nodes.stage_is_over(self, search)
+        tree = jax.lax.switch(over * jnp.where(search.stage == nodes.ROUND, 2, 1), sequels)
+        best = search.found.overall()
+        return tree, Report(best.x, best.score, evaluations, tree.finished)
+
+    def _next_node(self, flat: Flat, tree: Tree, key: Array) -> Tree:
+        """Close the solved node, branch if it still promises a gain, and open the next in line.
+
+        When none is left the root is opened again, for those who step on past the end.
+        """
+        node = tree.search.node
+        known = jax.tree.map(functools.partial(jnp.append, axis=0), tree.optima, tree.search.found)
+        optima = distinct_best(flat, known, known.score.fun < jnp.inf, tuning.OPTIMA, 1.0)
+        before, incumbent = _incumbent(tree.optima), _incumbent(optima)
+        near, far, distance = depth_first.branch(flat, node)
+        # Failing to find a feasible point proves nothing: such nodes wait for an incumbent.
+        serial = jnp.where(node.value < jnp.inf, tree.closed, -1 - tree.closed)
+        pool = depth_first.push(tree.pool, near, far, serial, jnp.full(2, distance > 0))
+        gap = max(self.gap, 8 * float(jnp.finfo(flat.dtype).eps))
+        # A relative gap cannot close a node whose value is zero, but a whole answer can.
+        whole = fractionality(pool.nodes.x, flat.discrete[None]).max(axis=1) < tuning.NEARLY_WHOLE
+        slack = gap * jnp.maximum(abs(incumbent), whole)
+        pool, node, served = depth_first.pop(pool, pool.nodes.value >= incumbent - slack)
+        node = select(served, node, _root(flat))
+        search = nodes.opened(self, flat, node, node.x[None], key)
+        idle = jnp.where(incumbent + gap * abs(incumbent) < before, 0, tree.idle + 1)
+        return Tree(search, pool, optima, tree.closed + 1, idle, ~served | (idle >= self.patience))
+
+    def _optima(self, flat: Flat, state: Tree) -> Array:
+        # The chains of an unfinished node are still on their way to an optimum.
+        return state.optima.x
+
+
+def _root(flat: Flat) -> Node:
+    unknown = Best.none(flat)
+    return Node(unknown.x, flat.lower, flat.upper, unknown.score.fun)
+
+
+def _incumbent(optima: Best) -> Array:
+    return jnp.where(optima.score.feasible[0], optima.score.fun[0], jnp.inf)

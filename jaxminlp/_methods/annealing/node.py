@@ -1,11 +1,12 @@
 """The search of one node, in four stages whose chains all share one call of the model.
 
-The survey samples the box for the scales of the objective and the rows. The chains then anneal
-and are finished, which solves the relaxation. Last, each is rounded and finished again.
+A random sample gives the scales of the objective and the rows. The chains then anneal and are
+finished, which solves the relaxation. Last, each is rounded and finished again.
 """
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,180 +15,129 @@ import numpy as np
 
 from jaxminlp._methods.annealing import chain as chains
 from jaxminlp._methods.annealing import finish as finishes
-from jaxminlp._methods.annealing.options import Options
+from jaxminlp._methods.annealing import tuning
 from jaxminlp._methods.annealing.region import Region
-from jaxminlp._model.arrays import Array, select
+from jaxminlp._methods.annealing.tuning import Options
+from jaxminlp._methods.depth_first import Node
+from jaxminlp._methods.population import REACH, Best, Scales, scales_of
+from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import Score, best_index, better, score_of, worst_score
+from jaxminlp._model.ranking import score_of
 
-SURVEY, ANNEAL, FINISH, ROUND = range(4)
-
-_SURVEY_TICKS = 12
-_REACH = 10.0  # of the first samples, into an unbounded range
-_LENIENCE = 1e3  # tolerances that a relaxation may miss, since a simplex is slow to meet them
+SAMPLE, ANNEAL, FINISH, ROUND = range(4)
 
 
-class Survey(NamedTuple):
-    """Geometric means of the change between samples, which a few huge values do not sway."""
-
-    points: Array  # (chains, n) pending
-    values: Array  # (chains, 1 + m) at the samples before
-    logs: Array  # (1 + m,)
-    counts: Array  # (1 + m,)
-
-    @property
-    def scales(self) -> Array:
-        return jnp.exp(self.logs / jnp.maximum(self.counts, 1))
-
-
-class Node(NamedTuple):
-    lower: Array
-    upper: Array
+class NodeSearch(NamedTuple):
+    node: Node  # in the stage ROUND it has the relaxation's answer; inf if that seems infeasible
     stage: Array
-    ticks: Array  # in this stage; in a tick each chain evaluates one point
-    survey: Survey
+    points: Array  # that each chain has evaluated in this stage
+    sample: finishes.Point  # (SAMPLES, chains, ...)
+    scales: Scales
     chains: chains.Chain
     finishes: finishes.Finish
-    relaxed_x: Array  # (n,) the relaxation's answer, once the stage is ROUND
-    relaxed: Score
-    found_x: Array  # (chains, n) each chain's best point of the domain
-    found: Score
-
-    @property
-    def estimate(self) -> Array:
-        """The relaxation's value, which is infinite if it seems infeasible. It is no bound."""
-        return jnp.where(self.relaxed.excess <= _LENIENCE, self.relaxed.fun, jnp.inf)
+    found: Best  # each chain's best point of the domain
 
 
-def opened(
-    options: Options, flat: Flat, lower: Array, upper: Array, starts: Array, key: Array
-) -> Node:
-    """A node whose first chains begin at the (k, n) starts, as far as these are not NaN."""
-    box = _within(flat, lower, upper)
-    samples = box.sample(key, options.chains, _REACH)
-    regions = _regions(options, box, SURVEY)
-    points = jax.vmap(Region.project)(regions, box.seeded(samples, starts))
-    zeros = jnp.zeros(1 + flat.row_count, flat.dtype)
-    unknown = jnp.full((options.chains, len(zeros)), jnp.nan, flat.dtype)
-    return Node(
-        lower=lower,
-        upper=upper,
-        stage=jnp.int32(SURVEY),
-        ticks=jnp.int32(0),
-        survey=Survey(jax.vmap(box.project)(points), unknown, zeros, zeros),
-        chains=jax.vmap(functools.partial(chains.first_chain, options))(points),
-        finishes=jax.vmap(functools.partial(finishes.first_finish, flat))(points, regions),
-        relaxed_x=points[0],
-        relaxed=worst_score(flat.dtype),
-        found_x=samples,
-        found=worst_score(flat.dtype, (options.chains,)),
+def opened(options: Options, flat: Flat, node: Node, starts: Array, key: Array) -> NodeSearch:
+    """A search whose first chains begin at the (k, n) starts, as far as these are not NaN."""
+    box, shape = _within(flat, node), (tuning.SAMPLES, options.chains)
+    samples = box.sample(key, math.prod(shape), REACH).reshape(*shape, -1)
+    regions = _regions(options, box, SAMPLE)
+    x = jax.vmap(Region.project)(regions, box.seeded(samples[0], starts))
+    fun, rows = jnp.zeros(shape, flat.dtype), jnp.zeros((*shape, flat.row_count), flat.dtype)
+    return NodeSearch(
+        node=node,
+        stage=jnp.int32(SAMPLE),
+        points=jnp.int32(0),
+        sample=finishes.Point(samples.at[0].set(jax.vmap(box.project)(x)), fun, rows),
+        scales=Scales(fun[0, 0], rows[0, 0]),
+        chains=jax.vmap(functools.partial(chains.first_chain, options))(x),
+        finishes=jax.vmap(functools.partial(finishes.first_finish, flat))(x, regions),
+        found=Best.none(flat, options.chains),
     )
 
 
-def stage_is_over(options: Options, node: Node) -> Array:
-    annealed = _epoch(options, node) >= options._epochs
-    finished = jnp.all(node.finishes.done)
-    later = jnp.where(node.stage == ANNEAL, annealed, finished)
-    return jnp.where(node.stage == SURVEY, node.ticks >= _SURVEY_TICKS, later)
+def epochs(options: Options) -> int:
+    """How many temperatures a chain passes through."""
+    return math.ceil(math.log(options.final_temperature) / math.log(options.cooling))
 
 
-def tick(options: Options, flat: Flat, node: Node, key: Array) -> tuple[Node, Array]:
+def stage_is_over(options: Options, search: NodeSearch) -> Array:
+    annealed = _epoch(options, search) >= epochs(options)
+    later = jnp.where(search.stage == ANNEAL, annealed, jnp.all(search.finishes.done))
+    return jnp.where(search.stage == SAMPLE, search.points >= tuning.SAMPLES, later)
+
+
+def advanced(
+    options: Options, flat: Flat, search: NodeSearch, key: Array
+) -> tuple[NodeSearch, Array]:
     """Evaluate each chain's pending point; also gives how many of them were of use."""
-    box = _within(flat, node.lower, node.upper)
-    regions = _regions(options, box, node.stage)
-    finishing = node.stage >= FINISH
-    points = jnp.where(node.stage == SURVEY, node.survey.points, node.chains.pending)
-    points = jnp.where(finishing, node.finishes.simplex.pending, points)
-    fun, rows = jax.vmap(flat.values)(points)
-    scores = jax.vmap(flat.judge)(fun, rows)
-    values = jnp.concatenate([fun[:, None], rows], axis=1)
-    live = ~(finishing & node.finishes.done)
-    node = _with_found(flat, node, points, scores, live)
+    regions = _regions(options, _within(flat, search.node), search.stage)
+    finishing = search.stage >= FINISH
+    x = jnp.where(search.stage == SAMPLE, search.sample.x[search.points], search.chains.pending)
+    x = jnp.where(finishing, search.finishes.simplex.pending, x)
+    tried = finishes.Point(x, *jax.vmap(flat.values)(x))
+    scores = jax.vmap(flat.judge)(tried.fun, tried.rows)
+    live = ~(finishing & search.finishes.done)
+    in_domain = jnp.all((jax.vmap(flat.project)(x) == x) & jnp.isfinite(x), axis=1)
+    offer = jax.vmap(Best.offered, (0, 0, None, 0))
+    search = search._replace(found=offer(search.found, Best(x, scores), 1.0, live & in_domain))
 
-    def survey() -> Node:
-        samples = box.sample(key, options.chains, _REACH)
-        return node._replace(survey=_surveyed(node.survey, values, samples))
+    def sample() -> NodeSearch:
+        filled = jax.tree.map(lambda old, new: old.at[search.points].set(new), search.sample, tried)
+        return search._replace(sample=filled)
 
-    def anneal() -> Node:
-        scales = node.survey.scales
-        tried = jax.vmap(_filter_pair, (None, None, 0, 0))(flat, scales[1:], scores, rows)
-        climate = chains.climate_of(options, scales[0], _epoch(options, node))
+    def anneal() -> NodeSearch:
+        inside = jnp.clip(tried.rows, flat.row_lower[None], flat.row_upper[None])
+        violation = jnp.sum(abs(tried.rows - inside) / search.scales.rows[None], axis=1)
+        pairs = score_of(scores.fun, jnp.where(scores.feasible, 0, violation))
+        level = chains.level_at(options, search.scales.fun, _epoch(options, search))
+        unit = jax.random.uniform(key, (len(x), 2 * flat.size + 3), x.dtype)
+        drawn = chains.Draws(*jnp.split(unit[:, 3:], 2, axis=1), *unit[:, :3].T)
         advance = jax.vmap(functools.partial(chains.advanced, options), (0, 0, 0, None, 0))
-        noise = _noise(key, points)
-        return node._replace(chains=advance(node.chains, regions, tried, climate, noise))
+        return search._replace(chains=advance(search.chains, regions, pairs, level, drawn))
 
-    def finish() -> Node:
+    def finish() -> NodeSearch:
         advance = jax.vmap(functools.partial(finishes.advanced, flat, options.finish_tolerance))
-        return node._replace(finishes=advance(node.finishes, regions, values))
+        return search._replace(finishes=advance(search.finishes, regions, tried))
 
-    node = jax.lax.switch(node.stage, [survey, anneal, finish])
-    return node._replace(ticks=node.ticks + 1), jnp.sum(live, dtype=jnp.int32)
+    search = jax.lax.switch(search.stage, [sample, anneal, finish])
+    return search._replace(points=search.points + 1), jnp.sum(live, dtype=jnp.int32)
 
 
-def next_stage(options: Options, flat: Flat, node: Node) -> Node:
-    """The node at the start of the stage after this one, which must not be the last."""
-    stage = node.stage + 1
-    regions = _regions(options, _within(flat, node.lower, node.upper), stage)
-    ends = node.finishes
-    starts = jnp.where(stage == ROUND, ends.x, node.chains.best_x)
+def next_stage(options: Options, flat: Flat, search: NodeSearch) -> NodeSearch:
+    """The search at the start of the stage after this one, which must not be the last."""
+    stage, node, ends = search.stage + 1, search.node, search.finishes.best
+    starts = jnp.where(stage == ROUND, ends.x, search.chains.best.x)
+    regions = _regions(options, _within(flat, node), stage)
     fresh = jax.vmap(functools.partial(finishes.first_finish, flat))(starts, regions)
-    unchanged = (stage == ROUND) & jnp.all(fresh.x == ends.x, axis=1)
-    scores = jax.vmap(flat.judge)(ends.values[:, 0], ends.values[:, 1:])
-    winner = best_index(scores, _LENIENCE)
-    relaxed_x, relaxed = jax.tree.map(lambda leaf: leaf[winner], (ends.x, scores))
-    # A single point needs no annealing.
-    is_point = jnp.all(node.lower >= node.upper)
-    return node._replace(
+    unchanged = (stage == ROUND) & jnp.all(fresh.best.x == ends.x, axis=1)
+    scores = jax.vmap(flat.judge)(ends.fun, ends.rows)
+    x, score = Best(ends.x, scores).overall(tuning.RELAXED_EXCESS)
+    value = jnp.where(score.excess <= tuning.RELAXED_EXCESS, score.fun, jnp.inf)
+    is_point = jnp.all(node.lower >= node.upper)  # which needs no annealing
+    return search._replace(
+        node=node._replace(x=x, value=value),
         stage=jnp.where(is_point, jnp.maximum(stage, FINISH), stage),
-        ticks=jnp.int32(0),
+        points=jnp.int32(0),
+        scales=scales_of(search.sample.fun.ravel(), jnp.concatenate(search.sample.rows).T),
         finishes=fresh._replace(done=unchanged),
-        relaxed_x=relaxed_x,
-        relaxed=relaxed,
     )
 
 
-def _within(flat: Flat, lower: Array, upper: Array) -> Flat:
-    return dataclasses.replace(flat, lower=lower, upper=upper)
+def _within(flat: Flat, node: Node) -> Flat:
+    return dataclasses.replace(flat, lower=node.lower, upper=node.upper)
 
 
 def _regions(options: Options, box: Flat, stage: Array) -> Region:
     """A region for each chain. Every second chain never relaxes, and so finds incumbents early."""
-    lower, upper = box.finite_box(_REACH)
+    lower, upper = box.finite_box(REACH)
     unrelaxed = (np.arange(options.chains) % 2 == 1) | (stage == ROUND)
     whole = ~box.layout.relaxable[None] | (box.discrete[None] & unrelaxed[:, None])
     region = Region(box.lower, box.upper, upper - lower, whole, box.layout.categorical)
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, whole.shape), region)
 
 
-def _epoch(options: Options, node: Node) -> Array:
-    free = jnp.maximum(jnp.sum(node.lower < node.upper), 1)
-    return node.ticks // (options.epoch * free)
-
-
-def _with_found(flat: Flat, node: Node, points: Array, scores: Score, live: Array) -> Node:
-    in_domain = jax.vmap(lambda x: jnp.all(flat.project(x) == x) & jnp.all(jnp.isfinite(x)))
-    improved = live & in_domain(points) & better(scores, node.found)
-    found_x = jnp.where(improved[:, None], points, node.found_x)
-    return node._replace(found_x=found_x, found=select(improved, scores, node.found))
-
-
-def _surveyed(survey: Survey, values: Array, samples: Array) -> Survey:
-    logs = jnp.log(abs(values - survey.values))
-    usable = jnp.isfinite(logs)
-    return Survey(
-        points=samples,
-        values=jnp.where(jnp.isfinite(values), values, survey.values),
-        logs=survey.logs + jnp.sum(jnp.where(usable, logs, 0), axis=0),
-        counts=survey.counts + jnp.sum(usable, axis=0),
-    )
-
-
-def _filter_pair(flat: Flat, scales: Array, score: Score, rows: Array) -> Score:
-    outside = abs(rows - jnp.clip(rows, flat.row_lower, flat.row_upper))
-    return score_of(score.fun, jnp.where(score.feasible, 0, jnp.sum(outside / scales)))
-
-
-def _noise(key: Array, points: Array) -> chains.Noise:
-    count, n = points.shape
-    drawn = jax.random.uniform(key, (count, 2 * n + 3), points.dtype)
-    return chains.Noise(drawn[:, :n], drawn[:, n : 2 * n], *drawn[:, 2 * n :].T)
+def _epoch(options: Options, search: NodeSearch) -> Array:
+    free = jnp.maximum(jnp.sum(search.node.lower < search.node.upper), 1)
+    return search.points // (options.epoch * free)

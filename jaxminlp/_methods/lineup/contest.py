@@ -1,4 +1,4 @@
-"""One generation's contest within each family: the father against his children."""
+"""One generation's competition within each family: the father against his children."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,13 @@ from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, better, score_of
 
 
-class Brood(NamedTuple):
+class Fathers(NamedTuple):
+    x: Array  # (n, k)
+    merit: Score  # what the families are ranked by
+    score: Score
+
+
+class Children(NamedTuple):
     """The children of k families, held in 2 + scouts arrays in place of 2n + scouts."""
 
     x: Array  # (n, k) fathers
@@ -23,36 +29,22 @@ class Brood(NamedTuple):
     lower: Array  # (n, k) eq. 4
     scouts: Array  # (n, scouts, k)
 
-    @property
-    def size(self) -> int:
-        return 2 * len(self.x) + self.scouts.shape[1]
+    def at(self, numbers: Array) -> Array:
+        """(n, g, k) points for numbers that broadcast to (g, k); a negative one is the father.
 
-    def children(self, first: Array, count: int) -> Array:
-        """(n, count, k) children of every family, numbered from ``first``."""
-        numbers = first + jnp.arange(count, dtype=np.int32)
-        points = self._pattern(numbers[:, None])
-        if self.scouts.size == 0:
-            return points
-        scout = numbers - 2 * len(self.x)
-        scouts = jnp.take(self.scouts, scout, axis=1, mode="clip")
-        return jnp.where(scout[None, :, None] >= 0, scouts, points)
-
-    def chosen(self, numbers: Array) -> Array:
-        """(n, k) one child of each family; a negative number stands for the father."""
-        points = self._pattern(numbers[None])[:, 0]
-        for j in range(self.scouts.shape[1]):
-            points = jnp.where(numbers[None] == 2 * len(self.x) + j, self.scouts[:, j], points)
-        return points
-
-    def _pattern(self, numbers: Array) -> Array:
-        """Eqs. 6 and 7: child i takes variable i to the top of the box, child n + i to its foot."""
+        Eqs. 6 and 7: child i takes variable i to the top of the box, child n + i to its foot.
+        """
         n = len(self.x)
         moved = numbers[None] - np.arange(n, dtype=np.int32)[:, None, None]
-        lowered = jnp.where(moved == n, self.lower[:, None], self.x[:, None])
-        return jnp.where(moved == 0, self.upper[:, None], lowered)
+        points = jnp.where(moved == n, self.lower[:, None], self.x[:, None])
+        points = jnp.where(moved == 0, self.upper[:, None], points)
+        if self.scouts.size == 0:
+            return points
+        scout = numbers[None] - 2 * n
+        return jnp.where(scout >= 0, jnp.take_along_axis(self.scouts, scout, 1, "clip"), points)
 
 
-def brood_of(flat: Flat, key: Array, x: Array, radius: Array, scouts: int) -> Brood:
+def children_of(flat: Flat, key: Array, x: Array, radius: Array, scouts: int) -> Children:
     """The children of (n, k) fathers, in boxes of the given radii."""
     lower, upper = flat.lower[:, None], flat.upper[:, None]
     top, foot = jnp.minimum(x + radius, upper), jnp.maximum(x - radius, lower)
@@ -62,10 +54,8 @@ def brood_of(flat: Flat, key: Array, x: Array, radius: Array, scouts: int) -> Br
         jump = 1 + jnp.floor(draws.uniform(draws.derive(key, 0), x.shape, x.dtype) * (count - 1))
         top = jnp.where(mask, lower + (x - lower + jump) % count, top)
         foot = jnp.where(mask, lower + (x - lower - jump) % count, foot)
-    if scouts == 0:
-        return Brood(x, top, foot, jnp.zeros((len(x), 0, x.shape[1]), x.dtype))
     drawn = scout(flat, draws.derive(key, 1), jnp.tile(x, scouts), jnp.tile(radius, scouts))
-    return Brood(x, top, foot, drawn.reshape(len(x), scouts, -1))
+    return Children(x, top, foot, drawn.reshape(len(x), scouts, x.shape[1]))
 
 
 def scout(flat: Flat, key: Array, x: Array, radius: Array) -> Array:
@@ -86,54 +76,43 @@ def merit_of(flat: Flat, values: Values, penalty: float | None) -> Score:
     return score_of(fun, jnp.where(excess <= ALLOWANCE, excess, total))
 
 
-class Outcome(NamedTuple):
-    """The winner of each family."""
-
-    x: Array  # (n, k)
-    merit: Score
-    score: Score
-
-
-class _Leader(NamedTuple):
-    """The best child of each family so far, by one ranking."""
+class _Winner(NamedTuple):
+    """The best of each family so far, by one ranking."""
 
     number: Array  # (k,), negative for the father
     rank: Score
-    score: Score | None  # the true one, where it differs from the rank
+    score: Score
 
-    def challenged(self, first: Array, ranks: Score, scores: Score) -> "_Leader":
+    def challenged(self, first: Array, ranks: Score, scores: Score) -> "_Winner":
         """After (g, k) more children, numbered from ``first``."""
         j, rank = first_best(ranks, ALLOWANCE)
-        rival = _Leader(first + j, rank, None if self.score is None else pick(scores, j))
+        rival = _Winner(first + j, rank, pick(scores, j))
         return select(better(rank, self.rank, ALLOWANCE), rival, self)
 
 
 def contest(
-    flat: Flat, brood: Brood, fathers: Outcome, best: Best, penalty: float | None, newborn: Array
-) -> tuple[Outcome, Best]:
+    flat: Flat, children: Children, fathers: Fathers, best: Best, penalty: float | None, new: Array
+) -> tuple[Best, Fathers]:
     """Evaluate the children, a few of every family at a time, and keep each family's best.
 
-    While the fathers are ``newborn`` they are evaluated themselves, and have no children. With
+    While the fathers are ``new`` they are evaluated themselves, and have no children. With
     constraints the merit may pass over the truly best child, so that is followed too.
     """
-    lanes = brood.x.shape[1]
-    group = even_share(brood.size, batch_points(flat) // lanes)
+    size, lanes = 2 * flat.size + children.scouts.shape[1], fathers.x.shape[1]
+    group = even_share(size, batch_points(flat) // lanes)
 
-    def one_group(index: Array, leaders: list[_Leader]) -> list[_Leader]:
-        first = jnp.where(newborn, -group, jnp.minimum(index * group, brood.size - group))
-        first = first.astype(np.int32)
-        values = evaluate(flat, brood.children(first, group))
+    def one_group(index: Array, winners: tuple[_Winner, _Winner]) -> tuple[_Winner, _Winner]:
+        first = jnp.where(new, -group, jnp.minimum(index * group, size - group)).astype(np.int32)
+        values = evaluate(flat, children.at(first + np.arange(group, dtype=np.int32)[:, None]))
         both = stored(jnp.stack([*values.score, *merit_of(flat, values, penalty)]))
         scores, merits = Score(*both[:2]), Score(*both[2:])
-        pairs = zip(leaders, (scores, merits), strict=False)
-        return [leader.challenged(first, ranks, scores) for leader, ranks in pairs]
+        by_merit, by_score = winners
+        by_merit = by_merit.challenged(first, merits, scores)
+        return by_merit, by_score.challenged(first, scores, scores) if flat.row_count else by_merit
 
-    father = jnp.full(lanes, -1, np.int32)
-    leaders = [_Leader(father, fathers.score, None)]
-    if flat.row_count:
-        leaders.append(_Leader(father, fathers.merit, fathers.score))
-    groups = jnp.where(newborn, 1, -(-brood.size // group))
-    leaders = jax.lax.fori_loop(0, groups, one_group, leaders)
-    truest, winner = leaders[0], leaders[-1]
-    outcome = Outcome(brood.chosen(winner.number), winner.rank, winner.score or winner.rank)
-    return outcome, best.updated(brood.chosen(truest.number), truest.rank)
+    father = _Winner(jnp.full(lanes, -1, np.int32), fathers.merit, fathers.score)
+    groups, start = jnp.where(new, 1, -(-size // group)), father._replace(rank=fathers.score)
+    by_merit, by_score = jax.lax.fori_loop(0, groups, one_group, (father, start))
+    x = children.at(by_merit.number[None])[:, 0]
+    best = best.updated(children.at(by_score.number[None]), by_score.score)
+    return best, Fathers(x, by_merit.rank, by_merit.score)

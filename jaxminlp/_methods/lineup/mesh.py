@@ -10,17 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws
-from jaxminlp._methods.population import REACH, project
+from jaxminlp._methods.population import REACH, in_box, project
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
+from jaxminlp._options import require_count
+
+
+def checked_mesh(name: str, mesh: Any) -> Any:
+    """A private copy of the option, with every count checked."""
+    mesh = mesh.tolist() if isinstance(mesh, np.ndarray) else mesh
+    if not isinstance(mesh, Mapping | list | tuple):
+        require_count(name, mesh)
+        return mesh
+    entries = dict(mesh if isinstance(mesh, Mapping) else enumerate(mesh))
+    for key, count in entries.items():
+        require_count(f"{name}[{key!r}]", count)
+    return entries if isinstance(mesh, Mapping) else tuple(mesh)
 
 
 def mesh_counts(flat: Flat, mesh: Any) -> list[int]:
-    """The paper's vector m, from one number, one for each column, or a dict by variable."""
+    """The paper's vector m, from one number (2 by default), one for each column, or a dict."""
     if isinstance(mesh, Mapping):
-        return _counts_by_name(flat, mesh)
+        if set(mesh) != set(names := [block.name for block in flat.layout.blocks]):
+            raise ValueError(f"mesh names {list(mesh)}. Give a count for each of {names}.")
+        return [int(mesh[b.name]) for b in flat.layout.blocks for _ in range(b.lower.size)]
     if not isinstance(mesh, Sequence):
-        return [int(mesh)] * flat.size
+        return [int(mesh or 2)] * flat.size
     if len(mesh) != flat.size:
         raise ValueError(
             f"mesh has {len(mesh)} entries, but the problem has {flat.size} variables. Give one "
@@ -29,21 +44,11 @@ def mesh_counts(flat: Flat, mesh: Any) -> list[int]:
     return [int(count) for count in mesh]
 
 
-def _counts_by_name(flat: Flat, mesh: Mapping[str, int]) -> list[int]:
-    blocks = flat.layout.blocks
-    names = [block.name for block in blocks]
-    if set(mesh) != set(names):
-        raise ValueError(f"mesh names {list(mesh)}. Give a count for each of {names}.")
-    return [int(mesh[block.name]) for block in blocks for _ in range(block.lower.size)]
-
-
 def first_families(flat: Flat, key: Array, counts: Sequence[int], families: int) -> Array:
     """(n, families) points: the mesh of eqs. 1 to 3 if it fits, then a space-filling sample."""
-    lower, upper = (bound[:, None] for bound in flat.finite_box(REACH))
-    half = flat.discrete.astype(flat.dtype)[:, None] / 2
-    unit = _lattice(key, flat.size, families, flat.dtype)
-    points = lower - half + unit * (upper - lower + 2 * half)
+    points = in_box(flat, _lattice(key, flat.size, families, flat.dtype).T).T
     if (size := math.prod(counts)) <= families:
+        lower, upper = (bound[:, None] for bound in flat.finite_box(REACH))
         mesh = lower + _unit_mesh(counts, families, flat.dtype) * (upper - lower)
         points = jnp.where(jnp.arange(families)[None] < size, mesh, points)
     return project(flat, points)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,27 +11,27 @@ import numpy as np
 
 from jaxminlp._methods import draws, tiling
 from jaxminlp._methods.base import Method
-from jaxminlp._methods.lineup import repair
-from jaxminlp._methods.lineup.contest import Outcome, brood_of, contest, scout
-from jaxminlp._methods.lineup.mesh import first_families, mesh_counts
-from jaxminlp._methods.population import ALLOWANCE, Best, distinct_best, widths
+from jaxminlp._methods.fields import Checked, count, number, option
+from jaxminlp._methods.lineup import repair, tuning
+from jaxminlp._methods.lineup.contest import Fathers, children_of, contest, scout
+from jaxminlp._methods.lineup.mesh import checked_mesh, first_families, mesh_counts
+from jaxminlp._methods.population import ALLOWANCE, REACH, Best, distinct_best
 from jaxminlp._methods.record import Report
 from jaxminlp._methods.variation import rank_radius
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import better, order, worst_score
-from jaxminlp._options import require_count, require_within
+from jaxminlp._model.ranking import better, order
 
 
 class LineUpState(NamedTuple):
-    fathers: Outcome
-    settled: Array  # (families,) no child won, and the integer steps were of one value
+    fathers: Fathers
+    settled: Array  # (families,) no child was better, and the integer steps were of one value
     shrink: Array  # the paper's delta, as a fraction of the width of the domain
     streak: Array  # generations since the last contraction; -1 until the mesh is evaluated
 
 
 @dataclass(frozen=True, kw_only=True)
-class LineUp(Method):
+class LineUp(Checked, Method):
     """Line-up competition with pattern search (Shahriari et al., 2016). It needs no derivatives.
 
     Families are ranked, and each searches a box that grows with its rank, by 2n children that
@@ -63,54 +63,30 @@ class LineUp(Method):
             narrow valley they do almost for ever.
     """
 
-    families: int | None = None
-    mesh: int | Sequence[int] | Mapping[str, int] | None = field(default=None, hash=False)
-    expansion: float = 1.0
-    contraction: float = 0.9
-    leaders: int = 10
-    convergence: float = 1e-6
-    penalty: float | None = None
-    scouts: int = 2
-    repairs: int | None = None
-    patience: int | None = 5
-
-    def __post_init__(self) -> None:
-        for name, least in {"families": 1, "repairs": 0, "patience": 1}.items():
-            if getattr(self, name) is not None:
-                require_count(name, getattr(self, name), least)
-        require_count("leaders", self.leaders)
-        require_count("scouts", self.scouts, least=0)
-        require_within("expansion", self.expansion, 1, 1e6, closed=True)
-        require_within("contraction", self.contraction, 0, 1)
-        require_within("convergence", self.convergence, 0)
-        if self.penalty is not None:
-            require_within("penalty", self.penalty, 0)
-        for name in ("expansion", "contraction", "convergence", "penalty"):
-            if getattr(self, name) is not None:  # a NumPy float would widen a float32 search
-                object.__setattr__(self, name, float(getattr(self, name)))
-        if self.mesh is not None:
-            object.__setattr__(self, "mesh", _checked_mesh(self.mesh))
-
-    def _counts(self, flat: Flat) -> list[int]:
-        return mesh_counts(flat, 2 if self.mesh is None else self.mesh)
+    families: int | None = count(None)
+    mesh: int | Sequence[int] | Mapping[str, int] | None = option(None, checked_mesh, hash=False)
+    expansion: float = number(1.0, 1, 1e6, closed=True)
+    contraction: float = number(0.9, below=1)
+    leaders: int = count(10)
+    convergence: float = number(1e-6)
+    penalty: float | None = number(None)
+    scouts: int = count(2, least=0)
+    repairs: int | None = count(None, least=0)
+    patience: int | None = count(5)
 
     def _families(self, flat: Flat) -> int:
-        if self.families is not None:
-            return int(self.families)
-        return tiling.by_device(500, 16_384) if self.mesh is None else math.prod(self._counts(flat))
+        meshed = math.prod(mesh_counts(flat, self.mesh))
+        return self.families or (meshed if self.mesh else tiling.by_device(*tuning.FAMILIES))
 
     def _repairs(self, flat: Flat) -> int:
         if flat.row_count == 0 or flat.discrete.all():
             return 0
-        affordable = tiling.by_device(2**15, 2**24) // (flat.row_count * repair.stencil_size(flat))
-        default = min(max(affordable, 8), tiling.by_device(32, 2048))
-        return min(default if self.repairs is None else int(self.repairs), self._families(flat))
-
-    def _brood_size(self, flat: Flat) -> int:
-        return 2 * flat.size + self.scouts
+        entries = flat.row_count * repair.stencil_size(flat)
+        affordable = max(tiling.by_device(*tuning.REPAIR_ENTRIES) // entries, tuning.FEWEST_REPAIRS)
+        default = min(affordable, tiling.by_device(*tuning.REPAIRS))
+        return min(default if self.repairs is None else self.repairs, self._families(flat))
 
     def _check(self, flat: Flat) -> None:
-        self._counts(flat)
         families = self._families(flat)
         stencils = self._repairs(flat) * repair.stencil_size(flat) * (flat.size + flat.row_count)
         scouts = min(families, tiling.batch_points(flat)) * self.scouts * flat.size
@@ -119,86 +95,81 @@ class LineUp(Method):
             remedy = "Use a coarser mesh, or give families= for a space-filling sample."
         else:
             request, remedy = f"families={families}", "Use fewer families, scouts or repairs."
-        tiling.require_memory(flat, families, 4 * (stencils + scouts), request, remedy)
+        state = families * (flat.size + 4)
+        tiling.require_memory(flat, state, 4 * (stencils + scouts), request, remedy)
 
     def _default_budget(self, flat: Flat) -> float:
         contractions = max(math.log(self.convergence) / math.log(self.contraction), 10)
         return 2 * contractions * self._generation_cost(flat)
 
     def _generation_cost(self, flat: Flat) -> float:
-        repairs = self._repairs(flat) * repair.ROUNDS * repair.stencil_size(flat)
-        return float(self._families(flat) * self._brood_size(flat) + repairs)
+        repairs = self._repairs(flat) * tuning.REPAIR_ROUNDS * repair.stencil_size(flat)
+        return float(self._families(flat) * (2 * flat.size + self.scouts) + repairs)
 
     def _start(self, flat: Flat, key: Array, starts: Array) -> LineUpState:
         families = self._families(flat)
-        x = first_families(flat, key, self._counts(flat), families)
+        x = first_families(flat, key, mesh_counts(flat, self.mesh), families)
         x = x.at[:, : len(starts)].set(flat.seeded(x[:, : len(starts)].T, starts).T)
-        unknown = jax.tree.map(lambda a: jnp.full(families, a), worst_score(flat.dtype))
-        settled = jnp.zeros(families, bool)
-        return LineUpState(
-            Outcome(x, unknown, unknown), settled, jnp.ones((), flat.dtype), jnp.int32(-1)
-        )
+        unknown = jax.tree.map(lambda a: jnp.full(families, a), Best.none(flat).score)
+        fathers, settled = Fathers(x, unknown, unknown), jnp.zeros(families, bool)
+        return LineUpState(fathers, settled, jnp.ones((), flat.dtype), jnp.int32(-1))
 
     def _advance(self, flat: Flat, state: LineUpState, key: Array) -> tuple[LineUpState, Report]:
-        newborn = state.streak < 0
+        new = state.streak < 0
         line_up = order(state.fathers.merit, ALLOWANCE).astype(np.int32)
         ranks = jnp.zeros_like(line_up).at[line_up].set(jnp.arange(len(line_up), dtype=np.int32))
-        width = widths(flat, state.fathers.x[:, line_up[0]])
+        width = _widths(flat, state.fathers.x[:, line_up[0]])
         span = state.shrink * width
-        fathers, best = self._compete(flat, draws.derive(key, 0), state, ranks, span)
+        best, fathers = self._compete(flat, draws.derive(key, 0), state, ranks, span)
         if self._repairs(flat):
-            fathers, best = jax.lax.cond(
-                newborn,
-                lambda: (fathers, best),
-                lambda: self._mend(flat, draws.derive(key, 1), fathers, best, line_up, width),
+            best, fathers = jax.lax.cond(
+                new,
+                lambda: (best, fathers),
+                lambda: self._repair(flat, draws.derive(key, 1), fathers, best, line_up, width),
             )
         improved = better(fathers.merit, state.fathers.merit, ALLOWANCE)
         leaders = line_up[: self.leaders]
         shrink, streak = self._resized(state, improved[leaders].any())
-        coarsest = jnp.max(
-            jnp.where(flat.discrete & ~flat.layout.categorical, span, 0), keepdims=True
-        )
-        fine = rank_radius(ranks, len(ranks), coarsest, np.ones(1, bool))[0] <= 1
-        finished = ~newborn & fine.all() & self._converged(flat, fathers, leaders, shrink * width)
-        spent = jnp.where(newborn, float(len(ranks)), self._generation_cost(flat))
+        widest = jnp.max(jnp.where(flat.discrete & ~flat.layout.categorical, span, 0))
+        fine = rank_radius(ranks, len(ranks), widest[None], np.ones(1, bool))[0] <= 1
+        finished = ~new & fine.all() & self._converged(flat, fathers, leaders, shrink * width)
+        spent = jnp.where(new, float(len(ranks)), self._generation_cost(flat))
         state = LineUpState(fathers, fine & ~improved, shrink, streak)
         return state, Report(best.x, best.score, spent, finished)
 
     def _compete(
         self, flat: Flat, key: Array, state: LineUpState, ranks: Array, span: Array
-    ) -> tuple[Outcome, Best]:
+    ) -> tuple[Best, Fathers]:
         """Steps 3 and 4, a tile of families at a time."""
         families = len(ranks)
         tile = tiling.even_share(families, tiling.batch_points(flat))
 
-        def one_tile(best: Best, first: Array) -> tuple[Best, Outcome]:
+        def one_tile(best: Best, first: Array) -> tuple[Best, Fathers]:
             fathers, places = tiling.tile_of((state.fathers, ranks), first, tile)
             radius = rank_radius(places, families, span, flat.discrete)
-            brood = brood_of(flat, draws.derive(key, first), fathers.x, radius, self.scouts)
-            return contest(flat, brood, fathers, best, self.penalty, state.streak < 0)[::-1]
+            children = children_of(flat, draws.derive(key, first), fathers.x, radius, self.scouts)
+            return contest(flat, children, fathers, best, self.penalty, state.streak < 0)
 
-        return tiling.over_tiles(one_tile, Best.none(flat), families, tile)[::-1]
+        return tiling.over_tiles(one_tile, Best.none(flat), families, tile)
 
-    def _mend(
-        self, flat: Flat, key: Array, fathers: Outcome, best: Best, line_up: Array, width: Array
-    ) -> tuple[Outcome, Best]:
+    def _repair(
+        self, flat: Flat, key: Array, fathers: Fathers, best: Best, line_up: Array, width: Array
+    ) -> tuple[Best, Fathers]:
         """Give repaired children to the very first families, and to others along the line-up."""
-        count, families = self._repairs(flat), len(line_up)
-        front = count // 4
-        stride = (families - front) // (count - front)
-        turn = draws.below(draws.derive(key, 0), (), families - front)
-        others = front + (turn + stride * np.arange(count - front, dtype=np.int32)) % (
-            families - front
-        )
+        repairs, families = self._repairs(flat), len(line_up)
+        front = int(tuning.LEADING_REPAIRS * repairs)
+        rest = families - front
+        spaced = rest // (repairs - front) * np.arange(repairs - front, dtype=np.int32)
+        others = front + (draws.below(draws.derive(key, 0), (), rest) + spaced) % rest
         chosen = line_up[jnp.concatenate([np.arange(front, dtype=np.int32), others])]
         rivals = jax.tree.map(lambda a: a[..., chosen], fathers)
-        places = draws.below(draws.derive(key, 1), (count,), families)
+        places = draws.below(draws.derive(key, 1), (repairs,), families)
         radius = rank_radius(places, families, width, flat.discrete)
         scouts = scout(flat, draws.derive(key, 2), rivals.x, radius)
-        x = jnp.where(draws.below(draws.derive(key, 3), (1, count), 2) == 0, scouts, rivals.x)
-        won, seen = repair.repair(flat, draws.derive(key, 4), x, width, rivals, self.penalty)
+        x = jnp.where(draws.below(draws.derive(key, 3), (1, repairs), 2) == 0, scouts, rivals.x)
+        seen, won = repair.repair(flat, draws.derive(key, 4), x, width, rivals, self.penalty)
         fathers = jax.tree.map(lambda a, b: a.at[..., chosen].set(b), fathers, won)
-        return fathers, best.updated(seen.x, seen.score)
+        return best.offered(seen, ALLOWANCE), fathers
 
     def _resized(self, state: LineUpState, improved: Array) -> tuple[Array, Array]:
         """Eqs. 8 and 9: the new size of the boxes, and the new streak."""
@@ -209,25 +180,22 @@ class LineUp(Method):
         keeps = improved | (state.streak < 0)
         return jnp.where(keeps, grown, self.contraction * state.shrink), streak * keeps
 
-    def _converged(self, flat: Flat, fathers: Outcome, leaders: Array, span: Array) -> Array:
+    def _converged(self, flat: Flat, fathers: Fathers, leaders: Array, span: Array) -> Array:
         """Eq. 10. If the leaders stay infeasible, the run ends when the boxes have vanished."""
         scale = jnp.maximum(1, jnp.linalg.norm(fathers.x[:, leaders[0]]))
         size = jnp.linalg.norm(span / scale)
         feasible = fathers.score.feasible[leaders].all()
-        return ((size < self.convergence) & feasible) | ~(size > 100 * np.finfo(flat.dtype).eps)
+        return ((size < self.convergence) & feasible) | ~(
+            size > tuning.VANISHED * np.finfo(flat.dtype).eps
+        )
 
     def _optima(self, flat: Flat, state: LineUpState) -> Array:
-        fathers = state.fathers
-        return distinct_best(flat, fathers.x, fathers.score, state.settled & fathers.score.feasible)
+        x, _, score = state.fathers
+        return distinct_best(flat, Best(x.T, score), state.settled & score.feasible).x
 
 
-def _checked_mesh(mesh: Any) -> Any:
-    """A private copy of the option, with every count checked."""
-    mesh = mesh.tolist() if isinstance(mesh, np.ndarray) else mesh
-    if not isinstance(mesh, Mapping | list | tuple):
-        require_count("mesh", mesh)
-        return mesh
-    entries = dict(mesh if isinstance(mesh, Mapping) else enumerate(mesh))
-    for name, count in entries.items():
-        require_count(f"mesh[{name!r}]", count)
-    return entries if isinstance(mesh, Mapping) else tuple(mesh)
+def _widths(flat: Flat, x: Array) -> Array:
+    """(n,) the width of the domain; where a bound is missing, it grows with the point ``x``."""
+    lower, upper = flat.finite_box(REACH)
+    is_open = (lower != flat.lower) | (upper != flat.upper)
+    return jnp.maximum(upper - lower, jnp.where(is_open, tuning.OPEN_WIDTH * abs(x), 0))

@@ -13,20 +13,19 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 
 from jaxminlp._methods import draws
-from jaxminlp._methods.lineup.contest import Outcome, merit_of
+from jaxminlp._methods.lineup import tuning
+from jaxminlp._methods.lineup.contest import Fathers, merit_of
 from jaxminlp._methods.population import ALLOWANCE, Best, Values, evaluate
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import better
-
-ROUNDS = 7
 
 
 class _Walk(NamedTuple):
     x: Array  # (n, k)
     limit: Array  # (m, k) the limit that a row has broken and is now held to, else NaN
     pinned: Array  # (n, k) variables that a bound has stopped
-    outcome: Outcome
+    winners: Fathers
     best: Best
 
 
@@ -36,22 +35,21 @@ def stencil_size(flat: Flat) -> int:
 
 
 def repair(
-    flat: Flat, key: Array, x: Array, width: Array, rivals: Outcome, penalty: float | None
-) -> tuple[Outcome, Best]:
+    flat: Flat, key: Array, x: Array, width: Array, rivals: Fathers, penalty: float | None
+) -> tuple[Best, Fathers]:
     """Walk from (n, k) points, discrete variables fixed; each walk's best, or else its rival."""
     real = np.flatnonzero(~flat.discrete)
     lower, upper = flat.lower[real, None], flat.upper[real, None]
     # A random metric and stride give a different path each time, so no child is stuck for good.
-    units = draws.uniform(key, (len(real) + 1, x.shape[1]), x.dtype)
-    scale, stride = width[real, None] * (0.1 + units[1:]), 1e-4 ** units[0]
+    metric = draws.uniform(draws.derive(key, 0), (len(real), x.shape[1]), x.dtype)
+    scale = width[real, None] * (tuning.LEAST_METRIC + metric)
+    stride = tuning.SHORTEST_REPAIR ** draws.uniform(draws.derive(key, 1), x.shape[1:], x.dtype)
 
     def one_round(index: Array, walk: _Walk) -> _Walk:
         here, gradient, jacobian = _slopes(flat, walk.x, scale, real)
-        found = Outcome(walk.x, merit_of(flat, here, penalty), here.score)
-        won = better(found.merit, walk.outcome.merit, ALLOWANCE)
-        outcome = jax.tree.map(
-            lambda a, b: jnp.where(jnp.broadcast_to(won, a.shape), a, b), found, walk.outcome
-        )
+        found = Fathers(walk.x, merit_of(flat, here, penalty), here.score)
+        won = better(found.merit, walk.winners.merit, ALLOWANCE)
+        winners = jax.vmap(select, -1, -1)(won, found, walk.winners)
         nearest = jnp.clip(here.rows, flat.row_lower[:, None], flat.row_upper[:, None])
         limit = jnp.where((nearest != here.rows) & (index > 0), nearest, walk.limit)
         back = jax.vmap(newton_step, -1, -1)(jacobian, limit - here.rows, walk.pinned)
@@ -60,12 +58,12 @@ def repair(
         moved = walk.x[real] + jnp.where(jnp.isfinite(step), step, 0)
         pinned = walk.pinned | (moved < lower) | (moved > upper)
         x = walk.x.at[real].set(jnp.clip(moved, lower, upper))
-        return _Walk(x, limit, pinned, outcome, walk.best.updated(walk.x, here.score))
+        return _Walk(x, limit, pinned, winners, walk.best.updated(walk.x, here.score))
 
     free = jnp.full((flat.row_count, x.shape[1]), np.nan, x.dtype)
     start = _Walk(x, free, jnp.zeros(scale.shape, bool), rivals, Best.none(flat))
-    end = jax.lax.fori_loop(0, ROUNDS, one_round, start)
-    return end.outcome, end.best
+    end = jax.lax.fori_loop(0, tuning.REPAIR_ROUNDS, one_round, start)
+    return end.best, end.winners
 
 
 def _slopes(flat: Flat, x: Array, scale: Array, real: np.ndarray) -> tuple[Values, Array, Array]:

@@ -9,14 +9,13 @@ import numpy as np
 
 from jaxminlp._methods import draws
 from jaxminlp._methods.population import project
+from jaxminlp._methods.subspace import tuning
 from jaxminlp._methods.tiling import stored
 from jaxminlp._methods.variation import recombine, subspace_weights
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 
 Mutation = Callable[[Any, Array], Any]
-
-_NEW_CATEGORY_RATE = 0.2  # of samples
 
 
 def choose_parents(key: Array, parents: int, size: int, lanes: int) -> Array:
@@ -50,13 +49,12 @@ def draw_samples(flat: Flat, key: Array, parents: Array, used: Array, samples: i
     half = flat.discrete.astype(flat.dtype) / 2
     categorical = flat.layout.categorical
     bounds = flat.lower - half, flat.upper + half
-    points = recombine(draws.derive(key, 1), parents, weights, *bounds, categorical)
+    points = recombine(draws.derive(key, 1), parents, stored(weights), *bounds, categorical)
     if not categorical.any():
         return points
-    # Copying alone could never bring back a category that an island lacks.
-    luck, place = draws.uniform(draws.derive(key, 2), (2, *points.shape), flat.dtype)
+    chance, place = draws.uniform(draws.derive(key, 2), (2, *points.shape), flat.dtype)
     lower, upper = flat.lower[:, None, None], flat.upper[:, None, None]
-    redrawn = categorical[:, None, None] & (luck < _NEW_CATEGORY_RATE / int(categorical.sum()))
+    redrawn = categorical[:, None, None] & (chance < tuning.NEW_CATEGORIES / int(categorical.sum()))
     return jnp.where(redrawn, jnp.floor(lower + place * (upper - lower + 1)), points)
 
 

@@ -1,34 +1,17 @@
-"""What is static in a run: the blocks of variables, the moves of rigid ones, and the limits."""
+"""The blocks of variables that the units of a cycle move."""
 
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxminlp._model.layout import Layout
-from jaxminlp._nlp.augmented_solver import Rules
 
 Partition = tuple[tuple[str | int, ...], ...]
 
-_FEW_VALUES = 16  # an ordered variable with more of them moves by powers of two
-_UNBOUNDED_SPAN = 2**10
 
-
-class Plan(NamedTuple):
-    blocks: np.ndarray  # (units, n) the columns that each unit of a cycle moves
-    relaxes: bool  # the first unit of the first cycle also moves the discrete columns
-    rules: Rules
-    scaled: bool
-    max_updates: int
-    node_updates: int
-    max_nodes: int
-    max_cycles: int
-    patience: int
-    step_tolerance: float
-
-
-def as_partition(given: Any) -> Partition:
+def checked_partition(_: str, given: Any) -> Partition:
     """A user's blocks as hashable tuples; a block of one may be written bare."""
     example = 'such as [["radius", "length"], ["shell", "head"]] or [[0, 1, 2], [3, 4, 5]]'
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
@@ -73,17 +56,3 @@ def _named(layout: Layout, names: list[str], entry: str | int) -> np.ndarray:
             f"position from 0 to {layout.size - 1}."
         )
     return chosen.astype(int)
-
-
-def rigid_moves(layout: Layout) -> np.ndarray:
-    """(k, 2) pairs of a column that cannot be relaxed and a stride, in the order to try them."""
-    moves: list[tuple[int, int]] = []
-    for column in np.flatnonzero(~layout.relaxable):
-        span = layout.upper[column] - layout.lower[column]
-        if layout.categorical[column] or span < _FEW_VALUES:
-            strides = list(range(1, int(span) + 1))
-        else:
-            powers = int(np.log2(span if span < 2**30 else _UNBOUNDED_SPAN))
-            strides = [sign * 2**k for k in range(powers, -1, -1) for sign in (1, -1)]
-        moves += [(int(column), stride) for stride in strides]
-    return np.array(moves, np.int32).reshape(-1, 2)

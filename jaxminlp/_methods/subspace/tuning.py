@@ -1,0 +1,11 @@
+"""The numbers that `Subspace` adds to the paper's."""
+
+ISLANDS = 16, 512  # on a CPU, and enough to fill an accelerator
+LEAST_MEMBERS = 64  # of an island, or more for many variables: a small one soon loses a dimension
+MEMBERS_PER_VARIABLE = 12
+MEMBERS_PER_SUBSPACE = 4  # so that a step replaces at most the worse quarter
+SIZING_MEMBERS = 64  # give the objective and the rows their scales; a median needs no more
+NEW_CATEGORIES = 0.2  # of samples; copying alone never brings back one that an island lacks
+PENALTY_GROWTH = 1.5  # slow enough for the members to follow the optimum as it shifts
+QUORUM = 0.75  # of the islands must have ended, the best among them; the rest may crawl for long
+BUDGET = 500, 100  # evaluations that `run` gives a member, and more for each variable
