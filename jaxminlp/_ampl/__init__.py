@@ -1,1 +1,1 @@
-"""AMPL's file formats and solver protocol. Only `tape` and `read` need JAX."""
+"""AMPL's file formats and solver protocol. Only `read` needs JAX."""

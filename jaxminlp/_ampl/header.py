@@ -1,6 +1,7 @@
 """The ten text lines that begin every .nl file (Gay, 2005, "Writing .nl Files", table 1)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,20 @@ from jaxminlp._ampl.source import TextSource
 
 REFORMULATE = "Reformulate it with binary variables"
 USE_BUILT_INS = "Write them with built-in operators"
+_MAX_OPTIONS = 9
+
+
+class Options(NamedTuple):
+    """The numbers on the first line, which the writer expects back in the .sol file."""
+
+    values: list[int]
+    bound_tolerance: float | None  # given if the second value is 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Header:
     binary_format: bool
+    options: Options
     big_endian: bool
     variables: int
     rows: int
@@ -28,7 +38,7 @@ class Header:
 
 def read_header(source: TextSource) -> Header:
     """Read and vet the header, so that nothing is allocated for a count that cannot be true."""
-    binary_format = _is_binary_format(source)
+    binary_format, options = _first_line(source)
     room = len(source.unread_bytes()) if binary_format else source.remaining
 
     def vet(count: int, noun: str, limit: int) -> None:
@@ -68,6 +78,7 @@ def read_header(source: TextSource) -> Header:
     vet(defined, "defined variables", limits.MAX_DEFINED)
     return Header(
         binary_format=binary_format,
+        options=options,
         big_endian=arithmetic == 2,
         variables=variables,
         rows=rows,
@@ -81,17 +92,21 @@ def read_header(source: TextSource) -> Header:
     )
 
 
-def _is_binary_format(source: TextSource) -> bool:
+def _first_line(source: TextSource) -> tuple[bool, Options]:
+    """Whether the format is binary, and the options."""
     if source.at_end():
         source.fail("the file is empty, or holds only comments. Write the model to it again")
     letter = source.tag()
-    if letter not in "gb" or (source.has_field and not source.name().isdigit()):
+    count = source.name() if source.has_field else "0"
+    if letter not in "gb" or count not in map(str, range(_MAX_OPTIONS + 1)):
         source.fail(
             "this is not a .nl file, which begins with a line such as 'g3 1 1 0'. "
             "Write one with Pyomo, JuMP or AMPL"
         )
+    values = [source.integer() if source.has_field else 0 for _ in range(int(count))]
+    tolerance = (source.real() if source.has_field else 0.0) if values[1:2] == [3] else None
     source.skip_fields()
-    return letter == "b"
+    return letter == "b", Options(values, tolerance)
 
 
 def _counts(source: TextSource, required: int, wanted: int) -> list[int]:

@@ -1,19 +1,19 @@
-"""What a .nl file says, as plain NumPy data."""
+"""What a .nl file says, as a graph and NumPy data."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxminlp._ampl.graph import Graph, Node
+from jaxminlp._ampl.header import Options
+from jaxminlp._expr.evaluation import ModelGraph
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NlModel:
     path: str
-    graph: Graph
-    objective: Node  # a sum over the graph's nodes, as each row is
+    options: Options
+    expressions: ModelGraph
     maximise: bool
-    rows: list[Node]
     row_lower: np.ndarray
     row_upper: np.ndarray
     lower: np.ndarray

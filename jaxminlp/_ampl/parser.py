@@ -1,20 +1,22 @@
 """Read the segments of a .nl file (Gay, 2005, "Writing .nl Files"). Nothing here needs JAX."""
 
+import math
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from jaxminlp._ampl import limits
 from jaxminlp._ampl.expressions import ExpressionReader
-from jaxminlp._ampl.graph import Graph, Terms
 from jaxminlp._ampl.header import REFORMULATE, USE_BUILT_INS, Header, read_header
 from jaxminlp._ampl.model import NlModel
 from jaxminlp._ampl.names import read_names
+from jaxminlp._ampl.opcodes import Sum, node_of
 from jaxminlp._ampl.source import BinarySource, NlError, Source, TextSource
+from jaxminlp._expr.domain import Domain
+from jaxminlp._expr.evaluation import ModelGraph
+from jaxminlp._expr.graph import Graph
 
-_SOS_SUFFIXES = ("sos", "sosno", "sosref", "ref")
 # A writer's arithmetic may leave an integer's bound at 2.9999999999999996.
 _INTEGER_SLACK = 1e-9
 
@@ -40,14 +42,20 @@ def _content(path: str) -> bytes:
     return content
 
 
+def _is_empty(lower: float, upper: float) -> bool:
+    return lower > upper or lower == math.inf or upper == -math.inf
+
+
 class _Segments:
     def __init__(self, source: Source, header: Header) -> None:
         self.source = source
         self.header = header
-        self.graph = Graph(header.variables)
-        self.expressions = ExpressionReader(source, self.graph, header.defined)
-        self.rows: list[Terms] = [[] for _ in range(header.rows)]
-        self.objectives: list[Terms] = [[] for _ in range(header.objectives)]
+        self.graph = graph = Graph(max_terms=math.inf)  # the size of the file is limited instead
+        graph.may_be_undefined = Domain(graph, {}).may_be_undefined
+        self.columns = graph.inputs("x", header.variables)
+        self.expressions = ExpressionReader(source, graph, self.columns, header.defined)
+        self.rows: list[Sum] = [[] for _ in range(header.rows)]
+        self.objectives: list[Sum] = [[] for _ in range(header.objectives)]
         self.maximise = False
         self.bounds = np.zeros((2, header.variables))
         self.row_bounds = np.zeros((2, header.rows))
@@ -67,7 +75,7 @@ class _Segments:
             "b": self._column_bounds,
             "r": self._row_bounds,
             "x": self._start,
-            "d": lambda: list(self._pairs("constraint", header.rows)),
+            "d": lambda: source.pairs("constraint", header.rows),
             "k": self._column_lengths,
             "S": self._suffix,
             "F": lambda: source.refuse("imported functions", USE_BUILT_INS),
@@ -82,13 +90,14 @@ class _Segments:
         return self._model()
 
     def _model(self) -> NlModel:
-        header, path = self.header, self.source.path
+        header, path, graph = self.header, self.source.path, self.graph
+        objective = self.objectives[0] if self.objectives else []
+        fun, *rows = (node_of(graph, parts) for parts in [objective, *self.rows])
         return NlModel(
             path=path,
-            graph=self.graph,
-            objective=self.graph.flattened(self.objectives[0] if self.objectives else 0.0),
+            options=header.options,
+            expressions=ModelGraph(graph, self.columns, fun, rows),
             maximise=self.maximise,
-            rows=[self.graph.flattened(row) for row in self.rows],
             row_lower=self.row_bounds[0],
             row_upper=self.row_bounds[1],
             lower=self.bounds[0],
@@ -146,27 +155,17 @@ class _Segments:
             source.fail(f"defined variable index {index} is out of range: it is a column's")
         count = source.count("linear terms")
         source.integer()  # where it is used, which the graph shows
-        terms: Terms = []
-        for _ in range(count):
-            source.record()
-            variable = self.expressions.variable()
-            terms.append((source.real(), variable))
-        terms.append((1.0, self.expressions.read()))
-        self.expressions.defined[index] = self.graph.operand(terms)
+        self.expressions.define(index, count)
 
-    def _pairs(self, noun: str, count: int) -> Iterator[tuple[int, float]]:
-        for _ in range(self.source.count("entries")):
-            self.source.record()
-            yield self.source.index(noun, count), self.source.real()
-
-    def _linear_part(self, tag: str, noun: str, owners: list[Terms]) -> None:
-        terms = owners[self._numbered(tag, noun, len(owners))]
-        for column, weight in self._pairs("variable", self.header.variables):
-            terms.append((weight, column))
-            self.nonzeros[tag] += 1
+    def _linear_part(self, tag: str, noun: str, owners: list[Sum]) -> None:
+        terms, columns = owners[self._numbered(tag, noun, len(owners))], self.columns
+        pairs = self.source.pairs("variable", len(columns))
+        # Files list each nonlinear column of a row with a zero weight.
+        terms += [(weight, columns[j]) for j, weight in pairs if weight]
+        self.nonzeros[tag] += len(pairs)
 
     def _start(self) -> None:
-        for column, value in self._pairs("variable", self.header.variables):
+        for column, value in self.source.pairs("variable", self.header.variables):
             self.start[column] = value
 
     def _column_lengths(self) -> None:
@@ -175,10 +174,13 @@ class _Segments:
             self.source.integer()
 
     def _suffix(self) -> None:
-        """Suffixes are hints (priorities, scales, a basis), except those that declare sets."""
+        """Suffixes are hints (priorities, scales, a basis), except ``sosno``, which declares sets.
+
+        AMPL's own ``sos`` and ``sosref`` only point out sets that its rows already enforce.
+        """
         source, header = self.source, self.header
         kind, count, name = source.integer(), source.count("suffix values"), source.name()
-        if name in _SOS_SUFFIXES and count:
+        if name == "sosno" and count:
             source.refuse(f"SOS constraints (suffix '{name}')", REFORMULATE)
         noun = ("variable", "constraint", "objective", "problem")[kind & 3]
         size = (header.variables, header.rows, header.objectives, 1)[kind & 3]
@@ -190,25 +192,26 @@ class _Segments:
     def _column_bounds(self) -> None:
         self._once("b")
         binary = self.header.binary
-        for column, integer in enumerate(self.header.integer):
-            lower, upper = self._range()
+        for column, integer in enumerate(self.header.integer.tolist()):
+            low, high = lower, upper = self._range()
             if binary.start <= column < binary.stop:
-                lower, upper = max(lower, 0.0), min(upper, 1.0)
-            subject = f"the bounds [{lower:g}, {upper:g}] of {'integer ' * int(integer)}variable"
+                low, high = lower, upper = max(lower, 0.0), min(upper, 1.0)
             if integer:
                 lower, upper = np.ceil(lower - _INTEGER_SLACK), np.floor(upper + _INTEGER_SLACK)
-            self._note_if_empty(lower, upper, f"{subject} {column}")
+            if _is_empty(lower, upper):
+                kind = "integer variable" if integer else "variable"
+                self._contradict(f"the bounds [{low:g}, {high:g}] of {kind} {column}")
             self.bounds[:, column] = lower + 0.0, upper
 
     def _row_bounds(self) -> None:
         self._once("r")
         for row in range(self.header.rows):
             lower, upper = self.row_bounds[:, row] = self._range()
-            self._note_if_empty(lower, upper, f"the limits [{lower:g}, {upper:g}] of row {row}")
+            if _is_empty(lower, upper):
+                self._contradict(f"the limits [{lower:g}, {upper:g}] of row {row}")
 
-    def _note_if_empty(self, lower: float, upper: float, subject: str) -> None:
-        if self.contradiction is None and (lower > upper or lower == np.inf or upper == -np.inf):
-            self.contradiction = f"{self.source.place}: {subject} hold no value"
+    def _contradict(self, subject: str) -> None:
+        self.contradiction = self.contradiction or f"{self.source.place}: {subject} hold no value"
 
     def _range(self) -> tuple[float, float]:
         source = self.source

@@ -2,13 +2,12 @@
 
 import os
 
-import jax
 import numpy as np
 
 from jaxminlp._ampl.model import NlModel
 from jaxminlp._ampl.parser import parse
 from jaxminlp._ampl.source import NlError
-from jaxminlp._ampl.tape import Tape
+from jaxminlp._model.arrays import Array
 from jaxminlp._model.problem import Problem
 from jaxminlp._model.rows import Between
 from jaxminlp._model.variables import Columns
@@ -32,18 +31,19 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
 def problem_of(model: NlModel) -> Problem:
     if model.contradiction is not None:
         raise NlError(f"{model.path}, {model.contradiction}. Widen them.")
-    # Two tapes, so that no row's infinite derivative reaches the objective's gradient.
-    objective, rows = Tape(model.graph, [model.objective]), Tape(model.graph, model.rows)
 
-    def inequalities(x: jax.Array) -> Between:
-        return Between(model.row_lower, rows(x), model.row_upper, True, model.row_names)
+    def inequalities(x: Array) -> Between:
+        rows = model.expressions.rows_at(x)
+        return Between(model.row_lower, rows, model.row_upper, True, model.row_names)
 
     # With a name for each column, a report lists them one by one.
     names = model.column_names or [f"x[{i}]" for i in range(len(model.lower))]
     start = None if np.isnan(model.start).all() else model.start
-    return Problem(
-        objective,
+    problem = Problem(
+        model.expressions.objective_at,
         Columns(model.lower, model.upper, model.integer, names, start),
         inequalities=inequalities,
         sense="max" if model.maximise else "min",
     )
+    problem._model.expressions = model.expressions
+    return problem

@@ -21,10 +21,10 @@ class Code(IntEnum):
     FEASIBLE = 100  # even at a limit, since JuMP reads a point only below 200
     INFEASIBLE = 200
     UNBOUNDED = 300
-    STALLED = 470  # this and the next three: no feasible point was found
-    TIME_LIMIT = 471
-    EVALUATION_LIMIT = 472
-    INTERRUPTED = 473
+    STALLED = 470  # this and the next three, as in AMPL's MP library: no feasible point was found
+    INTERRUPTED = 471
+    TIME_LIMIT = 472
+    EVALUATION_LIMIT = 473
     FAILURE = 500
 
 
@@ -56,8 +56,12 @@ def reply_to(result: "Result") -> Reply:
 
 
 def write_sol(path: Path, model: NlModel, reply: Reply) -> None:
-    options = (3, 1, 1, 0)
-    counts = (len(model.rows), len(reply.duals), len(model.lower), len(reply.primals))
-    numbers = map(repr, (*options, *counts, *reply.duals, *reply.primals))
-    lines = [reply.message, "", "Options", *numbers, f"objno 0 {reply.code.value}", ""]
-    path.write_text("\n".join(lines), encoding="ascii", errors="backslashreplace")
+    options, tolerance = model.options
+    lines: list[object] = [reply.message, ""]
+    if options:
+        counts = (len(model.row_lower), len(reply.duals), len(model.lower), len(reply.primals))
+        # A reader learns from a count that is two too large that the tolerance follows.
+        lines += ["Options", len(options) + 2 * (tolerance is not None), *options, *counts]
+        lines += [] if tolerance is None else [tolerance]
+    lines += [*reply.duals, *reply.primals, f"objno 0 {reply.code.value}", ""]
+    path.write_text("\n".join(map(str, lines)), encoding="ascii", errors="backslashreplace")

@@ -57,7 +57,7 @@ class Source(ABC):
 
     def real(self, finite: bool = True) -> float:
         value = self._real()
-        if math.isnan(value) or (finite and math.isinf(value)):
+        if not math.isfinite(value) and (finite or math.isnan(value)):
             self.fail(f"a {'finite ' * finite}number is expected, but {value} was found")
         return value
 
@@ -78,6 +78,14 @@ class Source(ABC):
         if value > self.remaining:
             self.fail(f"{value} {noun} are announced, but {_TRUNCATED}")
         return value
+
+    def pairs(self, noun: str, count: int) -> list[tuple[int, float]]:
+        """A number of entries, and then that many records of an index and a value."""
+        pairs = []
+        for _ in range(self.count("entries")):
+            self.record()
+            pairs.append((self.index(noun, count), self.real()))
+        return pairs
 
 
 class TextSource(Source):
@@ -120,10 +128,14 @@ class TextSource(Source):
         return True
 
     def record(self) -> None:
-        if self.at_end():
-            self.fail(_TRUNCATED)
-        self._fields = self._lines[self._next].partition(b"#")[0].split()[::-1]
-        self._line = self._next = self._next + 1
+        if self._fields:
+            self.at_end()
+        while not self._fields:
+            if self._next == len(self._lines):
+                self.fail(_TRUNCATED)
+            self._fields = self._lines[self._next].partition(b"#")[0].split()[::-1]
+            self._next += 1
+        self._line = self._next
 
     def tag(self) -> str:
         self.record()

@@ -1,10 +1,11 @@
 """The keywords of `solve` that can be given as text, by flag or by the AMPL protocol."""
 
 import argparse
-import difflib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
+
+from jaxminlp._options import require_known
 
 
 def _number(least: float = -math.inf, *, whole: bool = False) -> Callable[[str], float]:
@@ -63,10 +64,7 @@ def converted(keywords: Mapping[str, str]) -> dict[str, Any]:
     for key, text in keywords.items():
         if key == "wantsol":  # asks any AMPL solver for the .sol file, which is always written
             continue
-        if key not in OPTIONS:
-            close = difflib.get_close_matches(key, OPTIONS, n=1)
-            remedy = f"Did you mean {close[0]}?" if close else f"Use {', '.join(OPTIONS)}."
-            raise ValueError(f"{key!r} is not an option. {remedy}")
+        require_known("jaxminlp", [key], list(OPTIONS))
         try:
             options[key] = OPTIONS[key].convert(text)
         except argparse.ArgumentTypeError as error:

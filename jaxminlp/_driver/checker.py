@@ -50,6 +50,8 @@ class SolutionChecker:
     @functools.cached_property
     def _evaluate(self) -> Callable[[np.ndarray], Any]:
         flat, trace = self.flat, self.flat.trace
+        if trace.expressions is not None:
+            return lambda x: trace.values_and_shared(x, ())
         data, point = jax.tree.map(resident, flat.data), np.zeros(flat.size, flat.dtype)
         values = self.clock.executable(
             trace.executables, "check", trace.values_and_shared, point, data

@@ -166,6 +166,8 @@ def result_of(state: RunState, stop: Stop | None) -> Result:
     if state.cache is not None and state.failures:
         count = f"{state.failures} of {int(state.evaluations)}"
         message += f" {count} evaluations failed, the first with {state.cache.first_failure}."
+    if (reason := flat.trace.fallback) is not None:
+        message += f" The model has no expression graph, so the search is slower: {reason}."
     return Result(
         x=flat.decode(best.x.copy()),
         fun=sign * best.fun,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from jaxminlp._expr.graph import ONE, Graph, Op, Term
 
+_LEAST_BASE = 1e-30  # keeps the logarithm finite in the slope of 0 ** b
 Gradient = dict[int, int]  # a node for each column with a derivative that is not zero
 
 
@@ -17,18 +18,18 @@ class Differentiator:
         self._known[ONE] = {}
 
     def gradients(self, roots: Sequence[int]) -> list[Gradient]:
-        g = self._graph
-        for node in g.below(roots, self._known):
-            varies = any(self._known[operand] for operand in g.operands(node))
-            found = self._gradient(node) if varies else {}
-            self._known[node] = {j: slope for j, slope in found.items() if slope != g.zero}
-        return [self._known[root] for root in roots]
+        zero, known = self._graph.zero, self._known
+        for node in self._graph.below(roots, known):
+            known[node] = {j: slope for j, slope in self._gradient(node).items() if slope != zero}
+        return [known[root] for root in roots]
 
     def _gradient(self, node: int) -> Gradient:
         g = self._graph
         op, args = g.op[node], g.args[node]
         if op is Op.DOT:
             return self._of_terms(args)
+        if not any(self._known[operand] for operand in g.operands(node)):
+            return {}
         if op is Op.SELECT:
             return self._choice(args[0], self._known[args[1]], self._known[args[2]])
         if op is Op.MAX:
@@ -46,8 +47,9 @@ class Differentiator:
     def _chain(self, parts: Sequence[Term]) -> Gradient:
         """The sum of ``scale * gradient(a) * factor`` over the parts."""
         by_column: dict[int, list[Term]] = {}
+        known = self._known
         for scale, a, factor in parts:
-            for j, slope in self._known[a].items():
+            for j, slope in known[a].items():
                 by_column.setdefault(j, []).append((scale, slope, factor))
         return {j: self._graph.dot(terms) for j, terms in by_column.items()}
 
@@ -81,7 +83,7 @@ class Differentiator:
             case Op.LOGISTIC:
                 return g.times(node, g.apply(Op.LOGISTIC, g.affine(a, -1.0)))
             case Op.POWER if position:
-                return g.times(node, g.apply(Op.LOG, g.maximum([a, g.constant(1e-30)])))
+                return g.times(node, g.apply(Op.LOG, g.maximum([a, g.constant(_LEAST_BASE)])))
             case Op.POWER:
                 return g.times(g.times(node, b), g.apply(Op.SLOPE, a))
             case Op.SIN:
@@ -93,6 +95,8 @@ class Differentiator:
             case Op.ATAN2:
                 inverse = g.apply(Op.SLOPE, g.dot([(1.0, a, a), (1.0, b, b)]))
                 return g.times(a, inverse, -1.0) if position else g.times(b, inverse)
+            case Op.REMAINDER:
+                return g.apply(Op.DIVIDE, g.add(node, a, -1.0), b) if position else ONE
             case Op.ERF:
                 return g.affine(g.apply(Op.EXP, g.times(a, a, -1.0)), 2 / math.sqrt(math.pi))
         return g.zero

@@ -9,10 +9,9 @@ from jaxminlp._expr.graph import Unsupported
 
 
 def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
-    spread = [1] * len(shape)
-    for size, axis in zip(a.shape, broadcast_dimensions, strict=True):
-        spread[axis] = size
-    return np.broadcast_to(a.reshape(spread), shape)
+    new_axes = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    ascending = a.transpose(np.argsort(broadcast_dimensions))
+    return np.broadcast_to(np.expand_dims(ascending, new_axes), shape)
 
 
 def _slice(a: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
@@ -25,7 +24,7 @@ def _reshape(a: np.ndarray, *, new_sizes: Any, dimensions: Any, **_: Any) -> np.
 
 def _pad(a: np.ndarray, filler: np.ndarray, *, padding_config: Any) -> np.ndarray:
     if any(min(before, after) < 0 for before, after, _ in padding_config):
-        raise Unsupported("negative padding")
+        raise Unsupported("it pads by a negative amount")
     spans = [
         (before, before + size + max(size - 1, 0) * gap, gap + 1, after)
         for size, (before, after, gap) in zip(a.shape, padding_config, strict=True)
@@ -40,6 +39,7 @@ MOVEMENT: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "copy": lambda a, **_: a,
     "device_put": lambda *arrays, **_: list(arrays),
+    "name": lambda a, **_: a,
     "optimization_barrier": lambda *arrays: list(arrays),
     "pad": _pad,
     "reshape": _reshape,

@@ -2,36 +2,46 @@
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.source_info_util import summarize
 from jax.lax import GatherScatterMode, RoundingMethod
 
 from jaxminlp._expr import primitives
-from jaxminlp._expr.graph import Graph, Unsupported
+from jaxminlp._expr.domain import Domain
+from jaxminlp._expr.graph import ONE, Graph, Unsupported
 from jaxminlp._expr.movement import MOVEMENT, addresses, window
 
 _MAX_ELEMENTS = 150_000  # all operations together; past this, XLA's own vector code is better
+_SCAN_STEP_ELEMENTS = 10  # reading the body once more costs about as much as these
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call"}
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 Nodes = np.ndarray
 
 
 class Reader:
-    """Raises `Unsupported` for what a graph cannot hold, such as look-ups and linear solves."""
+    """Raises `Unsupported` for what a graph cannot follow exactly, with the user's line."""
 
-    def __init__(self, graph: Graph, dtype: np.dtype) -> None:
-        self._graph, self._dtype = graph, dtype
+    def __init__(self, graph: Graph, domain: Domain, dtype: np.dtype) -> None:
+        self._graph, self._domain, self._dtype = graph, domain, dtype
         self._elements = 0
+        self._masks: set[int] = set()  # booleans that were turned into numbers
 
     def constants(self, value: Any) -> Nodes:
-        if np.dtype(getattr(value, "dtype", float)).kind not in "biuf":
-            raise Unsupported("a value that is not a real number")
+        if getattr(getattr(value, "dtype", np.dtype(float)), "kind", "V") not in "biuf":
+            raise Unsupported("it uses a value that is not a real number")
         array = np.asarray(value, float)
+        if array.ndim == 0:
+            return np.array(self._graph.constant(float(array)))
         distinct, where = np.unique(array, return_inverse=True)
         self._spend(len(distinct))
-        nodes = np.array([self._graph.constant(number) for number in distinct], int)
+        nodes = np.array([self._graph.constant(number) for number in distinct.tolist()], int)
         return nodes[where].reshape(array.shape)
 
     def read(self, jaxpr: Any, arguments: Sequence[Nodes]) -> list[Nodes]:
@@ -44,32 +54,51 @@ class Reader:
             return self.constants(atom.val) if isinstance(atom, Literal) else known[atom]
 
         for equation in body.eqns:
-            results = self._equation(equation, [nodes_of(atom) for atom in equation.invars])
-            results = results if isinstance(results, list) else [results]
-            for variable, result in zip(equation.outvars, results, strict=True):
-                known[variable] = self._rounded(np.asarray(result, int), variable.aval)
+            try:
+                results = self._equation(equation, [nodes_of(atom) for atom in equation.invars])
+                results = results if isinstance(results, list) else [results]
+                for variable, result in zip(equation.outvars, results, strict=True):
+                    known[variable] = self._typed(np.asarray(result, int), variable.aval)
+            except Unsupported as error:
+                error.place = error.place or _place_of(equation, body)
+                raise
         return [nodes_of(atom) for atom in body.outvars]
 
     def _spend(self, elements: int) -> None:
         self._elements += elements
         if self._elements > _MAX_ELEMENTS:
-            raise Unsupported("the model is too large")
+            raise Unsupported("it is too large")
 
-    def _rounded(self, nodes: Nodes, aval: Any) -> Nodes:
-        """The graph has one precision, so only constants may have a narrower type."""
+    def _typed(self, nodes: Nodes, aval: Any) -> Nodes:
+        """The graph has one type, so it follows another only where the values are the same."""
         dtype = aval.dtype
-        if dtype == self._dtype or dtype in (bool, np.int32, np.int64):
+        if dtype in (self._dtype, bool):
             return nodes
-        if dtype not in (np.float32, np.float16, np.int8, np.int16, np.uint8, np.uint32):
-            raise Unsupported(f"a value of type {dtype}")
-        return self.constants(self._concrete(nodes).astype(dtype))
+        if getattr(dtype, "kind", "") in ("i", "u"):
+            whole, limits = 2 ** (np.finfo(self._dtype).nmant + 1), np.iinfo(dtype)
+            least, most = max(limits.min, -whole), min(limits.max, whole)
+            if not self._domain.holds(nodes.ravel().tolist(), least, most):
+                raise Unsupported(f"a value of type {dtype} may overflow within the bounds")
+            return nodes
+        if dtype not in (np.float32, np.float16):
+            raise Unsupported(f"it uses a value of type {dtype}")
+        return self.constants(self._concrete(nodes, f"a value of type {dtype}").astype(dtype))
 
-    def _concrete(self, nodes: Nodes) -> np.ndarray:
+    def _concrete(self, nodes: Nodes, role: str = "an index") -> np.ndarray:
         try:
             values = [self._graph.values[node] for node in nodes.ravel().tolist()]
         except KeyError:
-            raise Unsupported("an index or a narrow type that depends on the inputs") from None
+            raise Unsupported(f"{role} depends on the variables or params") from None
         return np.array(values).reshape(nodes.shape)
+
+    def _check_masking(self, a: Nodes, b: Nodes) -> None:
+        """XLA turns some products with a boolean into a `where`, so False * NaN may be 0 or NaN."""
+        for mask, factor in ((a, b), (b, a)):
+            is_masked = self._masks and not self._masks.isdisjoint(mask.ravel().tolist())
+            if is_masked and any(map(self._domain.may_be_undefined, factor.ravel().tolist())):
+                raise Unsupported(
+                    "a boolean multiplies what may be NaN or infinite (use jnp.where)"
+                )
 
     def _each(self, function: Callable[..., int], *arrays: Nodes) -> Nodes:
         spread = np.broadcast_arrays(*arrays)
@@ -84,6 +113,8 @@ class Reader:
             return MOVEMENT[name](*args, **params)
         if name in _CALLS:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], args)
+        if name in ("mul", "dot_general"):
+            self._check_masking(*args)
         if name.startswith("scatter"):
             return self._scatter(equation, *args)
         if name.startswith(("reduce_", "cum")) and name in (*primitives.REPEATED, "reduce_sum"):
@@ -103,9 +134,9 @@ class Reader:
         if name == "reduce_sum":
             return np.reshape([self._graph.total(line) for line in lines], shape)
         if length == 0:
-            raise Unsupported("an empty reduction")
-        rule = functools.partial(_scalar_rule(primitives.REPEATED[name], equation), self._graph)
-        return np.reshape([_pairwise(rule, line) for line in lines], shape)
+            raise Unsupported("it reduces an empty array")
+        rule = _scalar_rule(primitives.REPEATED[name], equation)
+        return np.reshape([primitives.pairwise(self._graph, rule, line) for line in lines], shape)
 
     def _running(self, equation: JaxprEqn, a: Nodes) -> Nodes:
         axis, step = equation.params["axis"], -1 if equation.params["reverse"] else 1
@@ -117,7 +148,7 @@ class Reader:
     def _scatter(self, equation: JaxprEqn, a: Nodes, indices: Nodes, updates: Nodes) -> Nodes:
         name, params = equation.primitive.name, equation.params
         if name == "scatter" and params["update_jaxpr"] is not None:
-            raise Unsupported("a scatter with its own function")
+            raise Unsupported("it scatters with a function of its own")
         starts = self._concrete(indices).astype(int)
         places, inside = addresses(a.shape, starts, updates.shape, params["dimension_numbers"])
         inside |= params["mode"] == GatherScatterMode.CLIP
@@ -129,7 +160,7 @@ class Reader:
         for place, nodes in arriving.items():
             if name == "scatter":
                 result[place] = nodes[-1]
-            elif name == "scatter-add":
+            elif name == "scatter-add" and _kind(equation.outvars[0]) != "b":
                 result[place] = self._graph.total([result[place], *nodes])
             else:
                 rule = _scalar_rule(primitives.REPEATED.get(name, name), equation)
@@ -142,7 +173,7 @@ class Reader:
         starts = self._concrete(indices).astype(int)
         places, inside = addresses(a.shape, starts, shape, equation.params["dimension_numbers"])
         if not inside.all() and equation.params["mode"] == GatherScatterMode.FILL_OR_DROP:
-            raise Unsupported("an index out of range")
+            raise Unsupported("an index is out of range")
         return a.ravel()[places]
 
     def _read_dynamic_slice(self, equation: JaxprEqn, a: Nodes, *starts: Nodes) -> Nodes:
@@ -174,13 +205,16 @@ class Reader:
 
     def _read_scan(self, equation: JaxprEqn, *args: Nodes) -> list[Nodes]:
         params = equation.params
-        if "num_carry" not in params or not params["length"]:
-            raise Unsupported("this form of scan")
-        fixed, carried = params["num_consts"], params["num_carry"]
+        if not params["length"]:
+            raise Unsupported("it has a loop of no steps")
+        if "ft_in" in params:  # since JAX 0.12
+            fixed, carried, _ = map(len, params["ft_in"].unpack())
+        else:
+            fixed, carried = params["num_consts"], params["num_carry"]
         carry, outputs = list(args[fixed : fixed + carried]), []
         step = -1 if params["reverse"] else 1
         for i in range(params["length"])[::step]:
-            self._spend(10)
+            self._spend(_SCAN_STEP_ELEMENTS)
             slices = [np.asarray(series[i]) for series in args[fixed + carried :]]
             results = self.read(params["jaxpr"], [*args[:fixed], *carry, *slices])
             carry = results[:carried]
@@ -190,20 +224,40 @@ class Reader:
     def _read_dot_general(self, equation: JaxprEqn, a: Nodes, b: Nodes) -> Nodes:
         summed, batched = equation.params["dimension_numbers"]
         left, right = (_as_matrices(*side) for side in zip((a, b), batched, summed, strict=True))
+        # Zero times an entry is zero only if the entry is finite.
+        sides = [(side, self._may_be_undefined(side)) for side in (left, right)]
         nodes, zero = [], self._graph.zero
-        for rows, columns in zip(left, right, strict=True):
-            for row, column in itertools.product(rows, columns):
-                used = (row != zero) & (column != zero)
+        for batch in range(len(left)):
+            lines = (zip(side[batch], undefined[batch], strict=True) for side, undefined in sides)
+            for (row, in_row), (column, in_column) in itertools.product(*lines):
+                used = ((row != zero) & (column != zero)) | in_row | in_column
                 self._spend(1 + int(used.sum()) // 2)
                 pairs = zip(row[used].tolist(), column[used].tolist(), strict=True)
-                nodes.append(self._graph.dot((1.0, *pair) for pair in pairs))
+                nodes.append(self._graph.dot([(1.0, *pair) for pair in pairs]))
+        if _kind(equation.outvars[0]) == "b":
+            nodes = [self._graph.less(zero, count) for count in nodes]
         return np.array(nodes).reshape(equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
+
+    def _may_be_undefined(self, nodes: Nodes) -> np.ndarray:
+        distinct = np.unique(nodes).tolist()
+        return np.isin(nodes, list(filter(self._domain.may_be_undefined, distinct)))
 
     def _read_convert_element_type(self, equation: JaxprEqn, a: Nodes) -> Nodes:
         old, new = _kind(equation.invars[0]), _kind(equation.outvars[0])
+        if old == "b" and new != "b":
+            self._masks.update(a[a != ONE].tolist())
         if new == "b" and old != "b":
             return self._each(primitives.nonzero, a)
         return self._each(primitives.truncate, a) if old == "f" and new != "f" else a
+
+
+def _place_of(equation: JaxprEqn, body: Jaxpr) -> str | None:
+    """The user's line that made an equation."""
+    # JAX caches the jaxprs of its own functions, along with the line that first called them.
+    if _JAX_FOLDER in (body.debug_info.func_src_info or ""):
+        return None
+    place = summarize(equation.source_info)
+    return None if place.startswith(_OUR_FOLDER) else place or None
 
 
 def _kind(variable: Any) -> str:
@@ -223,14 +277,7 @@ def _scalar_rule(name: str, equation: JaxprEqn) -> Callable[..., int]:
         return primitives.LOGICAL[name]
     if name in primitives.ELEMENTWISE:
         return primitives.ELEMENTWISE[name]
-    raise Unsupported(f"the primitive {name}")
-
-
-def _pairwise(combine: Callable[[int, int], int], nodes: list[int]) -> int:
-    if len(nodes) == 1:
-        return nodes[0]
-    middle = len(nodes) // 2
-    return combine(_pairwise(combine, nodes[:middle]), _pairwise(combine, nodes[middle:]))
+    raise Unsupported(f"it uses the primitive {name}")
 
 
 def _as_matrices(a: Nodes, batched: Sequence[int], summed: Sequence[int]) -> Nodes:

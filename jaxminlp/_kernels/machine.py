@@ -48,6 +48,7 @@ _OF_OPERANDS: dict[Op, tuple[int, Callable[..., Array]]] = {
     Op.EXPM1: (1, lax.expm1),
     Op.LOG1P: (1, lax.log1p),
     Op.LOGISTIC: (1, lax.logistic),
+    Op.REMAINDER: (2, lax.rem),
 }
 _ROWS = lax.GatherDimensionNumbers((1,), (0,), (0,))
 

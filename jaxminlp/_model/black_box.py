@@ -185,6 +185,8 @@ class Call:
 @once_per_trace
 def calls_in(trace: Trace) -> list[Call]:
     """The calls of black boxes in a model, in order."""
+    if trace.expressions is not None:
+        return []
     if any(black_box_p in primitives_of(inner) for inner in subjaxprs(trace.jaxpr)):
         raise TypeError(OUT_OF_REACH)
     return [e.params["call"] for e in trace.jaxpr.eqns if e.primitive is black_box_p]

@@ -140,8 +140,10 @@ class Problem:
         point = flat.layout.flatten(x, "x").astype(flat.dtype)
         if not is_traced(point):
             _check_categories(flat.layout, point)
-        values = flat.trace.jitted(flat.trace.values_and_shared)(point, flat.data)
-        return evaluation_of(flat, *values)
+        values = flat.trace.values_and_shared
+        if flat.trace.expressions is None or is_traced(point):
+            values = flat.trace.jitted(values)
+        return evaluation_of(flat, *values(point, flat.data))
 
 
 def _check_categories(layout: Layout, point: np.ndarray) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxminlp._expr.evaluation import ModelGraph
 from jaxminlp._model.arrays import Array, float_dtype, is_traced, namespace, path_name, unshared
 from jaxminlp._model.jaxprs import mixes_comparison, primitives_of
 from jaxminlp._model.layout import Layout
@@ -53,6 +54,7 @@ class Model:
     sense: str
     params: Any  # a pytree of ShapeDtypeStruct, or None
     traces: dict[np.dtype, "Trace"] = field(default_factory=dict)
+    expressions: ModelGraph | None = None  # if the functions only evaluate this
 
 
 @dataclass(eq=False)
@@ -60,20 +62,30 @@ class Trace:
     """A model at one precision.
 
     The jaxpr takes the natural vector, then the *data*: the leaves of ``params`` and any tracers
-    that the functions close over. It gives each `Output`.
+    that the functions close over. It gives each `Output`. A model that has ``expressions`` is
+    evaluated on the host with NumPy, and is traced only if something asks for its jaxpr.
     """
 
     layout: Layout
     rows: Rows
     sign: float  # -1 for a maximisation
     dtype: np.dtype
-    jaxpr: Jaxpr
-    constants: list[Any]
+    program: Callable[[], tuple[Jaxpr, list[Any]]]  # gives the jaxpr and its constants
     param_dtypes: list[np.dtype]
     shared_treedef: Any
     fixed_limits: tuple[np.ndarray, np.ndarray] | None  # None if they have to be computed
+    expressions: ModelGraph | None = None
+    fallback: str | None = None  # why the jaxpr could not be read into a graph, if that was tried
     executables: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
     _parts: dict[tuple[int, ...], tuple[Jaxpr, list[bool]]] = field(default_factory=dict)
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self.program()[0]
+
+    @property
+    def constants(self) -> list[Any]:
+        return self.program()[1]
 
     def jitted(self, function: Callable[..., Any], *static: Hashable) -> Callable[..., Any]:
         """``function`` with its first arguments fixed, jitted for as long as the problem lives."""
@@ -104,6 +116,8 @@ class Trace:
         return (fun if self.sign > 0 else -fun), rows
 
     def values_and_shared(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, Any]:
+        if (graph := self.expressions) is not None:
+            return self.sign * graph.objective_at(x), graph.rows_at(x), None
         leaves = range(Output.SHARED, Output.SHARED + self.shared_treedef.num_leaves)
         fun, rows, *shared = self._call((*VALUES, *leaves), x, data)
         return self.sign * fun, rows, self.shared_treedef.unflatten(shared)
@@ -135,10 +149,36 @@ def trace(model: Model) -> tuple[Trace, list[Array]]:
     dtype = float_dtype()
     if dtype in model.traces:
         return model.traces[dtype], []
+    if model.expressions is not None:
+        return model.traces.setdefault(dtype, _lazy_trace(model, dtype)), []
     found, captured = _trace_with_float_params(model, dtype)
     if not captured:
         model.traces[dtype] = found
     return found, captured
+
+
+def _lazy_trace(model: Model, dtype: np.dtype) -> Trace:
+    """For a model with ``expressions``, which has one leaf of inequalities and no params."""
+
+    @functools.cache
+    def program() -> tuple[Jaxpr, list[Any]]:
+        with jax.enable_x64(dtype == np.float64):
+            return _trace(model, [])[0].program()
+
+    assert model.inequalities is not None
+    between = model.inequalities(np.zeros(model.layout.size, dtype))
+    leaf = constraint_of("inequalities", between, "inequalities", dtype)
+    return Trace(
+        layout=model.layout,
+        rows=Rows(jax.tree.structure((between, None)), [leaf.block]),
+        sign=-1.0 if model.sense == "max" else 1.0,
+        dtype=dtype,
+        program=program,
+        param_dtypes=[],
+        shared_treedef=jax.tree.structure(None),
+        fixed_limits=(leaf.lower, leaf.upper),
+        expressions=model.expressions,
+    )
 
 
 def _trace_with_float_params(model: Model, dtype: np.dtype) -> tuple[Trace, list[Array]]:
@@ -216,13 +256,13 @@ def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Arra
         from jaxminlp._model.callbacks import rerouted  # few models have one
 
         jaxpr = rerouted(jaxpr)
+    constants = [unshared(value) for _, value in constant]
     found = Trace(
         layout=model.layout,
         rows=seen["rows"],
         sign=-1.0 if model.sense == "max" else 1.0,
         dtype=dtype,
-        jaxpr=jaxpr,
-        constants=[unshared(value) for _, value in constant],
+        program=lambda: (jaxpr, constants),
         param_dtypes=param_dtypes,
         shared_treedef=seen["shared"],
         fixed_limits=seen["limits"],

@@ -47,7 +47,8 @@ class Analysis:
             fine_class(size, _LEAST_SIZE) if self.is_by_class else max(size, 1) for size in sizes
         )
         self._facts: dict[Any, Any] = {}
-        self._operations = _operations(flat.trace.jaxpr)
+        graph = flat.trace.expressions and flat.trace.expressions.graph
+        self._operations = graph.term_count if graph else _operations(flat.trace.jaxpr)
         self.pinned = ~flat.layout.relaxable
         if structure is not None:
             self.pinned = self.pinned | (structure.without_gradient & flat.discrete)
@@ -172,7 +173,7 @@ class Analysis:
         for residual, slack, is_equality in rows:
             limits.append((residual, (graph.affine(slack, -1.0) if is_equality else bottom, slack)))
         try:
-            lower, upper, miss = intervals.narrowed(graph, model.x, limits)
+            lower, upper, miss = intervals.narrowed(graph, model.x, limits, self.dtype)
         except Unsupported:
             graph.term_count = 0
             return None

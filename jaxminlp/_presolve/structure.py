@@ -1,19 +1,18 @@
-"""What the jaxpr reveals whatever the params: which rows are linear, and what each touches."""
+"""What the graph reveals whatever the params: which rows are linear, and what each touches."""
 
 import functools
 import math
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxminlp._expr.derivatives import Differentiator
-from jaxminlp._expr.graph import ONE, Graph, Op, Term, Unsupported
+from jaxminlp._expr.domain import Domain
+from jaxminlp._expr.graph import ONE, STEPS, Graph, Op, Term, Unsupported
 from jaxminlp._expr.tracer import Reader
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.tracing import once_per_trace
-
-_PARTIAL = (Op.DIVIDE, Op.SQRT, Op.LOG, Op.LOG1P, Op.POWER)  # undefined for some finite operands
+from jaxminlp._model.tracing import LIMITS, VALUES, once_per_trace
 
 
 class Sides(NamedTuple):
@@ -44,29 +43,38 @@ class Structure:
     """A model as a graph over the inputs ``x`` (natural coordinates) and ``data``."""
 
     def __init__(self, flat: Flat) -> None:
-        self.graph = graph = Graph()
+        source = flat.trace.expressions
+        self.graph = graph = Graph() if source is None else source.graph.copy()
         self.x = graph.inputs("x", flat.size)
         self.data = graph.inputs("data", sum(np.size(leaf) for leaf in flat.data))
-        fun, rows, lower, upper = _read(graph, flat, (0, 1, 2, 3))
-        self.sides = _sides(graph, lower.tolist(), upper.tolist())
+        reader = _reader(graph, flat)
+        if source is None:
+            fun, rows, lower, upper = _read(reader, graph, flat, (*VALUES, *LIMITS))
+        else:
+            fun, rows = source.fun, source.rows
+            lower, upper = (reader.constants(end).tolist() for end in flat.trace.limits(()))
+        self.sides = _sides(graph, lower, upper)
         residuals = [
-            graph.affine(
-                graph.add(int(rows[i]), int((upper if sign > 0 else lower)[i]), -1.0), sign
-            )
+            graph.dot([(sign, rows[i], ONE), (-sign, (upper if sign > 0 else lower)[i], ONE)])
             for i, sign in zip(self.sides.row.tolist(), self.sides.sign.tolist(), strict=True)
         ]
-        objective = graph.affine(int(fun), flat.trace.sign)
-        self.fun, *self.residuals = graph.flattened([objective, *residuals])
-        # 0 * sqrt(x) leaves the graph, yet makes the user's function NaN for some x.
-        partial = [node for node in graph.below(graph.cancelled) if graph.op[node] in _PARTIAL]
-        columns = self.columns_below(partial)
-        self.with_hidden_domain = sorted({j for node in partial for j in columns[node]})
+        self.fun, *self.residuals = graph.flattened(
+            [graph.affine(fun, flat.trace.sign), *residuals]
+        )
+        graph.finish_model()
+
+    @functools.cached_property
+    def with_hidden_domain(self) -> list[int]:
+        """The columns of terms such as ``0 * sqrt(x)``, which are zero where they are defined."""
+        graph, columns = self.graph, self._columns
+        zeros = [n for n in columns if graph.op[n] is Op.MAX and graph.args[n][-1][0] == 0]
+        return sorted({j for node in zeros if len(graph.args[node]) == 1 for j in columns[node]})
 
     def columns_below(self, roots: list[int]) -> dict[int, frozenset[int]]:
         """The columns that each root, and each node below one, depends on."""
         found = {node: frozenset([j]) for j, node in enumerate(self.x)}
         for node in self.graph.below([ONE, *roots], found):
-            found[node] = frozenset().union(*(found[a] for a in self.graph.operands(node)))
+            found[node] = frozenset().union(*[found[a] for a in self.graph.operands(node)])
         return found
 
     @functools.cached_property
@@ -83,7 +91,7 @@ class Structure:
 
     @functools.cached_property
     def has_steps(self) -> bool:
-        return any(self.graph.op[node] in (Op.LESS, Op.FLOOR) for node in self._columns)
+        return any(self.graph.op[node] in STEPS for node in self._columns)
 
     @functools.cached_property
     def without_gradient(self) -> np.ndarray:
@@ -123,7 +131,8 @@ def structure_of(flat: Flat) -> Structure | None:
     """The model's structure, or None if it is no scalar graph; found once for each trace."""
     try:
         return Structure(flat)
-    except Unsupported:
+    except Unsupported as error:
+        flat.trace.fallback = f"{error} at {error.place}" if error.place else str(error)
         return None
 
 
@@ -131,21 +140,32 @@ def opaque_sides(flat: Flat) -> Sides:
     """The sides of a model whose functions cannot be read, though its limits mostly can."""
     graph = Graph()
     try:
-        lower, upper = (limits.tolist() for limits in _read(graph, flat, (2, 3)))
+        lower, upper = _read(_reader(graph, flat), graph, flat, LIMITS)
     except Unsupported:
         lower, upper = (graph.inputs(name, flat.row_count) for name in ("lower", "upper"))
     return _sides(graph, lower, upper)
 
 
-def _read(graph: Graph, flat: Flat, outputs: tuple[int, ...]) -> list[np.ndarray]:
-    reader = Reader(graph, flat.dtype)
+def _reader(graph: Graph, flat: Flat) -> Reader:
+    """One that knows the declared bounds, which no later call can widen."""
+    layout = flat.layout
+    lower, upper = (layout.to_natural(end).tolist() for end in (layout.lower, layout.upper))
+    box = dict(zip(graph.inputs("x", flat.size), zip(lower, upper, strict=True), strict=True))
+    domain = Domain(graph, box)
+    graph.may_be_undefined = domain.may_be_undefined
+    graph.not_negative = {node for node, (least, _) in box.items() if least >= 0}
+    return Reader(graph, domain, flat.dtype)
+
+
+def _read(reader: Reader, graph: Graph, flat: Flat, outputs: tuple[int, ...]) -> list[Any]:
     jaxpr, used = flat.trace.part(outputs)
     sizes = [np.size(leaf) for leaf in flat.data]
     parts = np.split(np.array(graph.inputs("data", sum(sizes)), int), np.cumsum(sizes, dtype=int))
     data = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, flat.data, strict=False)]
     constants = [reader.constants(value) for value in compress(flat.trace.constants, used)]
     inputs = [np.array(graph.inputs("x", flat.size)), *data]
-    return reader.read(jaxpr, [*constants, *compress(inputs, used[-len(inputs) :])])
+    found = reader.read(jaxpr, [*constants, *compress(inputs, used[-len(inputs) :])])
+    return [nodes.tolist() for nodes in found]
 
 
 def _sides(graph: Graph, lower: list[int], upper: list[int]) -> Sides:

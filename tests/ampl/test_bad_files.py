@@ -3,7 +3,6 @@
 import random
 import re
 
-import jax
 import numpy as np
 import pytest
 
@@ -11,7 +10,6 @@ import jaxminlp as jm
 from jaxminlp._ampl import limits
 from jaxminlp._ampl.parser import parse
 from jaxminlp._ampl.source import NlError
-from jaxminlp._ampl.tape import Tape
 
 
 @pytest.mark.quick
@@ -20,6 +18,7 @@ from jaxminlp._ampl.tape import Tape
     [
         (1, "name,size", "not a .nl file"),
         (1, "good morning", "not a .nl file"),
+        (1, "g3 1 x 0", "'x' was found"),
         (2, "4000000000000 2 1", "more than the file can hold"),
         (2, "4 -2 1", "negative count"),
         (2, "0 2 1", "no variables"),
@@ -105,8 +104,7 @@ def test_mutated_files_are_read_or_refused_cleanly(written, sample, as_binary, w
             assert re.fullmatch(r".*model\.nl, (line|byte) \d+: [^\n]+\.", str(error))
             refused += 1
         else:
-            programs[tuple(node.operator for node in model.graph.nodes)] = model
+            programs[tuple(model.expressions.graph.op)] = model
     assert refused > 500 and len(programs) > 10
     for model in programs.values():
-        tape = Tape(model.graph, [model.objective, *model.rows])
-        assert jax.eval_shape(tape, np.ones(len(model.lower))).shape == (1 + len(model.rows),)
+        assert model.expressions.rows_at(np.ones(len(model.lower))).shape == model.row_lower.shape

@@ -67,8 +67,9 @@ def result(status, stop):
         ("infeasible", "exhausted", 200),
         ("unbounded", "exhausted", 300),
         ("no_feasible_point", "stalled", 470),
-        ("no_feasible_point", "evaluation_limit", 472),
-        ("no_feasible_point", "interrupted", 473),
+        ("no_feasible_point", "evaluation_limit", 473),
+        ("no_feasible_point", "time_limit", 472),
+        ("no_feasible_point", "interrupted", 471),
     ],
 )
 def test_the_sol_file(written, sample, tmp_path, status, stop, code):
@@ -79,6 +80,22 @@ def test_the_sol_file(written, sample, tmp_path, status, stop, code):
     assert message.startswith(f"jaxminlp {jm.__version__}: Two lines")
     assert (blank, options, last) == ("", "Options", f"objno 0 {code}")
     assert list(map(float, numbers)) == [3, 1, 1, 0, *body]
+
+
+@pytest.mark.parametrize(
+    ("first_line", "block"),
+    [
+        ("g3 0 1 0", "Options 3 0 1 0 2 2 4 4"),
+        ("g5 2 1 0 7 20240101", "Options 5 2 1 0 7 20240101 2 2 4 4"),
+        ("g3 1 3 0 1e-7", "Options 5 1 3 0 2 2 4 4 1e-07"),
+        ("g2 1", "Options 2 1 0 2 2 4 4"),
+        ("g", ""),
+    ],
+)
+def test_the_options_of_the_header_are_sent_back(written, sample, tmp_path, first_line, block):
+    model = parse(written(sample.replace("g3 1 1 0", first_line)))
+    write_sol(tmp_path / "model.sol", model, reply_to(result("optimal", "exhausted")))
+    assert (tmp_path / "model.sol").read_text().splitlines()[2:-7] == block.split()
 
 
 def test_crossed_bounds_are_an_infeasible_model(written, sample, tmp_path):

@@ -8,8 +8,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.opt.plugins.sol import ResultsReader_sol
 
 import jaxminlp as jm
+from jaxminlp._ampl.parser import parse
+from jaxminlp._ampl.solution import Code, Reply, write_sol
 
 
 def zoo():
@@ -122,7 +125,7 @@ def test_a_time_limit_without_a_point_is_a_limit(solver):
     m = plant(pyo.minimize)
     m.needle = pyo.Constraint(expr=pyo.sin(m.x) * m.y == 0.123)
     results = solver.solve(m, options={"time_limit": 0})
-    assert (results.solver.termination_condition, results.solver.id) == ("maxIterations", 471)
+    assert (results.solver.termination_condition, results.solver.id) == ("maxIterations", 472)
     assert m.x.value is None
 
 
@@ -133,6 +136,16 @@ def test_a_time_limit_with_a_point_returns_it_as_unproved(solver):
     assert (results.solver.status, results.solver.id) == ("warning", 100)
     assert "not proved optimal" in results.solver.message
     assert m.demand.slack() >= 0 and m.cost() <= 4 + 9 + 1.8**2 + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("code", "condition", "points"), [(100, "optimal", 1), (300, "unbounded", 0)]
+)
+def test_pyomo_takes_no_point_from_an_unbounded_model(written, sample, code, condition, points):
+    path = written(sample.replace("g3 1 1 0", "g3 1 3 0 1e-7"))
+    write_sol(path.with_suffix(".sol"), parse(path), Reply(Code(code), "", (), [1.0] * 4))
+    results = ResultsReader_sol()(str(path.with_suffix(".sol")))
+    assert (results.solver.termination_condition, len(results.solution)) == (condition, points)
 
 
 def test_sos_constraints_are_refused(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 
 import jaxminlp as jm
 from jaxminlp._ampl.parser import parse
-from jaxminlp._ampl.tape import Tape
+from jaxminlp._model import tracing
 
 
 def content_of(model):
@@ -21,12 +21,12 @@ def content_of(model):
         model.integer,
         model.start,
     )
-    return repr((model.graph.nodes, model.objective, model.rows, model.maximise, arrays))
+    graph, *roots = (getattr(model.expressions, name) for name in ("graph", "fun", "rows"))
+    return repr((graph.op, graph.number, graph.args, roots, model.maximise, arrays))
 
 
 def rows_of(path):
-    model = parse(path)
-    return Tape(model.graph, model.rows)
+    return parse(path).expressions.rows_at
 
 
 @pytest.mark.quick
@@ -95,7 +95,7 @@ OPERATORS = {
     "o14 v0": -2,
     "o48 v0 v1": math.atan2(-2.5, 2),
     "o55 v0 v1": -1,
-    "o57 v0 n0": -3,
+    "o57 v0 n0": -2,
     "o58 o3 v0 n7 n2": -0.35,
     "o64 3 n-1 n-2 n0.5 n1 n3 v0": -0.5,
     "o64 3 n-1 n-2 n0.5 n1 n3 v1": 3.5,
@@ -116,6 +116,15 @@ OPERATORS = {
     "o3 n1 v1": 0.5,
     "o3 v1 n0": math.inf,
     "o43 n-1": math.nan,
+    "o2 n0 o43 v0": math.nan,
+    "o1 o39 v0 o39 v0": math.nan,
+    "o79 v1": 1 / (1 + math.exp(-2)),
+    "o80 v0 v1": -6.25,
+    "o80 v0 n0.5": -math.sqrt(2.5),
+    "o80 v1 n1.5": math.sqrt(8),
+    "o70 3 v0 v1 n3": 1,
+    "o71 3 n0 v0 n0": 1,
+    "o73 v0 v1": 1,
 }
 
 
@@ -127,12 +136,85 @@ def test_operators_that_pyomo_does_not_write(with_rows):
     )
 
 
+@pytest.mark.parametrize(
+    ("expression", "x", "expected"),
+    [
+        ("o3 v0 n49", (49, 0), 1),
+        ("o13 o3 v0 n49", (49, 0), 1),
+        ("o55 v0 n49", (49, 0), 1),
+        ("o13 o2 n100 o2 n0.29 v0", (100, 0), math.floor(100 * (0.29 * 100))),
+        ("o24 o1 o0 v0 v1 v0 v1", (1e17, 1), 0),
+        ("o13 o42 v0", (1000, 0), 3),
+        ("o4 v0 n0.1", (1, 0), math.fmod(1, 0.1)),
+        ("o57 v0 v1", (2.5, 0), 2),
+        ("o57 v0 n0", (0.49999999999999994, 0), 0),
+        ("o57 v0 n1", (0.15, 0), 0.1),
+        ("o57 v0 n2", (0.125, 0), 0.12),
+        ("o57 v0 v1", (250, -2.7), 200),
+        ("o57 n2.5 n0", (0, 0), 2),
+        ("o58 v0 n2", (0.29, 0), 0.29),
+        ("o58 n0.29 n2", (0, 0), 0.29),
+        ("o58 v0 v1", (-0.297, 2), -0.29),
+        ("o58 v0 v1", (2.9, 0), 2),
+    ],
+)
+def test_the_last_bit_is_that_of_the_ampl_solver_library(with_rows, expression, x, expected):
+    assert rows_of(with_rows(expression))(np.array(x, float)).tolist() == [expected]
+
+
+def test_division_stays_division_under_jit_and_vmap(with_rows, float64):
+    rows = rows_of(with_rows("o3 v0 n49", "o13 o3 v1 n49"))
+    assert jax.jit(jax.vmap(rows))(np.full((3, 2), 49.0)).tolist() == [[1, 1]] * 3
+
+
+def test_a_defined_variable_is_exact_below_a_step(written, sample):
+    text = sample.replace("2 2\nn0", "2 0\no2\nn100\no2\nn0.29\nv1")
+    text = text.replace("C0\no2\nv4\nv1", "C0\no13\nv4")
+    assert rows_of(written(text))(np.array([0, 100.0, 0, 0]))[0] == math.floor(100 * (0.29 * 100))
+
+
+FLOOR_OF_RATIO = (
+    "g3 1 1 0|1 1 1|1 0|0 0|1 0 0|0 0|0 0 0 1 0|0 1|0 0|0 0 0|"
+    "C0|o13|o3|v0|n49|O0 0|n0|r|2 1|b|0 0 300|G0 1|0 1|"
+).replace("|", "\n")
+
+
+def test_the_floor_of_a_ratio_is_solved(written):
+    result = jm.solve(jm.read_nl(written(FLOOR_OF_RATIO)))
+    assert (result.status, result.fun) == ("optimal", 49)
+
+
+def test_a_default_solve_never_traces_the_model(written, sample, monkeypatch):
+    monkeypatch.setattr(tracing, "_trace", lambda *_: pytest.fail("the model was traced"))
+    problem = jm.read_nl(written(sample))
+    result = jm.solve(problem, max_evaluations=2000)
+    assert result.feasible and result.fun == problem.evaluate(result.x).fun
+
+
+@pytest.mark.parametrize("suffix", ["sos", "sosref", "ref"])
+def test_suffixes_that_only_point_out_sets_change_nothing(written, sample, suffix):
+    other = parse(written(sample.replace("priority", suffix), "other.nl"))
+    assert content_of(other) == content_of(parse(written(sample)))
+
+
 def test_derivatives_are_finite_where_the_mathematics_is(with_rows):
     rows = rows_of(with_rows("o5 v0 n2", "o5 v1 n3", "o35 o29 v1 n0 o39 v1 o2 n5 v1"))
     x = np.array([0, -1], np.float32)
     first, second = jax.jit(lambda x: (jax.jacrev(rows)(x), jax.hessian(rows)(x)))(x)
     assert first.tolist() == [[0, 0], [0, 3], [0, 5]]
     assert second.sum(axis=(1, 2)).tolist() == [2, -6, 0]
+
+
+def test_no_gradient_comes_from_a_branch_not_taken_or_a_condition(with_rows):
+    entropy = "o35 o29 v0 n0 o2 v0 o43 v0 n0"
+    nested = "o35 o29 v1 n0 o35 o29 o43 v1 n1 o39 v1 v1 o2 n3 v1"
+    rows = rows_of(with_rows(entropy, nested, "o0 v0 o13 o39 v0", "o80 v1 n1.5"))
+    assert jax.jit(jax.jacrev(rows))(np.float32([0, -1])).tolist() == [
+        [0, 0],
+        [0, 3],
+        [1, 0],
+        [0, 1.5],
+    ]
 
 
 def test_an_undefined_row_leaves_the_others_alone(with_rows):
@@ -153,7 +235,8 @@ def test_the_program_does_not_grow_with_the_terms(with_rows):
 def test_deep_sums_become_one_flat_sum(with_rows):
     depth = 20_000
     model = parse(with_rows("o0 v0 o16 " * (depth + 1) + "v1", "o0 " * depth + "v0 " * (depth + 1)))
-    assert [row.weights for row in model.rows] == [(1, -1), (depth + 1,)]
+    graph, rows = model.expressions.graph, model.expressions.rows
+    assert [[term[0] for term in graph.args[row]] for row in rows] == [[1, -1], [depth + 1]]
 
 
 def test_deep_nonlinear_expressions_need_no_recursion(with_rows):

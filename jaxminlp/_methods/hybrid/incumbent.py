@@ -25,9 +25,11 @@ class Incumbent:
         self._marks = np.array([np.inf, np.inf, np.inf])  # fun, excess and cutoff at the last gain
         self._mismatches = np.zeros(2)  # all, and those too large to be rounding
         trace = flat.trace
-        self._values = setting.clock.executable(
-            trace.executables, "judge", trace.values_and_shared, self.x, self._data
-        )
+        self._values = trace.values_and_shared
+        if trace.expressions is None:
+            self._values = setting.clock.executable(
+                trace.executables, "judge", self._values, self.x, self._data
+            )
 
     @property
     def arrays(self) -> list[np.ndarray]:

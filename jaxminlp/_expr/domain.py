@@ -1,0 +1,95 @@
+"""Rough numeric bounds on nodes while a model is built: where can one overflow, or be NaN?"""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from jaxminlp._expr.graph import FUNCTIONS, ONE, Graph, Op, Term
+
+Bounds = tuple[float, float]  # of finite values, so an infinite end is never reached
+_UNBOUNDED = (-math.inf, math.inf)
+
+
+class Domain:
+    """Bounds over a box of inputs, found when asked for. An input left out is any number."""
+
+    def __init__(self, graph: Graph, box: Mapping[int, Bounds]) -> None:
+        self._graph = graph
+        self._bounds: dict[int, Bounds | None] = {ONE: (1.0, 1.0), **box}  # None if undefined
+
+    def may_be_undefined(self, node: int) -> bool:
+        """Whether a node may be NaN or infinite, short of a sum or a product that overflows."""
+        return self._of(node) is None
+
+    def holds(self, nodes: Iterable[int], least: float, most: float) -> bool:
+        """Whether the nodes are sure to stay between two numbers."""
+        found = map(self._of, nodes)
+        return all(ends is not None and least <= ends[0] and ends[1] <= most for ends in found)
+
+    def _of(self, root: int) -> Bounds | None:
+        if root not in self._bounds:
+            for node in self._graph.below([root], self._bounds):
+                self._bounds[node] = self._from_operands(node)
+        return self._bounds[root]
+
+    def _from_operands(self, node: int) -> Bounds | None:
+        g = self._graph
+        op, number, args = g.op[node], g.number[node], g.args[node]
+        if op is Op.CONSTANT:
+            return (number, number) if math.isfinite(number) else None
+        if op is Op.INPUT:
+            return _UNBOUNDED
+        if op is Op.LESS:
+            is_sure = number and args[0] == args[1] and self._bounds[args[0]]  # the test for NaN
+            return (1.0 if is_sure else 0.0), 1.0
+        if op is Op.SELECT and self._bounds[args[0]] == (1.0, 1.0):
+            return self._bounds[args[1]]
+        parts = map(self._term, args) if op <= Op.MAX else map(self._bounds.get, args)
+        ranges = [ends for ends in parts if ends is not None]
+        if len(ranges) < len(args) or (op is Op.DOT and not math.isfinite(number)):
+            return None
+        lows, highs = zip(*ranges, strict=True)
+        if op is Op.DOT:
+            return number + sum(lows), number + sum(highs)
+        if op is Op.MAX:
+            return max(lows), max(highs)
+        if op is Op.SELECT:
+            return min(lows[1:]), max(highs[1:])
+        return _of_function(op, ranges)
+
+    def _term(self, term: Term) -> Bounds | None:
+        scale, a, b = term[0], self._bounds[term[1]], self._bounds[term[2]]
+        if a is None or b is None or not math.isfinite(scale):
+            return None
+        low, high = _product(a, b)
+        return _product((scale, scale), (max(low, 0.0) if term[1] == term[2] else low, high))
+
+
+def _product(a: Bounds, b: Bounds) -> Bounds:
+    corners = [i * j if i and j else 0.0 for i in a for j in b]
+    return min(corners), max(corners)
+
+
+def _of_function(op: Op, ranges: list[Bounds]) -> Bounds | None:
+    a, b = ranges[0], ranges[-1]
+    if op in (Op.SIN, Op.COS):
+        return -1.0, 1.0
+    if op is Op.ATAN2:
+        return -math.pi, math.pi
+    if op in (Op.DIVIDE, Op.REMAINDER) and b[0] <= 0 <= b[1]:
+        return None
+    if op is Op.DIVIDE:
+        return _product(a, (1 / b[1], 1 / b[0]))
+    if op is Op.REMAINDER:
+        most = max(-b[0], b[1])
+        return (-most if a[0] < 0 else 0.0), (most if a[1] > 0 else 0.0)
+    if op is Op.POWER and a[0] < 0:
+        return _UNBOUNDED if b[0] == b[1] > 0 and b[0].is_integer() else None
+    # What is left is monotone in each operand.
+    corners = np.array(np.meshgrid(*ranges))
+    with np.errstate(all="ignore"):
+        values = FUNCTIONS[op](np, *corners)
+    if np.isnan(values).any() or np.isinf(values[np.isfinite(corners).all(0)]).any():
+        return None
+    return float(values.min()), float(values.max())
