@@ -190,6 +190,23 @@ def test_a_signal_cuts_a_call_short_and_the_resumed_run_repeats_nothing(tmp_path
     assert fingerprint(resumed) == fingerprint(jm.solve(problem(), **options))
 
 
+def test_a_new_search_from_a_checkpoint_repeats_no_evaluation(tmp_path):
+    calls = []
+    problem = jm.Problem(jm.black_box(recorded(math.sin, calls)), jm.Integer(0, 39))
+    jm.solve(problem, checkpoint=tmp_path / "run", max_evaluations=25)
+    with pytest.warns(RuntimeWarning, match="other options"):
+        result = jm.solve(problem, checkpoint=tmp_path / "run", seed=1, time_limit=100)
+    assert (result.status, result.evaluations, sorted(calls)) == ("optimal", 40, list(range(40)))
+
+
+@pytest.mark.parametrize("power", [-300, 132])
+def test_the_size_of_the_objective_does_not_change_the_path(power):
+    plain = jm.solve(model(), max_evaluations=150)
+    scaled = jm.solve(model(lambda v: 2.0**power * cost(v)), max_evaluations=150)
+    assert scaled.x == pytest.approx(plain.x) and scaled.status == "feasible"
+    np.testing.assert_array_equal(scaled.history.evaluations, plain.history.evaluations)
+
+
 def test_a_broken_executor_ends_the_run_with_its_best_point():
     class Breaking(ThreadPoolExecutor):
         def submit(self, *args):

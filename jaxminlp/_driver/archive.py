@@ -1,16 +1,20 @@
 """The file format of checkpoints and saved results: a zip of one JSON header and NumPy arrays."""
 
 import collections
+import errno
+import functools
 import glob
 import json
 import math
 import os
+import stat
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
@@ -39,22 +43,58 @@ def write(path: Path, kind: str, content: Any, arrays: Mapping[str, np.ndarray])
         "written_by": __version__,
         "content": encode(content),
     }
-    path = path.resolve()
+    path = Path(os.path.realpath(path))  # a link stays one
+    with _draft_of(path) as file:
+        with zipfile.ZipFile(file, "w") as archive:
+            archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        file.flush()
+        os.fsync(file.fileno())
+        file.close()
+        os.replace(file.name, path)
+        _sync_folder(path.parent)
+
+
+def require_writable(path: Path) -> None:
+    """Raise the OSError that `write` would for this path, and leave nothing behind."""
+    with _draft_of(Path(os.path.realpath(path))):
+        pass
+
+
+@contextmanager
+def _draft_of(path: Path) -> Iterator[BinaryIO]:
+    """A new file beside a path, which never has a wider mode than the file it is to replace."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
-                for name, array in arrays.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
+        mode = stat.S_IMODE(path.stat().st_mode) if os.path.lexists(path) else None
+        # A rename asks only the folder, and would replace a file that was made read-only.
+        if mode is not None and not os.access(path, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        opener = functools.partial(os.open, mode=0o666 if mode is None else mode)
+        with open(draft, "xb", opener=opener) as file:
+            if mode is not None:
+                draft.chmod(mode)  # the umask may have taken bits away
+            yield file
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlive a power cut, where the system lets a folder be opened and synced."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EINVAL):
+            raise
 
 
 def remove_drafts(path: Path) -> None:

@@ -18,8 +18,8 @@ SAVE_SECONDS = 5.0
 SEARCH_REVISION = 2
 _KIND = "checkpoint"
 _PROBES = 6  # points at which two models must agree to be one
-_BAD_PATH = (FileNotFoundError, NotADirectoryError, PermissionError)
-_PLAIN_FIELDS = ("evaluations", "bound", "exhausted", "stalled", "in_step")
+_DIGITS, _NOISE = 1e-7, 1e-4  # how closely: relatively, and near zero as a share of a tolerance
+_PLAIN_FIELDS = ("evaluations", "bound", "exhausted", "stalled", "in_step", "unbounded")
 
 
 class Checkpoint:
@@ -30,7 +30,11 @@ class Checkpoint:
     """
 
     def __init__(self, path: Any, *, is_writer: bool) -> None:
-        self.path, self._is_writer = archive.path_of(path, _KIND), is_writer
+        try:  # before anything is spent, and on every process, so that none waits for another
+            self.path, self._is_writer = archive.path_of(path, _KIND), is_writer
+            archive.require_writable(self.path)
+        except OSError as error:
+            raise _unwritable(path, error) from error
         self._saved: Any = None
         self.snapshot: dict[str, np.ndarray] = {}
         self._pool: list[CheckedPoint] = []
@@ -61,12 +65,12 @@ class Checkpoint:
         """Fill the run state, and name the entries of the header that the file does not share."""
         try:
             ours, theirs = self._header["problem"], self._saved["problem"]
-            if (differing := _difference(ours, theirs)) is None:
+            if (differing := _difference(ours, theirs, state)) is None:
                 _fill(state, self._saved["ledger"])
                 self.keep(state, self.snapshot)
                 if ours["boxes"] != theirs["boxes"]:  # edited, perhaps to no effect
                     now, then = state.check(state.best.x), state.best
-                    if not _are_close([now.fun, *now.rows], [then.fun, *then.rows]):
+                    if not _agree([now.fun, *now.rows], [then.fun, *then.rows], state):
                         differing = "functions"
             changed = [k for k in ("starts", "recipe") if self._saved[k] != self._header[k]]
         except (KeyError, IndexError, TypeError, ValueError) as error:
@@ -96,24 +100,33 @@ class Checkpoint:
         state.begin(starts)
         self.keep(state, kept)
 
-    def save(self, state: RunState, *, first: bool = False) -> None:
-        """Write the file. Only a path that is wrong from the ``first`` is an error."""
+    def save(self, state: RunState, *, is_first: bool = False) -> None:
+        """Write the file. Once the search has begun, a failure must not end it."""
         self._saved_at = time.monotonic()
         if not self._is_writer:
             return
         returns = [] if state.cache is None else state.cache.box_returns()
         content = {**self._header, "ledger": _stored(state, self._pool), "box_returns": returns}
         try:
-            if first:
+            if is_first:
                 archive.remove_drafts(self.path)
             archive.write(self.path, _KIND, content, self.snapshot)
         except OSError as error:
-            fault = f"Cannot write the checkpoint {self.path}: {error.strerror}."
-            if first and self._saved is None and isinstance(error, _BAD_PATH):
-                raise ValueError(f"{fault} Give a path in a folder that you can write.") from error
+            if is_first:
+                raise _unwritable(self.path, error) from error
             if not self._warned:
-                warn(f"{fault} The run goes on and tries again; an earlier file is kept.")
+                warn(
+                    f"Cannot write the checkpoint {self.path}: {error.strerror}. The run goes on "
+                    "and tries again; an earlier file is kept."
+                )
             self._warned = True
+
+
+def _unwritable(path: Any, error: OSError) -> ValueError:
+    return ValueError(
+        f"Cannot write the checkpoint {path}: {error.strerror}. Give a file that you may replace, "
+        "in a folder that exists and has room."
+    )
 
 
 def _stored(state: RunState, pool: list[CheckedPoint]) -> dict[str, Any]:
@@ -147,7 +160,7 @@ def _fill(state: RunState, saved: dict[str, Any]) -> None:
     state.origin = origin._replace(best=checked(origin.best))
     state.clock.add(*saved["seconds"])
     for name in _PLAIN_FIELDS:
-        setattr(state, name, saved[name])
+        setattr(state, name, ({"unbounded": False} | saved)[name])
     if state.cache is not None:
         state.cache.failures, state.cache.first_failure = saved["failures"]
 
@@ -179,18 +192,23 @@ def identity_of(check: SolutionChecker) -> dict[str, Any]:
     return {"digests": digests, "boxes": [], "limits": limits, "probes": probes}
 
 
-def _difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
+def _difference(ours: dict[str, Any], theirs: dict[str, Any], state: RunState) -> str | None:
     """The part in which two identities differ, if any."""
     for part, value in theirs["digests"].items():
         if ours["digests"][part] != value:
             return part
-    if not _are_close(ours["limits"], theirs["limits"]):
+    noise = np.tile(_NOISE * state.flat.tolerance, 2)
+    if not np.allclose(ours["limits"], theirs["limits"], _DIGITS, noise, equal_nan=True):
         return "constraints"
-    return None if _are_close(ours["probes"], theirs["probes"]) else "functions"
+    return None if _agree(ours["probes"], theirs["probes"], state) else "functions"
 
 
-def _are_close(a: Any, b: Any) -> bool:
-    return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-7, atol=1e-10, equal_nan=True)
+def _agree(ours: Any, theirs: Any, state: RunState) -> bool:
+    """Whether two tables of the objective and the rows differ by rounding at most."""
+    if np.shape(ours) != np.shape(theirs) or not np.size(ours):
+        return np.shape(ours) == np.shape(theirs)
+    noise = _NOISE * np.append(1e-6 * state.objective_size, state.flat.tolerance)
+    return np.allclose(ours, theirs, _DIGITS, noise, equal_nan=True)
 
 
 def digest(*parts: Any) -> str:

@@ -133,7 +133,8 @@ def table(entries: Sequence[tuple[str, ...]]) -> list[str]:
 
 def plain(text: str, width: int | None = None) -> str:
     """Text from the user with control characters spelled out, so that it cannot steer a screen."""
-    text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    if not text.isprintable():
+        text = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
     if width is None or len(text) <= width:
         return text
     return f"{text[: width // 2 - 1]}...{text[2 - (width + 1) // 2 :]}"

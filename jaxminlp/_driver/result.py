@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxminlp._driver import report
-from jaxminlp._driver.state import UNBOUNDED, RunState
+from jaxminlp._driver.state import RunState
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import precision
@@ -196,7 +196,7 @@ def _status(state: RunState) -> Status:
         # A model that was never defined is more likely mistaken than infeasible.
         is_proved = state.is_proved and state.best.score.excess < np.inf
         return Status.INFEASIBLE if is_proved else Status.NO_FEASIBLE_POINT
-    if state.reaches(UNBOUNDED):
+    if state.unbounded:
         return Status.UNBOUNDED
     return Status.OPTIMAL if state.is_proved else Status.FEASIBLE
 
@@ -226,7 +226,7 @@ def _message(state: RunState, status: Status, stop: Stop | None) -> str:
         case Status.OPTIMAL:
             return "Found a feasible point and proved it optimal."
         case Status.UNBOUNDED:
-            return "The objective passes 1e20 at a feasible point; add the missing bound or row."
+            return "The objective has no limit at feasible points; add the missing bound or row."
         case Status.FEASIBLE if stop in (Stop.TARGET, Stop.EXHAUSTED, Stop.INTERRUPTED, None):
             return "Found a feasible point, not proved optimal."
         case Status.FEASIBLE:

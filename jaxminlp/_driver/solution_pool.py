@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
+from jaxminlp._driver.scale import objective_size
 
 _SAME_PLACE = 1e-3  # relative distance within which two optima are one
 _SAME_BASIN = 2e-2  # the same for a black box, whose evaluations are too dear for a test
 _PROBES = (0.5, 0.25, 0.75, 0.1, 0.9, 0.37, 0.63, 0.02, 0.98)  # uneven, to miss no periodic hill
-_LEAST_HILL = 1e-9  # relative to the objective; less may be rounding
+_LEAST_HILL = 1e-9  # relative to the objective nearby; less may be rounding
 _LEAST_GAP = 10  # tolerances; a chord between two copies of one optimum cuts a curved row by less
 
 
@@ -63,14 +64,15 @@ class SolutionPool:
             return self._key(a.x) == self._key(b.x)
         if np.any((a.x != b.x) & self._flat.discrete):
             return False
-        scale = np.minimum(np.maximum(1, abs(a.x)), self._flat.upper - self._flat.lower)
+        apart, ranges = abs(a.x - b.x), self._flat.upper - self._flat.lower
         if self._check.cache is not None:
-            return bool(np.all(abs(a.x - b.x) <= _SAME_BASIN * scale))
-        return bool(np.all(abs(a.x - b.x) <= _SAME_PLACE * scale)) or not self._hill_between(a, b)
+            return bool(np.all(apart <= _SAME_BASIN * np.minimum(np.maximum(1, abs(a.x)), ranges)))
+        is_near = np.all(apart <= _SAME_PLACE * np.minimum(abs(a.x), ranges))
+        return bool(is_near) or not self._hill_between(a, b)
 
     def _hill_between(self, a: CheckedPoint, b: CheckedPoint) -> bool:
         """The hill-valley test of Ursem (1999), with infeasible ground counted as a hill."""
         top = max(a.fun, b.fun)
-        top += _LEAST_HILL * max(1, abs(top))
+        top += _LEAST_HILL * max(abs(top), objective_size(self._check, a.x))
         probes = (self._check(a.x + share * (b.x - a.x)).score for share in _PROBES)
         return any(probe.excess > _LEAST_GAP or probe.fun > top for probe in probes)

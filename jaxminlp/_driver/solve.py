@@ -19,8 +19,9 @@ from jaxminlp._driver.devices import DeviceMesh
 from jaxminlp._driver.interrupts import InterruptibleClock, Interrupts
 from jaxminlp._driver.report import is_watched, warn
 from jaxminlp._driver.result import Result, Stop, result_of
+from jaxminlp._driver.scale import warn_of_small_rows
 from jaxminlp._driver.solution_pool import SolutionPool
-from jaxminlp._driver.state import UNBOUNDED, RunState
+from jaxminlp._driver.state import RunState
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
 from jaxminlp._methods.search import Allowance, Search, Setting
@@ -177,7 +178,7 @@ class _Run:
         if self.mesh.is_spread:
             self._require_agreement()
         if self.checkpoint is not None:
-            self.checkpoint.save(self.state, first=True)
+            self.checkpoint.save(self.state, is_first=True)
         self.clock.while_compiling = self._while_compiling
 
     def to_the_end(self) -> Result:
@@ -212,7 +213,7 @@ class _Run:
         reasons = {
             Stop.INTERRUPTED: self.interrupts.requested or self.is_ending or is_halted,
             Stop.TARGET: on_target and (state.in_step or not has_budget),
-            Stop.EXHAUSTED: state.in_step and (state.exhausted or state.reaches(UNBOUNDED)),
+            Stop.EXHAUSTED: state.in_step and (state.exhausted or state.unbounded),
             Stop.EVALUATION_LIMIT: state.in_step and state.evaluations >= options.evaluations,
             Stop.TIME_LIMIT: self.clock.search_seconds >= options.seconds,
             Stop.STALLED: state.stalled and options.time_limit is None and not has_budget,
@@ -233,7 +234,7 @@ class _Run:
     def _allowance(self) -> Allowance:
         return Allowance(
             evaluations=self.options.evaluations - self.state.origin.evaluations,
-            target=max(self._target, UNBOUNDED),
+            target=max(self._target, self.state.floor),
             seconds=min(CHUNK_SECONDS, (self.options.seconds - self.clock.search_seconds) / 2),
             cutoff=self.state.pool.cutoff,
         )
@@ -304,6 +305,7 @@ class _Run:
         self.show(stop.replace("_", " "), state, is_last=True)
         if state.cache is not None and state.cache.breakdown:
             warn(f"The run has stopped, because the executor is broken: {state.cache.breakdown}.")
+        warn_of_small_rows(state.check, state.best)
         return result_of(state, stop)
 
     def _black_box_checker(self, x0: Any, tolerance: Any) -> SolutionChecker | None:
@@ -366,4 +368,6 @@ def _distinct_starts(flat: Flat, x0: Any) -> np.ndarray:
     """(k, n) different starts, at least one, that are NaN where a variable is not given."""
     starts = starts_of(flat, x0)
     given = [start for start in starts if not np.isnan(start).all()] or [starts[0]]
-    return np.array(list({tuple(completed(flat, start)): start for start in given}.values()))
+    if len(given) > 1:
+        given = list({tuple(completed(flat, start)): start for start in given}.values())
+    return np.array(given)

@@ -1,18 +1,23 @@
 """The run state: the checked incumbent, its history, and what has been spent and proved."""
 
 import bisect
+import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
+from jaxminlp._driver.scale import far_beyond, objective_size
 from jaxminlp._driver.solution_pool import SolutionPool
 from jaxminlp._methods.search import Progress, Setting, seed_words
 from jaxminlp._model.ranking import Score, better, order
 from jaxminlp._model.starts import START_ROWS, completed
 
-UNBOUNDED = -1e20
+# Growth of the objective, in units of its size at the start, at which a ray is tested. Where the
+# ray leaves the feasible set, which may be curved, only far greater growth counts as unbounded.
+_SUSPECT_GROWTH, _RETEST_GROWTH, _DIVERGED_GROWTH = 1e10, 1e2, 1e20
+_DIVERGED_VARIABLE = 1e9
 
 
 class Improvement(NamedTuple):
@@ -52,7 +57,7 @@ class RunState:
         self.history: list[Improvement] = []
         self.unreported: list[CheckedPoint] = []  # the best optima that the search still holds
         self.evaluations, self.bound = 0.0, -np.inf
-        self.exhausted = self.stalled = False
+        self.exhausted = self.stalled = self.unbounded = False
         self.in_step = True  # false between the counts at which a search gathers its findings
 
     def begin(self, starts: np.ndarray) -> None:
@@ -120,6 +125,29 @@ class RunState:
     def reaches(self, target: float) -> bool:
         return bool(self.best.score.feasible and self.best.fun <= target)
 
+    @functools.cached_property
+    def floor(self) -> float:
+        """The objective at which the incumbent is next tested for showing the model unbounded."""
+        is_boxed = np.isfinite(self.flat.upper - self.flat.lower).all()
+        return -np.inf if is_boxed else -_SUSPECT_GROWTH * self.objective_size
+
+    @functools.cached_property
+    def objective_size(self) -> float:
+        return objective_size(self.check, self.flat.centre())
+
+    def _test_ray(self, evaluations: float) -> None:
+        """A low objective may be a matter of units, so it must also fall on, far along a ray."""
+        best, self.floor = self.best, _RETEST_GROWTH * self.best.fun
+        beyond, gone = far_beyond(self.check, best.x)
+        has_grown = best.fun <= -_DIVERGED_GROWTH * self.objective_size
+        has_diverged = has_grown and gone >= _DIVERGED_VARIABLE
+        if best.fun == -np.inf or self.cache is not None:
+            self.unbounded = best.fun == -np.inf or has_diverged
+        elif far := next((p for p in map(self.check, beyond) if p.fun < 2 * best.fun), None):
+            self.unbounded = bool(far.score.feasible or has_diverged)
+            if far.score.feasible:
+                self._consider(far, evaluations)
+
     def _checked(self, points: Iterable[np.ndarray]) -> list[CheckedPoint]:
         return [self.check(x) for x in points if not np.isnan(x).any()]
 
@@ -135,3 +163,5 @@ class RunState:
             self.best = new
         values = (self.clock.search_seconds, evaluations, new.fun, new.violation, *new.score)
         self.history[place:] = [Improvement(*map(float, values)), *later]
+        if not self.unbounded and self.reaches(self.floor):
+            self._test_ray(evaluations)

@@ -2,6 +2,7 @@ import errno
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -97,9 +98,75 @@ def test_a_full_disk_costs_neither_the_result_nor_the_last_file(path, monkeypatc
 
 
 def test_a_path_that_cannot_be_written_is_refused_before_the_search(path):
-    for bad in (path / "missing" / "run", path.parent):
+    path.with_name("loop").symlink_to(path.with_name("loop"))
+    for bad in (
+        path / "missing" / "run",
+        path.parent,
+        path.with_name("a" * 300),
+        path.with_name("loop"),
+    ):
         with pytest.raises(ValueError, match=str(path.parent)):
             jm.solve(WELLS, Script(pytest.fail), checkpoint=bad)
+
+
+@pytest.mark.parametrize("number", [errno.EROFS, errno.ENOSPC, errno.EPERM])
+def test_a_file_that_cannot_be_replaced_is_refused_before_the_search(path, monkeypatch, number):
+    def fail(*_):
+        raise OSError(number, os.strerror(number))
+
+    jm.solve(WELLS, Script(), checkpoint=path)
+    monkeypatch.setattr(os, "replace", fail)
+    with pytest.raises(ValueError, match=f"Cannot write the checkpoint.*{os.strerror(number)}"):
+        jm.solve(WELLS, Script(pytest.fail), checkpoint=path, time_limit=9)
+    assert os.listdir(path.parent) == ["run"]
+
+
+def test_a_read_only_file_is_refused_before_a_black_box_is_called(path, monkeypatch):
+    path.touch()
+    monkeypatch.setattr(os, "access", lambda *_: False)  # a mode would not stop the superuser
+    with pytest.raises(ValueError, match=r"Cannot write the checkpoint.*Permission denied"):
+        jm.solve(jm.Problem(jm.black_box(pytest.fail), jm.Real(0, 1)), checkpoint=path)
+    with pytest.raises(PermissionError, match=str(path)):
+        jm.solve(WELLS, Script()).save(path)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o666])
+@pytest.mark.parametrize("kind", ["checkpoint", "result"])
+def test_rewriting_keeps_the_mode_and_syncs_the_file_and_then_its_folder(
+    path, monkeypatch, kind, mode
+):
+    def write():
+        result = jm.solve(WELLS, Script(), checkpoint=path if kind == "checkpoint" else None)
+        return kind == "result" and result.save(path)
+
+    write()
+    path.chmod(mode)
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor)))
+    write()
+    assert stat.S_IMODE(path.stat().st_mode) == stat.S_IMODE(synced[0].st_mode) == mode
+    assert [s.st_ino for s in synced[-2:]] == [path.stat().st_ino, path.parent.stat().st_ino]
+
+
+def test_a_proof_is_kept_unless_an_earlier_revision_stored_it(path, monkeypatch):
+    script = Script(found(5, 2, 1, exhausted=True, bound=0.4))
+    jm.solve(WELLS, script, checkpoint=path)
+    assert jm.solve(WELLS, script, checkpoint=path).status == "optimal"
+    monkeypatch.setattr(checkpoint, "SEARCH_REVISION", checkpoint.SEARCH_REVISION + 1)
+    with pytest.warns(RuntimeWarning, match="another release"):
+        result = jm.solve(WELLS, script, checkpoint=path, max_evaluations=6)
+    assert (result.status, result.bound, result.x["x"], result.evaluations) == (
+        "feasible",
+        -np.inf,
+        1,
+        6,
+    )
+
+
+def test_tiny_objectives_are_told_apart(path):
+    jm.solve(jm.Problem(lambda x: 1e-40 * x, jm.Real(0, 1)), Script(), checkpoint=path)
+    with pytest.raises(ValueError, match="the functions differ"):
+        jm.solve(jm.Problem(lambda x: -1e-40 * x, jm.Real(0, 1)), Script(), checkpoint=path)
 
 
 @given(st.floats(0, 0.999))

@@ -16,6 +16,8 @@ CIRCLE = jm.Problem(
 def test_the_search_is_in_float32_and_the_answer_meets_a_float64_tolerance():
     def roughly(setting):
         assert setting.flat.dtype == setting.best.dtype == jnp.zeros(()).dtype == np.float32
+        point = setting.check(np.float32([1, -1.7320508]))
+        assert point.score.feasible and point.x.dtype == point.score.fun.dtype == np.float32
         return found(5, 1, -1.732)
 
     result = jm.solve(CIRCLE, Script(roughly), precision="float32", tolerance=1e-9)

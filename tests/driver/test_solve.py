@@ -205,6 +205,16 @@ def test_a_bad_option_is_named(option):
         jm.solve(WELLS, Walk(), **option)
 
 
+def test_a_search_may_check_a_point_and_it_is_not_evaluated_again(monkeypatch):
+    def check_first(setting):
+        point = setting.check(np.array([1.8, -1]))
+        assert point.x.tolist() == [2, -1] and point.score.fun == pytest.approx(0.26)
+        monkeypatch.setattr(setting.check, "_evaluate", pytest.fail)
+        return found(5, *point.x)
+
+    assert jm.solve(WELLS, Script(check_first)).x == {"n": 2, "x": -1}
+
+
 def test_solve_under_jit_points_to_run():
     with pytest.raises(TypeError, match=r"jm\.run"):
         jax.jit(lambda: jm.solve(WELLS).fun)()

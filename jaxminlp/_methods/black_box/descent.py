@@ -127,7 +127,8 @@ def _roundings(space: Space, here: Polished, singles: _Moves) -> _Moves:
     sides = np.maximum(abs(moves).sum(axis=1, keepdims=True), 1)
     slopes, bends = moves @ singles.changes / sides, (sides == 2) * abs(moves) @ singles.changes / 2
     width, real = space.width[columns], here.model or Model(slopes.T[:, :0], np.zeros((0, 0)))
-    curvature = np.maximum(2 * bends[:, 0] * width**2, 1e-6 * abs(slopes[:, 0]) * width + 1e-12)
+    least = 1e-6 * abs(slopes[:, 0]) * width + 1e-12 * (abs(singles.changes[:, 0]).max() or 1.0)
+    curvature = np.maximum(2 * bends[:, 0] * width**2, least)
     hessian = np.diag(np.append(curvature, np.zeros(len(real.hessian))))
     hessian[columns.size :, columns.size :] = real.hessian
     relaxed = Model(np.hstack([slopes.T * width, real.slopes]), hessian)
