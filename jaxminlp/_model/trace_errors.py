@@ -16,12 +16,12 @@ def explain(role: str, error: Exception, signature: str) -> Exception:
     kind = TypeError if isinstance(error, TypeError | IndexError) else ValueError
     cause = (str(error).strip().splitlines() or [""])[0]
     return kind(
-        f"JAX cannot trace the {role} function{_location(error)}. "
+        f"JAX cannot trace the {role} function{location(error)}. "
         f"{type(error).__name__}: {cause}\n{advice}"
     )
 
 
-def _location(error: Exception) -> str:
+def location(error: Exception) -> str:
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)
         if not any(path.is_relative_to(library) for library in _LIBRARIES):
