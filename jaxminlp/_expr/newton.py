@@ -20,7 +20,7 @@ class NewtonNodes(NamedTuple):
 
 
 def newton_step(graph: Graph, x: list[int], fun: int, residuals: list[int]) -> NewtonNodes:
-    """Solve the system that `oracle.Linearisation` describes, from inputs of the same names."""
+    """Solve the system that `oracle.KktSystem` describes, from inputs of the same names."""
     n, m = len(x), len(residuals)
     fun, *residuals = smoothed(graph, [fun, *residuals], graph.inputs("smoothing", 1)[0])
     differentiator = Differentiator(graph, x)
@@ -35,13 +35,13 @@ def newton_step(graph: Graph, x: list[int], fun: int, residuals: list[int]) -> N
     matrix: Matrix = {}
     for j, row in enumerate(differentiator.gradients(gradient)):
         matrix.update({(j, k): entry for k, entry in row.items() if k <= j})
-    for j, stiffness in enumerate(graph.inputs("stiffness", n)):
-        matrix[j, j] = graph.add(matrix.get((j, j), graph.zero), stiffness)
-    for i, softness in enumerate(graph.inputs("softness", m)):
+    for j, diagonal in enumerate(graph.inputs("primal_diagonal", n)):
+        matrix[j, j] = graph.add(matrix.get((j, j), graph.zero), diagonal)
+    for i, diagonal in enumerate(graph.inputs("dual_diagonal", m)):
         matrix.update({(n + i, j): slope for j, slope in slopes[i + 1].items()})
-        matrix[n + i, n + i] = graph.affine(softness, -1.0)
-    pulls = graph.inputs("force", n) + graph.inputs("shift", m)
-    right = [graph.add(a, b, -1.0) for a, b in zip(pulls, gradient + residuals, strict=True)]
+        matrix[n + i, n + i] = graph.affine(diagonal, -1.0)
+    sides = graph.inputs("primal_side", n) + graph.inputs("dual_side", m)
+    right = [graph.add(a, b, -1.0) for a, b in zip(sides, gradient + residuals, strict=True)]
     step, pivots = _solve(graph, matrix, right, n)
     negative = graph.total(graph.less(pivot, graph.zero) for pivot in pivots)
     return NewtonNodes(fun, residuals, gradient, step, negative)

@@ -1,14 +1,30 @@
 """Compile each stage once, when it is first needed, and time that apart from the search."""
 
-import functools
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxminlp._kernels import cache as disk
+
+Executables = dict[Hashable, Any]
+
+
+class Portable(NamedTuple):
+    """A jitted function that holds nothing of a model, so that its name finds it in the cache."""
+
+    lower: Callable[..., jax.stages.Lowered]
+    name: str
+
+
+def signature(*args: Any) -> tuple[Any, ...]:
+    """The structure, shapes and types of some trees of arrays."""
+    leaves, structure = jax.tree.flatten(args)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
 class Clock:
@@ -54,30 +70,33 @@ class Clock:
                     self._origin += spent
 
     def executable(
-        self, cache: dict[Any, Any], name: Hashable, function: Callable[..., Any], *args: Any
+        self, cache: Executables, name: Hashable, function: Any, *args: Any
     ) -> Callable[..., Any]:
         """``function`` compiled for ``args`` and the default device, kept in ``cache`` by name."""
-        leaves, structure = jax.tree.flatten(args)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        key = (name, structure, shapes, jax.default_device.value)
+        key = (name, signature(*args), jax.default_device.value)
         if key not in cache:
             self.on_compile()
             with self.compiling():
                 cache[key] = self._compile(function, args)
         return cache[key]
 
-    def _compile(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Callable[..., Any]:
-        jitted: Any = function if hasattr(function, "lower") else jax.jit(function)
-        return jitted.lower(*args).compile(_compiler_options())
+    def _compile(self, function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
+        if isinstance(function, Portable):
+            return _cached(repr((function.name, signature(*args))), lambda: function.lower(*args))
+        # The text tells functions apart only if it shows which arguments they ignore.
+        jitted = function if hasattr(function, "lower") else jax.jit(function, keep_unused=True)
+        lowered = jitted.lower(*args)
+        text = lowered.as_text()
+        if "callback" in text:  # it would call into the process that compiled it
+            return _compiled(lowered)
+        return _cached(text, lambda: lowered, lowered)
 
-    def call(
-        self, cache: dict[Any, Any], name: Hashable, function: Callable[..., Any], *args: Any
-    ) -> Any:
+    def call(self, cache: Executables, name: Hashable, function: Any, *args: Any) -> Any:
         """Call the `executable`. Every leaf of ``args`` must be a NumPy or JAX value."""
         return self.executable(cache, name, function, *args)(*args)
 
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in two thirds of the time
     "xla_cpu_experimental_ynn_fusion_type": "",  # its reductions are slow on small arrays
     "xla_cpu_prefer_vector_width": 512,
@@ -90,20 +109,35 @@ _CPU_OPTIONS = {
 }
 
 
-@functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of our options that this version of XLA accepts."""
-    if jax.default_backend() != "cpu":
-        return {}
-    probe = jax.jit(jax.lax.optimization_barrier).lower(np.float32(0))
+def _cached(
+    key: str, lower: Callable[[], jax.stages.Lowered], known: jax.stages.Lowered | None = None
+) -> Callable[..., Any]:
+    """An executable through the cache. Its trees come from a ``known`` lowering, if there is one.
 
-    def accepted(options: dict[str, Any]) -> bool:
+    They may hold the user's own classes, which need not outlive a pickle.
+    """
+    if jax.config.values["jax_compilation_cache_dir"] or jax.process_count() > 1:
+        return _compiled(lower())  # JAX's cache is on, and knows what several processes need
+    device = jax.default_device.value or jax.devices()[0]
+
+    def pack(compiled: Any) -> tuple[Any, ...]:
+        return serialize_executable.serialize(compiled)[: 1 if known else 3]
+
+    def unpack(parts: tuple[Any, ...]) -> Any:
+        trees = (known.in_tree, known.out_tree) if known else ()
+        return serialize_executable.deserialize_and_load(*parts, *trees, device.client, [device])
+
+    place = repr((device, device.device_kind, device.client.platform_version))
+    return disk.through(place + key, lambda: _compiled(lower()), pack, unpack)
+
+
+def _compiled(lowered: jax.stages.Lowered) -> Callable[..., Any]:
+    """With those of our options that this version of XLA knows."""
+    while True:
         try:
-            probe.compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if accepted(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if accepted({name: value})}
+            return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        except jax.errors.JaxRuntimeError as error:
+            unknown = [name for name in _CPU_OPTIONS if name in str(error)]
+            if not unknown:
+                raise
+            _CPU_OPTIONS.pop(unknown[0], None)

@@ -1,118 +1,144 @@
-"""Run a tape over many lanes at once.
+"""Run a kernel of the search, which keeps its state between calls.
 
-XLA compiles this interpreter in a fraction of a second whatever the model, where the same
-graph written out as code takes tens of seconds. The lanes lie on the last axis, so each
-instruction is a few vector operations and the cost of decoding it is shared.
+A kernel is a function ``(model, state, inputs) -> (state, outputs)`` of arrays. On a CPU it is
+translated for the interpreter, and the model's routines are linked in: so XLA compiles nothing
+that depends on the kernel, and nothing but the user's own functions that depends on the model.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.custom_batching import custom_vmap
+import numpy as np
 
-from jaxminlp._expr.graph import Op
-from jaxminlp._kernels.tape import TERMS, Tape
-from jaxminlp._model.arrays import Array, stored
+from jaxminlp._kernels import cache
+from jaxminlp._kernels.bytecode import Program, routine_p
+from jaxminlp._kernels.compile import Clock, Executables, signature
+from jaxminlp._kernels.instructions import LANES
+from jaxminlp._kernels.linker import Routine, link
+from jaxminlp._kernels.tape import Tape
+from jaxminlp._model.arrays import Array
 
-CPU_LANES = 64  # fewer are not vectorised well, and more spill the registers out of the cache
-
-
-def default_lanes() -> int:
-    """The batch that suits the device; an accelerator needs far more lanes to be kept busy."""
-    return CPU_LANES if jax.default_backend() == "cpu" else 1024
-
-
-def _slope(a: Array) -> Array:
-    limit = 1e30 if a.dtype == jnp.float64 else 1e9
-    return jnp.where(jnp.isnan(a), 0, jnp.clip(1 / a, -limit, limit))
+_MOST_LANES = 4 * LANES  # a program has a line for each row, so wider batches are left to XLA
+_PROGRAMS: dict[Any, Program] = {}
 
 
-_OF_OPERANDS: dict[Op, tuple[int, Callable[..., Array]]] = {
-    Op.DIVIDE: (2, lax.div),
-    Op.SLOPE: (1, _slope),
-    Op.SELECT: (3, lambda condition, a, b: lax.select(condition != 0, a, b)),
-    Op.FLOOR: (1, lax.floor),
-    Op.SQRT: (1, lax.sqrt),
-    Op.EXP: (1, lax.exp),
-    Op.LOG: (1, lax.log),
-    Op.POWER: (2, lax.pow),
-    Op.SIN: (1, lax.sin),
-    Op.COS: (1, lax.cos),
-    Op.TANH: (1, lax.tanh),
-    Op.ATAN2: (2, lax.atan2),
-    Op.ERF: (1, lax.erf),
-    Op.EXPM1: (1, lax.expm1),
-    Op.LOG1P: (1, lax.log1p),
-    Op.LOGISTIC: (1, lax.logistic),
-    Op.REMAINDER: (2, lax.rem),
-}
-_ROWS = lax.GatherDimensionNumbers((1,), (0,), (0,))
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Unlinked:
+    """Stands in for a routine while a kernel is translated."""
+
+    name: str
+    outputs: int
+
+    def __call__(self, inputs: Array) -> Array:
+        return routine_p.bind(inputs, name=self.name, outputs=self.outputs)
 
 
-def _rows(array: Array, indices: Array) -> Array:
-    sizes = (1, array.shape[1])
-    return lax.gather(array, indices[:, None], _ROWS, sizes, mode="promise_in_bounds")
+class Machine(Protocol):
+    @property
+    def state(self) -> Any:
+        """A copy on the host."""
+
+    def __call__(self, inputs: Any) -> Any: ...
 
 
-def _block(op: Op, registers: Array, operands: Array, numbers: Array) -> Array:
-    """The (WIDTH, lanes) results of one block."""
+class Kernel(Protocol):
+    """Its ``repr`` tells it from every other kernel."""
 
-    def read(k: int) -> Array:
-        return _rows(registers, operands[k])
+    def __hash__(self) -> int: ...
 
-    number = numbers[TERMS][:, None]
-    if op is Op.LESS:
-        a, b = read(0), read(2)
-        return ((a < b) | ((a == b) & (number != 0))).astype(registers.dtype)
-    if op in _OF_OPERANDS:
-        count, function = _OF_OPERANDS[op]
-        return function(*(read(2 * k) for k in range(count)))
-    terms = [numbers[k][:, None] * read(2 * k) * read(2 * k + 1) for k in range(TERMS)]
-    if op is Op.DOT:
-        return functools.reduce(lax.add, terms) + number
-    return functools.reduce(lax.max, [jnp.where(t != t, number, t) for t in terms])
+    def __call__(self, model: Any, state: Any, inputs: Any) -> tuple[Any, Any]: ...
 
 
-@jax.jit
-def _interpret(tape: Tape, inputs: Array) -> Array:
-    branches = [functools.partial(_block, Op(op)) for op in range(tape.ops)]
-
-    def run_block(i: Array, registers: Array) -> Array:
-        header, operands, numbers = (
-            lax.dynamic_index_in_dim(part, i, keepdims=False, allow_negative_indices=False)
-            for part in (tape.headers, tape.operands, tape.numbers)
-        )
-        # The gathers sit inside the branches: fused into the update below, they run scalar.
-        results = lax.switch(header[0], branches, registers, operands, numbers)
-        corner = (header[1], jnp.int32(0))
-        return lax.dynamic_update_slice(registers, results, corner, allow_negative_indices=False)
-
-    registers = jnp.ones((tape.registers, inputs.shape[1]), inputs.dtype)
-    registers = lax.dynamic_update_slice(stored(registers), stored(inputs), (1, 0))
-    return _rows(lax.fori_loop(jnp.int32(0), tape.length, run_block, registers), tape.outputs)
+def interprets(dtype: np.dtype, lanes: int) -> bool:
+    """Whether the interpreter suits the device. It holds 32-bit words in its floats."""
+    return dtype == np.float64 and lanes <= _MOST_LANES and jax.default_backend() == "cpu"
 
 
-@custom_vmap
-def execute(tape: Tape, inputs: Array) -> Array:
-    """The (outputs, lanes) results for (inputs, lanes) values."""
-    count, lanes = inputs.shape
-    if lanes <= CPU_LANES or jax.default_backend() != "cpu":
-        return _interpret(tape, inputs)
-    tiles = jnp.pad(inputs, [(0, 0), (0, -lanes % CPU_LANES)]).reshape(count, -1, CPU_LANES)
-    results = lax.map(functools.partial(_interpret, tape), tiles.transpose(1, 0, 2))
-    return results.transpose(1, 0, 2).reshape(len(tape.outputs), -1)[:, :lanes]
+class Compiled:
+    """A kernel that XLA compiles whole."""
+
+    def __init__(
+        self, clock: Clock, kept: Executables, kernel: Kernel, model: Any, state: Any, inputs: Any
+    ) -> None:
+        self._model, self._state = jax.device_put(model), jax.tree.map(jnp.array, state)
+        jitted = jax.jit(kernel.__call__, donate_argnums=1, keep_unused=True)
+        self._run = clock.executable(kept, kernel, jitted, self._model, self._state, inputs)
+
+    @property
+    def state(self) -> Any:
+        return jax.tree.map(np.array, self._state)
+
+    def __call__(self, inputs: Any) -> Any:
+        self._state, outputs = self._run(self._model, self._state, inputs)
+        return jax.tree.map(np.asarray, outputs)
 
 
-@execute.def_vmap
-def _more_lanes(size: int, batched: Any, tape: Tape, inputs: Array) -> tuple[Array, bool]:
-    """Under ``vmap`` the scenarios become further lanes of one run of the tape."""
-    tape = jax.tree.map(lambda leaf, has_axis: leaf[0] if has_axis else leaf, tape, batched[0])
-    if not batched[1]:
-        return execute(tape, inputs), False
-    _, count, lanes = inputs.shape
-    results = execute(tape, inputs.transpose(1, 0, 2).reshape(count, size * lanes))
-    return results.reshape(-1, size, lanes).transpose(1, 0, 2), True
+class Interpreted:
+    """A kernel that the interpreter runs."""
+
+    def __init__(
+        self, clock: Clock, kept: Executables, kernel: Kernel, model: Any, state: Any, inputs: Any
+    ) -> None:
+        parts, structure = jax.tree.flatten(model, lambda node: isinstance(node, Routine))
+        routines = {str(i): part for i, part in enumerate(parts) if isinstance(part, Routine)}
+        key = (kernel, signature(model, state, inputs), jax.default_device.value)
+        if key not in kept:
+            with clock.compiling():
+                program = _program(kernel, structure.unflatten(_unlinked(parts)), state, inputs)
+                kept[key] = link(clock, program, routines)
+        self._linked = linked = kept[key]
+        self._functions = jax.device_put([routines[name] for name in linked.functions])
+        program, memory = linked.program, np.zeros((linked.rows, LANES))
+        memory[: len(program.constants)] = program.constants
+        arrays = [part for part in parts if not isinstance(part, Routine)]
+        leaves, self._state_structure = jax.tree.flatten(state)
+        for place, value in zip(program.model + program.state, arrays + leaves, strict=True):
+            place.write(memory, value)
+        for name, start in linked.presets.items():
+            preset = routines[name].preset
+            memory[start : start + len(preset)] = preset[:, None]
+        self._memory, self._block = jax.device_put(memory), np.int32(0)
+
+    @property
+    def state(self) -> Any:
+        memory, places = np.asarray(self._memory), self._linked.program.state
+        return self._state_structure.unflatten([place.read(memory) for place in places])
+
+    def __call__(self, inputs: Any) -> Any:
+        linked, program = self._linked, self._linked.program
+        mailbox = np.zeros((linked.mailbox_rows, LANES))
+        for place, value in zip(program.inputs, jax.tree.leaves(inputs), strict=True):
+            place.write(mailbox, value)
+        args = (linked.image, self._functions, self._memory, mailbox, self._block)
+        self._memory, mailbox, self._block = linked.run(*args)
+        mailbox = np.asarray(mailbox)
+        return program.output_structure.unflatten([p.read(mailbox) for p in program.outputs])
+
+
+def _unlinked(parts: Sequence[Any]) -> list[Any]:
+    return [
+        _Unlinked(str(i), _output_count(part)) if isinstance(part, Routine) else part
+        for i, part in enumerate(parts)
+    ]
+
+
+def _output_count(routine: Routine) -> int:
+    return len(routine.outputs) if isinstance(routine, Tape) else routine.outputs
+
+
+def _program(kernel: Kernel, *args: Any) -> Program:
+    """The kernel's translation, which serves every model of a size class."""
+
+    def translate() -> Program:
+        from jaxminlp._kernels.program import program_of
+
+        return program_of(kernel.__call__, *args)
+
+    key = (kernel, *signature(*args))
+    if key not in _PROGRAMS:
+        _PROGRAMS[key] = cache.through(repr(key), translate)
+    return _PROGRAMS[key]

@@ -1,198 +1,188 @@
-"""Schedule a graph as a tape: blocks of like instructions for the machine to run."""
+"""A graph as a tape: straight code that computes some of its nodes from others."""
 
 import dataclasses
-import heapq
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
-from jaxminlp._expr.graph import ONE, Graph, Op, Term
-from jaxminlp._model.arrays import Array
+from jaxminlp._expr.graph import ONE, Graph, Op
+from jaxminlp._kernels.instructions import OPCODE, OPCODES, OPERATIONS, TARGET, A, Code
+from jaxminlp._kernels.interpreter import as_one_kernel, interpret
+from jaxminlp._model.arrays import Array, namespace
 
-WIDTH = 16  # instructions in a block
-TERMS = 4  # terms in an instruction
-_LEAST_REGISTERS = 1024
-_COMMON_OPS = Op.COS + 1
+_TILE = 64  # lanes that a CPU runs together; more would push the registers out of its cache
+_BATCH = 32  # like instructions that an accelerator runs together, to save launches
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Tape:
-    """A program as data, so that one executable serves every model of a size class."""
+    """A function from (inputs, lanes) to (outputs, lanes) values.
 
-    length: Array  # the blocks in use
-    headers: Array  # (blocks, 2): the op, and the first of the WIDTH registers it writes
-    operands: Array  # (blocks, 2 * TERMS, WIDTH) registers; register 0 holds 1
-    numbers: Array  # (blocks, TERMS + 1, WIDTH): each term's coefficient, then the node's number
+    Its first registers hold the inputs, then the data, then the constants.
+    """
+
+    code: Code
+    data: Array  # (k,) the params of the model
+    constants: Array
     outputs: Array  # the register of each result
     registers: int = dataclasses.field(metadata={"static": True})
-    ops: int = dataclasses.field(metadata={"static": True})
+    operations: tuple[str, ...] = dataclasses.field(metadata={"static": True})  # by opcode
+
+    @property
+    def preset(self) -> Array:
+        return namespace(self.data, self.constants).concatenate([self.data, self.constants])
+
+    def __call__(self, inputs: Array) -> Array:
+        data = jnp.broadcast_to(self.data[:, None], (len(self.data), inputs.shape[1]))
+        return _run(dataclasses.replace(self, data=None), jnp.concatenate([inputs, data]))
 
 
-def size_class(size: int, least: int, growth: int = 2) -> int:
-    """The first of least, least * growth, ... that holds ``size``."""
-    while least < size:
-        least *= growth
-    return least
-
-
-def fine_class(size: int, least: int) -> int:
-    """``size`` rounded up by at most a quarter, and to at least ``least``."""
-    step = max(size_class(size, least) // 8, 16)
-    return max(-(-size // step) * step, least)
-
-
-class _Instructions:
-    """A graph's nodes as instructions of at most TERMS terms. The first values are the inputs."""
-
-    def __init__(self, graph: Graph, inputs: Sequence[int | None], outputs: Sequence[int]) -> None:
-        self.first = len(inputs) + 1
-        self.op: list[int] = []
-        self.number: list[float] = []
-        self.terms: list[Sequence[Term]] = []
-        self._depth = [0] * self.first
-        value = {node: i for i, node in enumerate([ONE, *inputs]) if node is not None}
-        for node in graph.below(outputs, value):
-            op, number, args = graph.op[node], graph.number[node], graph.args[node]
-            if op is Op.CONSTANT:
-                value[node] = self._emit(Op.DOT, number, ())
-            elif op <= Op.MAX:
-                terms = [(scale, value[a], value[b]) for scale, a, b in args]
-                value[node] = self._emit(op, number, self._shortened(op, number, terms))
-            else:
-                value[node] = self._emit(op, number, [(1.0, value[a], 0) for a in args])
-        self.outputs = [value[node] for node in outputs]
-
-    def _emit(self, op: Op, number: float, terms: Sequence[Term]) -> int:
-        depth = self._depth
-        depth.append(1 + max([max(depth[a], depth[b]) for _, a, b in terms], default=0))
-        self.op.append(op)
-        self.number.append(number)
-        self.terms.append(terms)
-        return len(depth) - 1
-
-    def _shortened(self, op: Op, number: float, terms: list[Term]) -> list[Term]:
-        """Combine the terms that are ready first, so that the last to arrive waits least."""
-        if len(terms) <= TERMS:
-            return terms
-        depth = self._depth
-        waiting = [(max(depth[term[1]], depth[term[2]]), term) for term in terms]
-        heapq.heapify(waiting)
-        while len(waiting) > TERMS:
-            count = min(TERMS, len(waiting) - TERMS + 1)
-            group = [heapq.heappop(waiting)[1] for _ in range(count)]
-            part = self._emit(op, 0.0 if op is Op.DOT else number, group)
-            heapq.heappush(waiting, (depth[part], (1.0, part, 0)))
-        return [term for _, term in waiting]
-
-
-def _blocks(code: _Instructions) -> list[list[int]]:
-    """List scheduling: fill each block with the ready instructions on the longest paths."""
-    count, first = len(code.op), code.first
-    users: list[list[int]] = [[] for _ in range(count)]
-    missing, height = [0] * count, [0] * count
-    for i in reversed(range(count)):
-        needed = {v - first for _, a, b in code.terms[i] for v in (a, b) if v >= first}
-        missing[i], above = len(needed), height[i] + 1
-        for operand in needed:
-            users[operand].append(i)
-            if height[operand] < above:
-                height[operand] = above
-    ready: dict[int, list[tuple[int, int]]] = {op: [] for op in sorted(set(code.op))}
-    for i in range(count):
-        if not missing[i]:
-            heapq.heappush(ready[code.op[i]], (-height[i], i))
-    blocks = []
-    while queues := [queue for queue in ready.values() if queue]:
-        # A full block wastes nothing, and running it first lets the others fill up.
-        queue = min(queues, key=lambda queue: (len(queue) < WIDTH, queue[0]))
-        block = [heapq.heappop(queue)[1] for _ in range(min(WIDTH, len(queue)))]
-        blocks.append(block)
-        for i in block:
-            for user in users[i]:
-                missing[user] -= 1
-                if not missing[user]:
-                    heapq.heappush(ready[code.op[user]], (-height[user], user))
-    return blocks
-
-
-def _places(reads: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """A slot of WIDTH registers for each block, reused once nothing reads its values.
-
-    Args:
-        reads: (blocks, k) the block that wrote each operand, or -1 for an input.
-        kept: the blocks that hold results, or -1.
-    """
-    count = len(reads)
-    last_read = np.append(np.arange(count), 0)
-    np.maximum.at(last_read, reads, np.arange(count)[:, None])
-    last_read[kept] = count
-    released: list[list[int]] = [[] for _ in range(count + 1)]
-    free: list[int] = []
-    places, used = [], 0
-    for block in range(count):
-        place = free.pop() if free else used
-        used = max(used, place + 1)
-        places.append(place)
-        released[last_read[block]].append(place)
-        free += released[block]
-    return np.array(places, int)
-
-
-def schedule(
+def tape_of(
     graph: Graph,
-    inputs: Sequence[int | None],
+    inputs: Sequence[int],
+    data: Sequence[int],
     outputs: Sequence[int],
     dtype: np.dtype,
-    by_class: bool,
+    *,
+    in_batches: bool,
 ) -> Tape:
-    """The tape that computes ``outputs`` from ``inputs``, where None is an input of padding.
+    """The tape that computes some nodes, with zeros for its data."""
+    lines, constants, results = _instructions(graph, [*inputs, *data], outputs)
+    table = np.array(lines, float).reshape(-1, 7)
+    words, first = table[:, :5].astype(np.int64), len(inputs) + len(data) + len(constants)
+    # A value is a register that is preset, or -1 - i for the result of line i.
+    words[:, TARGET] = -1 - np.arange(len(words))
+    levels = _levels(words) if in_batches else np.arange(len(words))
+    order = np.lexsort((words[:, OPCODE], levels))
+    words, numbers = words[order], table[order, 5:]
+    register = np.append(np.arange(first), _allocated(words, results, first))
+    words[:, TARGET:] = register[words[:, TARGET:]]
+    registers = int(register.max()) + 2  # the last takes what the padding of a batch writes
+    used, words[:, OPCODE] = np.unique(words[:, OPCODE], return_inverse=True)
+    if in_batches:
+        words, numbers = _batched(words, numbers, levels[order], registers - 1)
+    with np.errstate(over="ignore"):
+        code = Code(words.astype(np.uint32), numbers.astype(dtype))
+        preset = np.zeros(len(data), dtype), np.array(constants, dtype)
+    names = list(OPERATIONS)
+    return Tape(code, *preset, register[results], registers, tuple(names[k] for k in used))
 
-    With ``by_class`` its sizes are rounded up, so that other models' tapes share them.
+
+def _instructions(
+    graph: Graph, given: Sequence[int], outputs: Sequence[int]
+) -> tuple[list[tuple[float, ...]], list[float], list[int]]:
+    """The lines, each of which makes a new value; the constants; and the value of each output."""
+    value = {node: i for i, node in enumerate(given)}
+    constants: dict[float, int] = {}
+
+    def constant(number: float) -> int:
+        return constants.setdefault(number, len(given) + len(constants))
+
+    one = value[ONE] = constant(1.0)
+    # With this line no tape is empty, and each one reads its numbers.
+    lines: list[tuple[float, ...]] = [(OPCODES["dot"], 0, one, one, one, 0, 0)]
+    opcodes = {op: OPCODES.get(op.name.lower(), -1) for op in Op}
+    for node in graph.below(outputs, value):
+        op, number, args = graph.op[node], graph.number[node], graph.args[node]
+        if op is Op.CONSTANT:
+            value[node] = constant(number)
+        elif op is Op.DOT or op is Op.MAX:
+            opcode, total = opcodes[op], constant(number if op is Op.DOT else -math.inf)
+            for scale, a, b in args:
+                lines.append((opcode, 0, value[a], value[b], total, scale, number))
+                total = -len(lines)
+            value[node] = total
+        else:
+            opcode = OPCODES["less_equal"] if op is Op.LESS and number else opcodes[op]
+            lines.append((opcode, 0, *[value[a] for a in (*args, ONE, ONE)[:3]], 0, 0))
+            value[node] = -len(lines)
+    return lines, list(constants), [value[node] for node in outputs]
+
+
+def _levels(words: np.ndarray) -> np.ndarray:
+    """For each line, the length of the longest chain of lines that leads to it."""
+    levels: list[int] = []
+    for operands in words[:, A:].tolist():
+        levels.append(max((levels[-1 - a] + 1 for a in operands if a < 0), default=0))
+    return np.array(levels)
+
+
+def _allocated(words: np.ndarray, results: Sequence[int], first: int) -> np.ndarray:
+    """The register of each computed value, in the order of the values: the last line's first.
+
+    A register is used again as soon as its value has been read for the last time.
     """
-    code = _Instructions(graph, inputs, outputs)
-    blocks = _blocks(code)
-    count, first = len(code.op), code.first
-    terms = np.zeros((count + 1, TERMS, 3))
-    terms[:count, :, 0] = np.where(np.array(code.op) == Op.MAX, -math.inf, 0.0)[:, None]
-    spots = [i * TERMS + k for i in range(count) for k in range(len(code.terms[i]))]
-    terms.reshape(-1, 3)[spots] = np.reshape([t for group in code.terms for t in group], (-1, 3))
-    table = np.array([block + [count] * (WIDTH - len(block)) for block in blocks], int)
-    table = table.reshape(-1, WIDTH)
+    count, values = len(words), words[:, TARGET]
+    last_read = np.zeros(first + count, int)
+    last_read[values] = np.arange(count)
+    np.maximum.at(last_read, words[:, A:], np.arange(count)[:, None])
+    last_read[list(results)] = count
+    ends = last_read[values]
+    by_end = np.argsort(ends, kind="stable")
+    queue, queue_ends = by_end.tolist(), [*ends[by_end].tolist(), count]
+    registers: list[int] = []
+    free: list[int] = []
+    top, position = first, 0
+    for index in range(count):
+        while queue_ends[position] <= index and queue[position] < index:
+            free.append(registers[queue[position]])
+            position += 1
+        if not free:
+            free.append(top)
+            top += 1
+        registers.append(free.pop())
+    by_value = np.zeros(count, int)
+    by_value[values] = registers
+    return by_value
 
-    position = np.zeros(count + 1, int)
-    position[table.ravel()] = np.arange(table.size)
-    writer = np.concatenate([np.full(first, -1), position[:count] // WIDTH])
-    values = terms[table][..., 1:].astype(int).reshape(-1, WIDTH, 2 * TERMS).transpose(0, 2, 1)
-    reads = writer[values].reshape(len(blocks), 2 * TERMS * WIDTH)
-    corners = first + WIDTH * _places(reads, writer[code.outputs])
-    register = np.concatenate(
-        [np.arange(first), corners[writer[first:]] + position[:count] % WIDTH]
-    )
 
-    numbers = np.append(code.number, 0.0)[table][:, None]
-    numbers = np.concatenate([terms[table][..., 0].transpose(0, 2, 1), numbers], axis=1)
-    headers = np.stack([np.array([code.op[block[0]] for block in blocks], int), corners], axis=1)
-    registers, ops = int(corners.max(initial=first)) + WIDTH, max(code.op, default=0) + 1
-    capacity = max(len(blocks), 1)
-    if by_class:
-        registers, capacity = fine_class(registers, _LEAST_REGISTERS), size_class(capacity, 256, 4)
-        ops = _COMMON_OPS if ops <= _COMMON_OPS else Op.CONSTANT
+def _batched(
+    words: np.ndarray, numbers: np.ndarray, levels: np.ndarray, spare: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lines of one level and opcode, side by side."""
+    kinds = levels * len(OPCODES) + words[:, OPCODE]
+    runs = np.split(np.arange(len(words)), np.flatnonzero(np.diff(kinds)) + 1)
+    index = np.concatenate([np.pad(run, (0, -len(run) % _BATCH), "edge") for run in runs])
+    words, numbers = words[index], numbers[index]
+    words[np.diff(index, prepend=-1) == 0, TARGET] = spare
+    return words.reshape(-1, _BATCH, 5), numbers.reshape(-1, _BATCH, 2)
 
-    def padded(array: np.ndarray, kind: np.dtype | type) -> np.ndarray:
-        result = np.zeros((capacity, *array.shape[1:]), kind)
-        with np.errstate(over="ignore"):
-            result[: len(array)] = array
-        return result
 
-    return Tape(
-        length=np.int32(len(blocks)),
-        headers=padded(headers, np.int32),
-        operands=padded(register[values], np.int32),
-        numbers=padded(numbers, dtype),
-        outputs=register[code.outputs].astype(np.int32),
-        registers=registers,
-        ops=int(ops),
-    )
+def _run_tile(tape: Tape, inputs: Array) -> Array:
+    def run(code: Code, registers: Array) -> Array:
+        span = np.uint32(0), np.uint32(len(code.words))
+        return interpret(code, registers, *span, used=tape.operations)
+
+    constants = jnp.broadcast_to(tape.constants[:, None], (len(tape.constants), inputs.shape[1]))
+    preset = jnp.concatenate([inputs, constants])
+    registers = jnp.pad(preset, [(0, tape.registers - len(preset)), (0, 0)])
+    is_batched = tape.code.words.ndim > 2
+    return (run if is_batched else as_one_kernel(run))(tape.code, registers)[tape.outputs]
+
+
+@custom_vmap
+def _run(tape: Tape, inputs: Array) -> Array:
+    count, lanes = inputs.shape
+    if lanes <= _TILE or tape.code.words.ndim > 2:
+        return _run_tile(tape, inputs)
+    tiles = jnp.pad(inputs, [(0, 0), (0, -lanes % _TILE)]).reshape(count, -1, _TILE)
+    results = jax.lax.map(functools.partial(_run_tile, tape), tiles.transpose(1, 0, 2))
+    return results.transpose(1, 0, 2).reshape(len(tape.outputs), -1)[:, :lanes]
+
+
+@_run.def_vmap
+def _more_lanes(size: int, batched: Any, tape: Tape, inputs: Array) -> tuple[Array, bool]:
+    """Under ``vmap`` the scenarios become further lanes of one run of the tape."""
+    tape = jax.tree.map(lambda leaf, has_axis: leaf[0] if has_axis else leaf, tape, batched[0])
+    if not batched[1]:
+        return _run(tape, inputs), False
+    _, count, lanes = inputs.shape
+    results = _run(tape, inputs.transpose(1, 0, 2).reshape(count, size * lanes))
+    return results.reshape(-1, size, lanes).transpose(1, 0, 2), True

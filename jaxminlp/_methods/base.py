@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxminlp._methods.chunks import ChunkedSearch
-from jaxminlp._methods.record import Record, Report, first_record
 from jaxminlp._methods.search import Search, Setting
 from jaxminlp._methods.solution import Solution, solution_at
+from jaxminlp._methods.steps import Record, Report, first_record, take_steps
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
@@ -85,24 +85,19 @@ class Method(ABC):
         Restarts are an outer loop, since under ``vmap`` a ``cond`` would pay for one each step.
         """
 
-        def within_budget(record: Record, steps: Array) -> Array:
-            return (record.evaluations < budget) & (steps < budget)
+        def within_budget(_: Any, record: Record) -> Array:
+            return (record.evaluations < budget) & (record.steps < budget) & ~record.is_proved
 
-        def one_step(carry: tuple[Any, Record, Array, Array]) -> tuple[Any, Record, Array, Array]:
-            state, record, steps, _ = carry
-            state, report = self._advance(flat, state, jax.random.fold_in(key, 2 * steps + 1))
-            return state, record.updated(report), steps + 1, jnp.asarray(report.finished)
+        def advance(state: Any, record: Record) -> tuple[Any, Report]:
+            return self._advance(flat, state, jax.random.fold_in(key, 2 * record.steps + 1))
 
-        def one_run(carry: tuple[Record, Array]) -> tuple[Record, Array]:
-            record, steps = carry
-            given = jnp.where(steps == 0, starts[:START_ROWS], jnp.nan)
-            state = self._start(flat, jax.random.fold_in(key, 2 * steps), given)
-            first = (state, record, steps, jnp.asarray(False))
-            last = jax.lax.while_loop(lambda c: within_budget(c[1], c[2]) & ~c[3], one_step, first)
-            return last[1], last[2]
+        def one_run(record: Record) -> Record:
+            given = jnp.where(record.steps == 0, starts[:START_ROWS], jnp.nan)
+            state = self._start(flat, jax.random.fold_in(key, 2 * record.steps), given)
+            return take_steps(advance, within_budget, state, record)[1]
 
-        first = (first_record(flat, starts), jnp.int32(0))
-        return jax.lax.while_loop(lambda carry: within_budget(*carry), one_run, first)[0]
+        first = first_record(flat, starts)
+        return jax.lax.while_loop(lambda record: within_budget(None, record), one_run, first)
 
 
 def without_derivatives(flat: Flat) -> Flat:

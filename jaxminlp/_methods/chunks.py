@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._methods.record import Record, Report
 from jaxminlp._methods.search import (
     Allowance,
     Pace,
@@ -19,6 +18,7 @@ from jaxminlp._methods.search import (
     seed_words,
     to_arrays,
 )
+from jaxminlp._methods.steps import Record, Report, record_at, take_steps
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import better
@@ -33,13 +33,18 @@ class Stepper(Protocol):
     def _optima(self, flat: Flat, state: Any) -> Array: ...
 
 
-class _Chunk(NamedTuple):
-    state: Any
-    record: Record
-    step: Array
-    finished: Array
-    log: Array  # (_LOG_ROWS, n + 1): each improvement, then the count when it was found
-    logged: Array
+class _Log(NamedTuple):
+    """Each improvement of a chunk, and the count when it was found."""
+
+    points: Array  # (_LOG_ROWS, n)
+    evaluations: Array
+    length: Array
+
+
+class _Limits(NamedTuple):
+    steps: Array
+    evaluations: Array
+    target: Array
 
 
 def _begin(method: Stepper, flat: Flat, words: Array, starts: Array) -> Any:
@@ -47,26 +52,24 @@ def _begin(method: Stepper, flat: Flat, words: Array, starts: Array) -> Any:
 
 
 def _run_chunk(
-    method: Stepper, flat: Flat, state: Any, record: Record, words: Array, limits: Array
-) -> _Chunk:
-    first_step, last_step, evaluations, target = limits
+    method: Stepper, flat: Flat, state: Any, first: Record, words: Array, limits: _Limits
+) -> tuple[tuple[Any, _Log], Record]:
+    def goes_on(carry: tuple[Any, _Log], record: Record) -> Array:
+        reached = record.score.feasible & (record.score.fun <= limits.target)
+        allowed = (record.steps < limits.steps) & (record.evaluations < limits.evaluations)
+        return (record.steps == first.steps) | (allowed & ~reached & (carry[1].length < _LOG_ROWS))
 
-    def goes_on(chunk: _Chunk) -> Array:
-        reached = chunk.record.score.feasible & (chunk.record.score.fun <= target)
-        allowed = (chunk.step < last_step) & (chunk.record.evaluations < evaluations) & ~reached
-        return (chunk.step == first_step) | (allowed & ~chunk.finished & (chunk.logged < _LOG_ROWS))
+    def advance(carry: tuple[Any, _Log], record: Record) -> tuple[tuple[Any, _Log], Report]:
+        state, report = method._advance(
+            flat, carry[0], jax.random.fold_in(key_of(words), record.steps)
+        )
+        points, counts, length = carry[1]
+        points = points.at[length].set(report.x)
+        counts = counts.at[length].set(record.updated(report).evaluations)
+        return (state, _Log(points, counts, length + better(report.score, record.score))), report
 
-    def one_step(chunk: _Chunk) -> _Chunk:
-        key = jax.random.fold_in(key_of(words), chunk.step.astype(jnp.uint32))
-        state, report = method._advance(flat, chunk.state, key)
-        record = chunk.record.updated(report)
-        log = chunk.log.at[chunk.logged].set(jnp.append(record.x, record.evaluations))
-        logged = chunk.logged + better(report.score, chunk.record.score)
-        return _Chunk(state, record, chunk.step + 1, jnp.asarray(report.finished), log, logged)
-
-    log = jnp.zeros((_LOG_ROWS, flat.size + 1), flat.dtype)
-    first = _Chunk(state, record, first_step, jnp.asarray(False), log, jnp.int32(0))
-    return jax.lax.while_loop(goes_on, one_step, first)
+    points = jnp.zeros((_LOG_ROWS, flat.size), flat.dtype)
+    return take_steps(advance, goes_on, (state, _Log(points, points[:, 0], jnp.int32(0))), first)
 
 
 class ChunkedSearch:
@@ -75,10 +78,9 @@ class ChunkedSearch:
     def __init__(self, method: Stepper, setting: Setting) -> None:
         self._method, self._setting = method, setting
         self._flat = jax.device_put(setting.flat)
-        zero = np.zeros((), setting.flat.dtype)
-        self._record = Record(setting.best, setting.best_score, zero, zero)
+        self._record = record_at(setting.best.astype(setting.flat.dtype), setting.best_score)
         self._state: Any = None
-        self._restarts = self._step = 0
+        self._restarts = 0
         self._migrants = np.full_like(setting.starts, np.nan)
         self._pace = Pace()
 
@@ -97,23 +99,23 @@ class ChunkedSearch:
 
     def advance(self, allowance: Allowance) -> Progress:
         if self._state is None:
-            self._state, self._step = self._fresh_state(), 0
-        last_step = self._step + self._pace.steps(allowance.seconds)
-        limits = np.array([self._step, last_step, allowance.evaluations, allowance.target], float)
+            self._state = self._fresh_state()
+            self._record = self._record._replace(steps=np.uint32(0))
+        first_step, clock = int(self._record.steps), self._setting.clock
+        last_step = first_step + self._pace.steps(allowance.seconds)
+        limits = _Limits(*np.array([last_step, allowance.evaluations, allowance.target], float))
         words = seed_words(self._setting.seed, 2 * self._restarts + 1)
         args = (self._flat, self._state, self._record, words, limits)
-        run_chunk = self._executable(_run_chunk, *args)
-        began = self._setting.clock.search_seconds
-        chunk = run_chunk(*args)
-        step, log = int(chunk.step), np.asarray(chunk.log)[: int(chunk.logged)]
-        self._pace.observe(step - self._step, self._setting.clock.search_seconds - began)
-        self._state, self._record, self._step = chunk.state, chunk.record, step
+        run_chunk, began = self._executable(_run_chunk, *args), clock.search_seconds
+        (self._state, log), record = run_chunk(*args)
+        log, self._record = jax.tree.map(np.asarray, (log, record))
+        self._pace.observe(int(record.steps) - first_step, clock.search_seconds - began)
         optima: Sequence[np.ndarray] = ()
-        if chunk.finished:
+        if record.finished:
             optima = self.unreported_optima()
             self._state, self._restarts = None, self._restarts + 1
-        improvements = [(row[:-1], float(row[-1])) for row in log]
-        return Progress(float(self._record.evaluations), improvements, optima, bool(chunk.finished))
+        improvements = list(zip(log.points, log.evaluations.tolist(), strict=True))[: log.length]
+        return Progress(float(record.evaluations), improvements, optima, bool(record.finished))
 
     def adopt(self, points: np.ndarray) -> None:
         """Keep migrants to start from; the state of a running population is the method's own."""
@@ -131,11 +133,14 @@ class ChunkedSearch:
         return to_arrays(self._outer_state(), "outer") | to_arrays(self._state, "state")
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        record, migrants, position = from_arrays(self._outer_state(), arrays, "outer")
-        restarts, step, running = position.tolist()
-        self._state = from_arrays(self._fresh_state(), arrays, "state") if running else None
-        self._record, self._migrants, self._restarts, self._step = record, migrants, restarts, step
+        record, migrants, restarts, is_running = from_arrays(self._outer_state(), arrays, "outer")
+        self._state = from_arrays(self._fresh_state(), arrays, "state") if is_running else None
+        self._record, self._migrants, self._restarts = record, migrants, int(restarts)
 
-    def _outer_state(self) -> tuple[Record, np.ndarray, np.ndarray]:
-        position = np.array([self._restarts, self._step, self._state is not None])
-        return self._record, self._migrants, position
+    def _outer_state(self) -> tuple[Any, ...]:
+        return (
+            self._record,
+            self._migrants,
+            np.array(self._restarts),
+            np.array(self._state is not None),
+        )

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxminlp._kernels.instructions import mix_bits
 from jaxminlp._model.arrays import Array
 
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -19,8 +20,8 @@ _GOLDEN = np.uint32(0x9E3779B9)
 def derive(key: Array, stream: Array) -> Array:
     """The key of one of many independent streams, like ``jax.random.fold_in``."""
     first, second = _words(key)
-    salt = _mix((jnp.asarray(stream).astype(np.uint32) + 1) * _GOLDEN)
-    return _mix(_mix(jnp.stack([first, ~second]) ^ salt) + jnp.stack([second, first]))
+    salt = mix_bits((jnp.asarray(stream).astype(np.uint32) + 1) * _GOLDEN)
+    return mix_bits(mix_bits(jnp.stack([first, ~second]) ^ salt) + jnp.stack([second, first]))
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -36,16 +37,9 @@ def below(key: Array, shape: tuple[int, ...], limit: Array) -> Array:
 def _bits(key: Array, shape: tuple[int, ...]) -> Array:
     first, second = _words(key)
     position = jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-    return _mix(_mix(position * _GOLDEN + first) ^ second)
+    return mix_bits(mix_bits(position * _GOLDEN + first) ^ second)
 
 
 def _words(key: Array) -> tuple[Array, Array]:
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     return data[0], data[-1]
-
-
-def _mix(bits: Array) -> Array:
-    """The 32-bit finaliser of MurmurHash3, a bijection in which each bit affects every other."""
-    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
-    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-    return bits ^ (bits >> 16)

@@ -53,3 +53,10 @@ def best_index(scores: Score, allowance: Array = 1.0, axis: int = 0) -> Array:
 def order(scores: Score, allowance: Array = 1.0) -> Array:
     """The indices that sort the last axis, best first."""
     return namespace(scores, allowance).lexsort((scores.fun, _shortfall(scores, allowance)))
+
+
+def ranks(keys: Array) -> Array:
+    """The place of each of a few keys in ascending order, by counting; equals keep their order."""
+    others, own = keys[:, None], keys[None]
+    is_earlier = np.arange(len(keys))[:, None] < np.arange(len(keys))[None]
+    return ((others < own) | ((others == own) & is_earlier)).sum(axis=0)

@@ -1,8 +1,9 @@
-"""The elastic barrier problem that the interior-point method solves, and its Newton system.
+"""The elastic barrier problem that the interior-point method solves, and its KKT system.
 
-Every row is ``residual = over - under`` with both parts positive and paid for, so no restoration
+Every row is ``residual = over - under`` with both parts positive and penalised, so no restoration
 phase is needed and an infeasible lane converges to its least violation (Gould, Orban and Toint,
-2015). Arrays are in natural coordinates, with the lanes on the last axis.
+2015). Arrays are in natural coordinates, with the lanes on the last axis. The objective and each
+row are scaled so that their slopes are about 1.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._model.arrays import Array
-from jaxminlp._presolve.oracle import Linearisation
+from jaxminlp._presolve.oracle import KktSystem
 from jaxminlp._presolve.space import Space
 
-_PRICE = 1e3  # of violating a row by its scale, when the objective's slopes are about 1
-_NO_BOUND = 1e19
+
+class ByPrecision(NamedTuple):
+    """A threshold that has to stay above the rounding of its floats."""
+
+    double: float
+    single: float
+
+    def of(self, array: Array) -> float:
+        return self.double if array.dtype == np.float64 else self.single
+
+
+_PENALTY = 1e3  # for violating a row by its scale; few multipliers of a scaled model are larger
+_NO_BOUND = 1e19  # as in Ipopt
+_PRIMAL_REGULARISATION = ByPrecision(1e-9, 1e-5)  # gives a column without curvature a pivot
+_DUAL_REGULARISATION = ByPrecision(1e-11, 1e-5)  # and dependent rows
+_DUAL_REGULARISATION_PER_BARRIER, _ITS_LARGEST_BARRIER = 1e-5, 0.1  # more, far from the answer
+# A barrier on one side alone would push a column that nothing else holds to infinity.
+_ONE_SIDED_DAMPING = 1e-2
+_LONGEST_STEP = 10  # reaches, towards a side without a bound
+_LEAST_ELASTIC_SHARE = 1e-3  # of an elastic part that a step leaves
 
 
 class Iterate(NamedTuple):
@@ -27,17 +46,18 @@ class Iterate(NamedTuple):
     y: Array
 
 
-class Geometry(NamedTuple):
+class Distances(NamedTuple):
     """How far a point is from each bound, and how far each column may matter."""
 
     has_lower: Array
     has_upper: Array
     below: Array  # 1 where there is no barrier
     above: Array
+    size: Array  # of the column's value, and at least its unit
     reach: Array  # zero for a fixed column
 
 
-class Prices(NamedTuple):
+class PenaltyWeights(NamedTuple):
     """The limits of the multipliers, which are what ``under`` and ``over`` cost."""
 
     lowest: Array
@@ -52,111 +72,125 @@ class Prices(NamedTuple):
         )
 
 
-def by_precision(array: Array, double: float, single: float) -> float:
-    return double if array.dtype == np.float64 else single
-
-
-def geometry_at(x: Array, lower: Array, upper: Array) -> Geometry:
+def distances_at(space: Space, x: Array, lower: Array, upper: Array) -> Distances:
     free = lower < upper
     has_lower, has_upper = free & (lower > -_NO_BOUND), free & (upper < _NO_BOUND)
     below, above = jnp.where(has_lower, x - lower, 1), jnp.where(has_upper, upper - x, 1)
-    reach = jnp.minimum(upper - lower, jnp.maximum(1, abs(x)))
-    return Geometry(has_lower, has_upper, below, above, reach)
+    size = jnp.maximum(space.unit, abs(x))
+    return Distances(has_lower, has_upper, below, above, size, jnp.minimum(upper - lower, size))
 
 
-def prices_of(space: Space, row_scale: Array) -> Prices:
-    highest = _PRICE / row_scale
-    return Prices(jnp.where(space.equality, -highest, 0), highest)
+def penalty_weights(space: Space, row_scale: Array) -> PenaltyWeights:
+    highest = _PENALTY / row_scale
+    return PenaltyWeights(jnp.where(space.equality, -highest, 0), highest)
 
 
-def centred(x: Array, at: Geometry, y: Array, prices: Prices, barrier: Array) -> Iterate:
+def _barrier_slopes(at: Distances, barrier: Array) -> tuple[Array, Array]:
+    return (
+        jnp.where(at.has_lower, barrier[None], 0) / at.below,
+        jnp.where(at.has_upper, barrier[None], 0) / at.above,
+    )
+
+
+def centred(x: Array, at: Distances, y: Array, weights: PenaltyWeights, barrier: Array) -> Iterate:
     """The iterate at ``x`` and ``y`` whose complementary pairs all multiply to the barrier."""
-    mu, (over_margin, under_margin) = barrier[None], prices.margins(y)
-    at_lower = jnp.where(at.has_lower, mu / at.below, 0)
-    at_upper = jnp.where(at.has_upper, mu / at.above, 0)
-    return Iterate(x, at_lower, at_upper, mu / over_margin, mu / under_margin, y)
+    over, under = (barrier[None] / margin for margin in weights.margins(y))
+    return Iterate(x, *_barrier_slopes(at, barrier), over, under, y)
 
 
-def duality_gap(space: Space, point: Iterate, at: Geometry, prices: Prices) -> tuple[Array, Array]:
+def duality_gap(
+    space: Space, point: Iterate, at: Distances, weights: PenaltyWeights
+) -> tuple[Array, Array]:
     """The sum of the complementary products, and how many there are."""
-    over_margin, under_margin = prices.margins(point.y)
-    rows = jnp.where(space.is_row, point.over * over_margin + point.under * under_margin, 0)
+    over_margin, under_margin = weights.margins(point.y)
+    rows = (point.over * over_margin + point.under * under_margin) * space.is_row
     gap = jnp.sum(point.at_lower * at.below + point.at_upper * at.above, 0) + jnp.sum(rows, 0)
     bounds = jnp.sum(at.has_lower.astype(gap.dtype) + at.has_upper, 0)
     return gap, jnp.maximum(bounds + 2 * jnp.sum(space.is_row), 1)
 
 
-def linearisation(
+def kkt_system(
     point: Iterate,
-    at: Geometry,
-    prices: Prices,
+    at: Distances,
+    weights: PenaltyWeights,
     row_scale: Array,
-    weight: Array,
+    objective_weight: Array,
     barrier: Array,
-    damping: Array,
-) -> Linearisation:
+    inertia_correction: Array,
+) -> KktSystem:
     """The Newton system with the bounds' multipliers and the elastic parts eliminated."""
-    mu, (over_margin, under_margin) = barrier[None], prices.margins(point.y)
-    proximal = (damping[None] + by_precision(mu, 1e-9, 1e-5)) / at.reach**2
-    stiffness = point.at_lower / at.below + point.at_upper / at.above + proximal
-    force = jnp.where(at.has_lower, mu / at.below, 0) - jnp.where(at.has_upper, mu / at.above, 0)
-    # A barrier on one side alone would push a column that nothing else holds to infinity.
-    lopsided = at.has_lower.astype(mu.dtype) - at.has_upper
-    force -= 1e-2 * mu * lopsided / jnp.maximum(1, abs(point.x))
-    give = by_precision(mu, 1e-11, 1e-5) + 1e-5 * jnp.minimum(mu, 0.1)
-    return Linearisation(
+    mu, (over_margin, under_margin) = barrier[None], weights.margins(point.y)
+    # This is infinite for a fixed column, whose reach is zero.
+    proximal = (inertia_correction[None] + _PRIMAL_REGULARISATION.of(mu)) / at.reach**2
+    from_lower, from_upper = _barrier_slopes(at, barrier)
+    one_sided = at.has_lower.astype(mu.dtype) - at.has_upper
+    regularisation = _DUAL_REGULARISATION_PER_BARRIER * jnp.minimum(mu, _ITS_LARGEST_BARRIER)
+    regularisation = (regularisation + _DUAL_REGULARISATION.of(mu)) * row_scale**2
+    return KktSystem(
         x=point.x,
-        stiffness=jnp.where(at.reach > 0, stiffness, jnp.inf),
-        force=force,
+        primal_diagonal=point.at_lower / at.below + point.at_upper / at.above + proximal,
+        primal_side=from_lower - from_upper - _ONE_SIDED_DAMPING * mu * (one_sided / at.size),
         multipliers=point.y,
-        softness=point.over / over_margin + point.under / under_margin + give * row_scale**2,
-        shift=mu / over_margin - mu / under_margin,
-        weight=weight,
+        dual_diagonal=point.over / over_margin + point.under / under_margin + regularisation,
+        dual_side=mu / over_margin - mu / under_margin,
+        weight=objective_weight,
         smoothing=barrier,
     )
 
 
 def whole_step(
-    space: Space, point: Iterate, at: Geometry, prices: Prices, barrier: Array, dx: Array, dy: Array
+    space: Space,
+    point: Iterate,
+    at: Distances,
+    weights: PenaltyWeights,
+    barrier: Array,
+    dx: Array,
+    dy: Array,
 ) -> Iterate:
     """The step in every part of the iterate, from the step in ``x`` and ``y``."""
-    mu, (over_margin, under_margin) = barrier[None], prices.margins(point.y)
+    mu, (over_margin, under_margin) = barrier[None], weights.margins(point.y)
+    from_lower, from_upper = _barrier_slopes(at, barrier)
     dx, dy = jnp.where(at.reach > 0, dx, 0), jnp.where(space.is_row, dy, 0)
     return Iterate(
         x=dx,
-        at_lower=jnp.where(at.has_lower, (mu - point.at_lower * dx) / at.below - point.at_lower, 0),
-        at_upper=jnp.where(at.has_upper, (mu + point.at_upper * dx) / at.above - point.at_upper, 0),
-        over=jnp.where(space.is_row, (mu + point.over * dy) / over_margin - point.over, 0),
-        under=jnp.where(space.is_row, (mu - point.under * dy) / under_margin - point.under, 0),
+        at_lower=from_lower - point.at_lower - point.at_lower / at.below * dx,
+        at_upper=from_upper - point.at_upper + point.at_upper / at.above * dx,
+        over=mu / over_margin - point.over + point.over / over_margin * dy,
+        under=mu / under_margin - point.under - point.under / under_margin * dy,
         y=dy,
     )
 
 
 def step_lengths(
-    space: Space, point: Iterate, at: Geometry, prices: Prices, step: Iterate, share: Array
+    space: Space,
+    point: Iterate,
+    at: Distances,
+    weights: PenaltyWeights,
+    step: Iterate,
+    share: Array,
 ) -> tuple[Array, Array]:
     """The primal and dual lengths that go at most a ``share`` of the way to a boundary.
 
     The elastic parts do not limit the step, which they would jam; `moved` clips them instead.
     """
-    over_margin, under_margin = prices.margins(point.y)
-    far = 10 * jnp.maximum(at.reach, 1)
+    over_margin, under_margin = weights.margins(point.y)
+    far = _LONGEST_STEP * at.size
 
-    def longest(*strains: Array) -> Array:
-        columns, rows = jnp.maximum(*strains[:2]), jnp.maximum(*strains[2:])
-        return share / jnp.maximum(jnp.maximum(jnp.max(columns, 0), jnp.max(rows, 0)), share)
+    def longest(columns: Array, rows: Array) -> Array:
+        """Each entry is the part of the way to its boundary that a whole step goes, negated."""
+        return share / jnp.maximum(-jnp.minimum(jnp.min(columns, 0), jnp.min(rows, 0)), share)
 
+    down, up = jnp.where(at.has_lower, at.below, far), jnp.where(at.has_upper, at.above, far)
     primal = longest(
-        -step.x / jnp.where(at.has_lower, at.below, far),
-        step.x / jnp.where(at.has_upper, at.above, far),
-        jnp.where(space.equality, 0, -step.under / point.under),
-        0,
+        step.x / jnp.where(step.x < 0, down, -up),
+        jnp.where(space.is_row & ~space.equality, step.under / point.under, 0),
     )
     dual = longest(
-        jnp.where(at.has_lower, -step.at_lower / point.at_lower, 0),
-        jnp.where(at.has_upper, -step.at_upper / point.at_upper, 0),
-        step.y / over_margin,
-        -step.y / under_margin,
+        jnp.minimum(
+            jnp.where(at.has_lower, step.at_lower / point.at_lower, 0),
+            jnp.where(at.has_upper, step.at_upper / point.at_upper, 0),
+        ),
+        step.y / jnp.where(step.y < 0, under_margin, -over_margin),
     )
     return primal, dual
 
@@ -167,7 +201,7 @@ def moved(point: Iterate, step: Iterate, primal: Array, dual: Array) -> Iterate:
         x=point.x + primal * step.x,
         at_lower=point.at_lower + dual * step.at_lower,
         at_upper=point.at_upper + dual * step.at_upper,
-        over=jnp.maximum(point.over + primal * step.over, 1e-3 * point.over),
-        under=jnp.maximum(point.under + primal * step.under, 1e-3 * point.under),
+        over=jnp.maximum(point.over + primal * step.over, _LEAST_ELASTIC_SHARE * point.over),
+        under=jnp.maximum(point.under + primal * step.under, _LEAST_ELASTIC_SHARE * point.under),
         y=point.y + dual * step.y,
     )

@@ -14,12 +14,11 @@ import numpy as np
 
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score
-from jaxminlp._nlp import barrier as problem
-from jaxminlp._nlp.barrier import Geometry, Iterate, Prices, by_precision
-from jaxminlp._presolve.oracle import Relaxation
+from jaxminlp._nlp import barrier as elastic
+from jaxminlp._nlp import interior_tuning as tuning
+from jaxminlp._nlp.barrier import Distances, Iterate, PenaltyWeights
+from jaxminlp._presolve.oracle import KktOracle
 from jaxminlp._presolve.space import Space
-
-_DISCOUNTS = 2  # times that the objective's weight may fall before a lane counts as infeasible
 
 
 class Outcome(IntEnum):
@@ -30,7 +29,7 @@ class Outcome(IntEnum):
     FAILED = 4
 
 
-class Goal(NamedTuple):
+class Task(NamedTuple):
     """What a lane is asked to do. Bounds are (n, lanes) and natural; the rest is (lanes,)."""
 
     lower: Array
@@ -39,29 +38,30 @@ class Goal(NamedTuple):
     coarse: Array  # a larger one that will do while the objective is clearly below the cutoff
     cutoff: Array
     patience: Array  # the iterations allowed, or half of them once the barrier is small
+    certifies: Array  # the problem is convex, and a proof will rest on the dual bound
 
 
-class Place(NamedTuple):
+class Accepted(NamedTuple):
     """A lane's last accepted point, and the step that it will try from there."""
 
     point: Iterate
     score: Score
-    misfit: Array  # (m, lanes): residual - over + under
+    primal_residual: Array  # (m, lanes): residual - over + under
     barrier: Array
     step: Iterate
     error: Array  # the decrease that Newton's method still expects
     gap: Array  # of complementarity
-    floor: Array  # of the objective over the feasible points, if the problem is convex
+    dual_bound: Array  # on the objective over the feasible points, if the problem is convex
 
 
-class Lanes(NamedTuple):
-    goal: Goal
+class Solves(NamedTuple):
+    task: Task
     weight: Array  # of the objective, which makes its slopes about 1
     row_scale: Array
-    place: Place
+    accepted: Accepted
     length: Array  # of the next primal trial; zero to linearise again at the same point
     dual_length: Array
-    damping: Array
+    inertia_correction: Array
     discounts: Array
     iterations: Array
     outcome: Array
@@ -69,182 +69,208 @@ class Lanes(NamedTuple):
     @property
     def bound(self) -> Array:
         """The least objective within reach of a lane that has converged."""
-        return self.place.score.fun - (self.place.gap + self.place.error) / self.weight
+        at = self.accepted
+        estimate = at.score.fun - (at.gap + at.error) / self.weight
+        return jnp.where(self.task.certifies, at.dual_bound, estimate)
 
 
-def start(space: Space, oracle: Relaxation, goal: Goal, x: Array, barrier: Array) -> Lanes:
+def idle(n: int, m: int, lanes: int, dtype: np.dtype) -> Solves:
+    """Lanes that have nothing to do."""
+    columns, rows, zero = (np.zeros(shape, dtype) for shape in ((n, lanes), (m, lanes), lanes))
+    point, count = Iterate(*[columns] * 3, *[rows] * 3), np.zeros(lanes, np.int32)
+    task = Task(columns, columns, zero, zero, zero, zero, zero > 0)
+    accepted = Accepted(point, Score(zero, zero), rows, zero, point, zero, zero, zero)
+    outcome = np.full(lanes, Outcome.FAILED, np.int32)
+    return Solves(task, zero, rows, accepted, zero, zero, zero, count, count, outcome)
+
+
+def start(space: Space, oracle: KktOracle, task: Task, x: Array, barrier: Array) -> Solves:
     """Lanes at (n, lanes) points. A ``barrier`` of 0.1 is robust; a smaller one stays nearer."""
-    x = jnp.clip(x, goal.lower, goal.upper)
-    margin = barrier[None] * problem.geometry_at(x, goal.lower, goal.upper).reach
-    x = stored(jnp.clip(x, goal.lower + margin, goal.upper - margin))
-    at = problem.geometry_at(x, goal.lower, goal.upper)
-    values, norms = oracle.survey(x, at.reach)
-    residuals = _finite_below(values[1:])
-    weight = 1 / jnp.where(norms[0] > 0, jnp.clip(norms[0], 1e-6 * abs(values[0]), 1e30), 1)
-    row_scale = jnp.maximum(norms[1:], 0.1 * space.violations(residuals))
-    row_scale = jnp.clip(
-        row_scale, by_precision(x, 1e4, 1e2) * space.tolerance, by_precision(x, 1e30, 1e15)
-    )
-    slack = jnp.maximum(abs(residuals), jnp.minimum(barrier[None], 1e-2) * row_scale)
+    x = jnp.clip(x, task.lower, task.upper)
+    margin = barrier[None] * elastic.distances_at(space, x, task.lower, task.upper).reach
+    x = stored(jnp.clip(x, task.lower + margin, task.upper - margin))
+    at = elastic.distances_at(space, x, task.lower, task.upper)
+    values, slopes = oracle.slopes(x, at.reach)
+    residuals = jnp.maximum(values[1:], tuning.LEAST_RESIDUAL)
+    steepness = jnp.maximum(slopes[0], tuning.LEAST_RELATIVE_SLOPE * abs(values[0]))
+    steepness = jnp.minimum(steepness, tuning.LARGEST_SCALE.of(x))
+    weight = 1 / jnp.where(slopes[0] > 0, steepness, tuning.FLAT_SCALE * space.size_of(values[0]))
+    row_scale = jnp.maximum(slopes[1:], tuning.SCALE_PER_VIOLATION * space.violations(residuals))
+    least_scale = tuning.LEAST_TOLERANCES_IN_SCALE.of(x) * space.tolerance
+    row_scale = jnp.clip(row_scale, least_scale, tuning.LARGEST_SCALE.of(x))
+    slack = jnp.maximum(abs(residuals), jnp.minimum(barrier[None], tuning.LEAST_SLACK) * row_scale)
     y, row_scale = stored((jnp.where(space.equality, 0, barrier[None] / slack), row_scale))
-    point = problem.centred(x, at, y, problem.prices_of(space, row_scale), barrier)
+    point = elastic.centred(x, at, y, elastic.penalty_weights(space, row_scale), barrier)
     zero, count = jnp.zeros_like(barrier), jnp.zeros(barrier.shape, jnp.int32)
     unknown = zero + jnp.inf
     still = jax.tree.map(jnp.zeros_like, point)
-    place = Place(
+    accepted = Accepted(
         point, Score(unknown, unknown), still.y, barrier, still, unknown, unknown, -unknown
     )
-    return Lanes(goal, weight, row_scale, place, zero, zero, zero, count, count, count)
+    return Solves(task, weight, row_scale, accepted, zero, zero, zero, count, count, count)
 
 
-def iterate(space: Space, oracle: Relaxation, lanes: Lanes) -> Lanes:
+def iterate(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
     """One iteration of every lane; those that have ended stay as they are."""
-    old, prices = lanes.place, stored(problem.prices_of(space, lanes.row_scale))
-    point = stored(problem.moved(old.point, old.step, lanes.length, lanes.dual_length))
-    at = stored(problem.geometry_at(point.x, lanes.goal.lower, lanes.goal.upper))
-    gap, pairs = problem.duality_gap(space, point, at, prices)
-    wanted = _wanted_gap(lanes, pairs)
-    barrier = stored(_next_barrier(lanes, gap, wanted, pairs))
-    system = problem.linearisation(
-        point, at, prices, lanes.row_scale, lanes.weight, barrier, lanes.damping
+    old, task = solves.accepted, solves.task
+    weights = stored(elastic.penalty_weights(space, solves.row_scale))
+    point = stored(elastic.moved(old.point, old.step, solves.length, solves.dual_length))
+    at = stored(elastic.distances_at(space, point.x, task.lower, task.upper))
+    gap, pairs = elastic.duality_gap(space, point, at, weights)
+    wanted = _wanted_gap(space, solves, pairs)
+    barrier = stored(_next_barrier(solves, gap, wanted, pairs))
+    system = elastic.kkt_system(
+        point, at, weights, solves.row_scale, solves.weight, barrier, solves.inertia_correction
     )
     found = oracle.newton(stored(system))
 
-    residuals = _finite_below(found.residuals)
+    residuals = jnp.maximum(found.residuals, tuning.LEAST_RESIDUAL) * space.is_row
     gradient = jnp.where(at.reach > 0, found.gradient, 0)
-    misfit = jnp.where(space.is_row, residuals - point.over + point.under, 0)
-    step = stored(problem.whole_step(space, point, at, prices, barrier, found.dx, found.dy))
-    error = abs(jnp.sum(step.x * (system.force - gradient), 0))
-    error += jnp.sum(abs((point.y + step.y) * misfit), 0)
-    error, usable = stored((error, found.descends & jnp.isfinite(error)))
-    share = 1 - jnp.clip(barrier, 1e-4, 1e-2)
-    length, dual_length = problem.step_lengths(space, point, at, prices, step, share)
-    step = jax.tree.map(lambda part: jnp.where(usable[None], part, 0), step)
-    score = space.score(found.fun, residuals)
-    penalty = jnp.sum(jnp.where(space.is_row, point.y * residuals, 0), 0)
-    floor = score.fun + (penalty - _largest_fall(point.x, at, gradient)) / lanes.weight
-    error_now = jnp.where(usable, error, old.error)
-    new = Place(point, score, misfit, barrier, step, error_now, gap, floor)
+    primal_residual = residuals + (point.under - point.over) * space.is_row
+    step = stored(elastic.whole_step(space, point, at, weights, barrier, found.dx, found.dy))
+    error = abs(jnp.sum(step.x * (system.primal_side - gradient), 0))
+    error += jnp.sum(abs((point.y + step.y) * primal_residual), 0)
+    error, is_usable = stored((error, (found.wrong_pivots == 0) & jnp.isfinite(error)))
+    share = 1 - jnp.clip(barrier, *tuning.BOUNDARY_MARGINS)
+    length, dual_length = elastic.step_lengths(space, point, at, weights, step, share)
+    step = jax.tree.map(lambda part: jnp.where(is_usable[None], part, 0), step)
+    score, penalty = space.score(found.fun, residuals), jnp.sum(point.y * residuals, 0)
+    dual_bound = score.fun + (penalty - _largest_fall(task, at, gradient)) / solves.weight
+    is_fixed = jnp.max(at.reach, 0) == 0
+    dual_bound = jnp.where(is_fixed, jnp.where(score.feasible, score.fun, jnp.inf), dual_bound)
+    last_error = jnp.where(is_usable, error, old.error)
+    new = Accepted(point, score, primal_residual, barrier, step, last_error, gap, dual_bound)
 
-    running = lanes.outcome == Outcome.RUNNING
-    accepted = stored(running & _is_acceptable(lanes, new, at, prices))
-    distance = jnp.where(usable, gap + error, jnp.inf)
-    outcome = _verdict(space, lanes, new, at, residuals, penalty, distance, wanted)
-    outcome = stored(jnp.where(accepted, outcome, Outcome.RUNNING))
-    # The prices may just be too low, so weigh the objective less before giving up.
-    discounted = (outcome == Outcome.INFEASIBLE) & (lanes.discounts < _DISCOUNTS)
-    outcome = jnp.where(discounted, Outcome.RUNNING, outcome)
-    allowed = jnp.where(barrier < 1e-3, 2 * lanes.goal.patience, lanes.goal.patience)
-    lost = (lanes.iterations >= allowed) | (~accepted & (lanes.length == 0))
-    outcome = jnp.where((outcome == Outcome.RUNNING) & lost, Outcome.FAILED, outcome)
+    runs = solves.outcome == Outcome.RUNNING
+    accepts = stored(runs & _is_acceptable(space, solves, new, at, weights))
+    distance = jnp.where(is_usable, gap + error, jnp.inf)
+    outcome = _verdict(space, solves, new, is_fixed, residuals, penalty, distance, wanted)
+    outcome = stored(jnp.where(accepts, outcome, Outcome.RUNNING))
+    # The penalties may just be too low, so weigh the objective less before giving up.
+    discounts = (outcome == Outcome.INFEASIBLE) & (solves.discounts < tuning.DISCOUNTS)
+    outcome = jnp.where(discounts, Outcome.RUNNING, outcome)
+    allowed = jnp.where(barrier < tuning.SMALL_BARRIER, 2 * task.patience, task.patience)
+    is_lost = (solves.iterations >= allowed) | (~accepts & (solves.length == 0))
+    outcome = jnp.where((outcome == Outcome.RUNNING) & is_lost, Outcome.FAILED, outcome)
 
-    shorter = jnp.where(lanes.length < 1e-3, 0, lanes.length / 2)
-    goes = usable & ~discounted
-    return lanes._replace(
-        weight=jnp.where(discounted, lanes.weight / 100, lanes.weight),
-        place=select(accepted, new, old),
-        length=jnp.where(accepted, jnp.where(goes, length, 0), shorter),
-        dual_length=jnp.where(
-            accepted, jnp.where(goes, dual_length, 0), jnp.minimum(lanes.dual_length, shorter)
-        ),
-        damping=_next_damping(lanes, accepted, usable, barrier),
-        discounts=lanes.discounts + discounted,
-        iterations=lanes.iterations + running,
-        outcome=jnp.where(running, outcome, lanes.outcome).astype(jnp.int32),
+    shorter = jnp.where(solves.length < tuning.SHORTEST_STEP, 0, solves.length / 2)
+    length, dual_length = (jnp.where(is_usable & ~discounts, a, 0) for a in (length, dual_length))
+    return solves._replace(
+        weight=jnp.where(discounts, tuning.DISCOUNT * solves.weight, solves.weight),
+        accepted=select(accepts, new, old),
+        length=jnp.where(accepts, length, shorter),
+        dual_length=jnp.where(accepts, dual_length, jnp.minimum(solves.dual_length, shorter)),
+        inertia_correction=_next_inertia_correction(solves, accepts, is_usable, barrier),
+        discounts=solves.discounts + discounts,
+        iterations=solves.iterations + runs,
+        outcome=jnp.where(runs, outcome, solves.outcome).astype(jnp.int32),
     )
 
 
-def _finite_below(residuals: Array) -> Array:
-    """A limit from params may be infinite, which leaves its row far inside."""
-    return jnp.maximum(residuals, -1e12)
+def _wanted_gap(space: Space, solves: Solves, pairs: Array) -> Array:
+    task, fun = solves.task, solves.accepted.score.fun
+    size = jnp.minimum(solves.weight * space.size_of(fun), 1)
+    lead = tuning.GAP_PER_LEAD * solves.weight * (task.cutoff - fun)
+    enough = jnp.clip(jnp.where(lead > 0, lead, 0), task.accuracy * size, task.coarse * size)
+    return jnp.maximum(enough, tuning.LEAST_BARRIER.of(size) * pairs)
 
 
-def _wanted_gap(lanes: Lanes, pairs: Array) -> Array:
-    least = jnp.minimum(0.01 * lanes.weight, 1)
-    size = jnp.clip(lanes.weight * abs(lanes.place.score.fun), least, 1)
-    lead = lanes.weight * (lanes.goal.cutoff - lanes.place.score.fun)
-    enough = jnp.clip(
-        jnp.where(lead > 0, 0.1 * lead, 0), lanes.goal.accuracy * size, lanes.goal.coarse * size
-    )
-    return jnp.maximum(enough, by_precision(size, 1e-13, 1e-6) * pairs)
-
-
-def _next_barrier(lanes: Lanes, gap: Array, wanted: Array, pairs: Array) -> Array:
+def _next_barrier(solves: Solves, gap: Array, wanted: Array, pairs: Array) -> Array:
     """The longer the step just taken, the more the barrier falls; after a jam it may rise."""
-    old = lanes.place.barrier
-    blocked = 1 - jnp.minimum(lanes.length, lanes.dual_length)
-    shrink = jnp.maximum(blocked**2, 0.1 * jnp.minimum(1, 3 * jnp.sqrt(jnp.sqrt(old))))
-    aim = jnp.maximum(jnp.maximum(shrink * gap, 0.01 * lanes.place.error), 0.3 * wanted)
-    return jnp.minimum(aim / pairs, jnp.minimum(jnp.where(lanes.length > 0, 2 * old, old), 1e3))
+    old = solves.accepted.barrier
+    blocked = 1 - jnp.minimum(solves.length, solves.dual_length)
+    fastest = jnp.minimum(tuning.BARRIER_FALL, tuning.SUPERLINEAR_FALL * jnp.sqrt(jnp.sqrt(old)))
+    aim = jnp.maximum(blocked**2, fastest) * gap
+    aim = jnp.maximum(aim, tuning.GAP_PER_ERROR * solves.accepted.error)
+    aim = jnp.maximum(aim, tuning.GAP_PER_WANTED * wanted)
+    ceiling = jnp.minimum(jnp.where(solves.length > 0, 2 * old, old), tuning.LARGEST_BARRIER)
+    return jnp.minimum(aim / pairs, ceiling)
 
 
-def _next_damping(lanes: Lanes, accepted: Array, usable: Array, barrier: Array) -> Array:
-    old = lanes.damping
-    relaxed = jnp.where(old > 1e-10, old / 3, 0)
-    raised = jnp.where(old > 0, 8 * old, jnp.minimum(0.02, 100 * jnp.sqrt(barrier)))
-    refused = jnp.where(lanes.length < 0.1, jnp.maximum(3 * old, 0.01 * barrier), old)
-    return jnp.where(accepted, jnp.where(usable, relaxed, raised), refused)
+def _next_inertia_correction(
+    solves: Solves, accepts: Array, is_usable: Array, barrier: Array
+) -> Array:
+    old = solves.inertia_correction
+    lowered = jnp.where(old > tuning.LEAST_CORRECTION, old / tuning.CORRECTION_FALL, 0)
+    first = jnp.minimum(tuning.FIRST_CORRECTION, tuning.FIRST_PER_ROOT_BARRIER * jnp.sqrt(barrier))
+    raised = jnp.where(old > 0, tuning.CORRECTION_RISE * old, first)
+    after_jam = jnp.maximum(tuning.CORRECTION_FALL * old, tuning.JAM_CORRECTION * barrier)
+    refused = jnp.where(solves.length < tuning.JAMMED_STEP, after_jam, old)
+    return jnp.where(accepts, jnp.where(is_usable, lowered, raised), refused)
 
 
-def _is_acceptable(lanes: Lanes, new: Place, at: Geometry, prices: Prices) -> Array:
-    """A filter without memory: the misfit or the barrier Lagrangian must fall.
+def _is_acceptable(
+    space: Space, solves: Solves, new: Accepted, at: Distances, weights: PenaltyWeights
+) -> Array:
+    """A filter without memory: the primal residual or the barrier Lagrangian must fall.
 
     The Lagrangian stands in for the objective to avoid the Maratos effect (Ulbrich, 2004).
     """
-    old, epsilon = lanes.place, np.finfo(at.below.dtype).eps
-    before = problem.geometry_at(old.point.x, lanes.goal.lower, lanes.goal.upper)
-    growth = (
-        (at.below / before.below) * (at.above / before.above),
-        (new.point.over / old.point.over) * (new.point.under / old.point.under),
-    )
-    logs = sum(jnp.sum(jnp.log(ratio.astype(jnp.float32)), 0) for ratio in growth)
-    rows = prices.highest * (new.point.over - old.point.over)
-    rows += new.point.y * (new.misfit - old.misfit)
-    rows -= prices.lowest * (new.point.under - old.point.under)
-    change = lanes.weight * (new.score.fun - old.score.fun) - old.barrier * logs + jnp.sum(rows, 0)
-    noise = 100 * epsilon * (1 + lanes.weight * abs(new.score.fun)) + 1e-5 * old.barrier
-    misfit, old_misfit = (jnp.sum(abs(p.misfit) / lanes.row_scale, 0) for p in (new, old))
-    fits_better = (misfit < (1 - 0.1 * lanes.length) * old_misfit) & (old_misfit > 1e3 * epsilon)
-    costs_less = (change <= noise) & (misfit <= jnp.maximum(2 * old_misfit, 1e3))
+    old, epsilon = solves.accepted, np.finfo(at.below.dtype).eps
+    before = elastic.distances_at(space, old.point.x, solves.task.lower, solves.task.upper)
+    of_columns = (at.below / before.below) * (at.above / before.above)
+    of_rows = (new.point.over / old.point.over) * (new.point.under / old.point.under)
+    logs = _sum_of_logs(of_columns) + _sum_of_logs(jnp.where(space.is_row, of_rows, 1))
+    rows = weights.highest * (new.point.over - old.point.over)
+    rows += new.point.y * (new.primal_residual - old.primal_residual)
+    rows -= weights.lowest * (new.point.under - old.point.under)
+    change = solves.weight * (new.score.fun - old.score.fun) - old.barrier * logs
+    change += jnp.sum(rows * space.is_row, 0)
+    noise = tuning.ROUNDING_ERRORS * epsilon * (1 + solves.weight * abs(new.score.fun))
+    noise += tuning.NOISE_PER_BARRIER * old.barrier
+    now, then = (jnp.sum(abs(a.primal_residual) * (1 / solves.row_scale), 0) for a in (new, old))
+    fits_better = now < (1 - tuning.SUFFICIENT_FALL * solves.length) * then
+    fits_better &= then > 10 * tuning.ROUNDING_ERRORS * epsilon
+    costs_less = (change <= noise) & (now <= jnp.maximum(2 * then, tuning.LARGEST_RESIDUAL))
     is_defined = (new.score.excess < jnp.inf) & (logs > -jnp.inf)
-    return is_defined & ((lanes.length == 0) | fits_better | costs_less)
+    return is_defined & ((solves.length == 0) | fits_better | costs_less)
 
 
-def _largest_fall(x: Array, at: Geometry, gradient: Array) -> Array:
+def _sum_of_logs(ratios: Array) -> Array:
+    """Logarithms are dear, so a few ratios are multiplied first; one step keeps them in range."""
+    group = tuning.RATIOS_IN_A_LOG if ratios.dtype == np.float64 else 1
+    ratios = jnp.pad(ratios, [(0, -len(ratios) % group), (0, 0)], constant_values=1)
+    first, *others = ratios.reshape(group, -1, ratios.shape[1])
+    for other in others:
+        first = first * other
+    return jnp.sum(jnp.log(first), 0)
+
+
+def _largest_fall(task: Task, at: Distances, gradient: Array) -> Array:
     """How far the Lagrangian's tangent plane falls to the lowest corner of the box."""
-    far = 100 * jnp.maximum(1, abs(x))
+    far = jnp.where(task.certifies, tuning.CERTIFIED_RANGE, tuning.TRUSTED_RANGE)[None] * at.size
     down, up = jnp.where(at.has_lower, at.below, far), jnp.where(at.has_upper, at.above, far)
     return jnp.sum(gradient * jnp.where(gradient > 0, down, -up), 0)
 
 
 def _verdict(
     space: Space,
-    lanes: Lanes,
-    new: Place,
-    at: Geometry,
+    solves: Solves,
+    new: Accepted,
+    is_fixed: Array,
     residuals: Array,
     penalty: Array,
     distance: Array,
     wanted: Array,
 ) -> Array:
     """The outcome at a point whose objective is estimated to be ``distance`` from the optimum."""
-    objective, dual_bound = lanes.weight * new.score.fun, lanes.weight * new.floor
-    looks_convex = (distance < jnp.inf) & (lanes.damping == 0) & (lanes.iterations >= 3)
+    task, iterations = solves.task, solves.iterations
+    shortfall = solves.weight * (new.score.fun - new.dual_bound)
+    looks_convex = (distance < jnp.inf) & (solves.inertia_correction == 0)
+    looks_convex &= iterations >= tuning.ITERATIONS_BEFORE_CUTOFF
 
-    violation = jnp.max(space.violations(residuals) / lanes.row_scale, 0)
-    is_close = new.score.feasible | (
-        violation <= 0.1 * jnp.minimum(wanted, lanes.goal.coarse) - 1e-9
-    )
-    is_fixed = jnp.max(at.reach, 0) == 0
-    is_absorbed = jnp.max(abs(new.misfit) / space.tolerance, 0) <= 0.5 * new.score.excess
-    is_stuck = ~is_close & is_absorbed & (distance <= 0.1 * penalty) & (lanes.iterations >= 8)
-    is_hopeless = ~is_close & (dual_bound > objective + 0.1 * penalty) & (violation > 0.01)
-    return jnp.select(
-        [
-            is_close & (is_fixed | (distance <= wanted)),
-            is_fixed | (looks_convex & (dual_bound > lanes.weight * lanes.goal.cutoff)),
-            is_stuck | (is_hopeless & looks_convex & (penalty > 10) & (lanes.iterations >= 8)),
-        ],
-        [Outcome.CONVERGED, Outcome.CUT_OFF, Outcome.INFEASIBLE],
-        Outcome.RUNNING,
-    )
+    violation = jnp.max(space.violations(residuals) * (1 / solves.row_scale), 0)
+    allowed = tuning.VIOLATION_PER_GAP * jnp.minimum(wanted, task.coarse) - tuning.LEAF_VIOLATION
+    is_close = new.score.feasible | (violation <= allowed)
+    is_certain = ~task.certifies | (shortfall <= tuning.CERTIFIED_PER_WANTED * wanted)
+    # The elastic parts have taken up the violation, and Newton's method will not lessen it.
+    is_absorbed = jnp.max(abs(new.primal_residual) / space.tolerance, 0) <= new.score.excess / 2
+    is_stuck = is_absorbed & (distance <= tuning.CLEAR_SHARE * penalty)
+    is_hopeless = (-shortfall > tuning.CLEAR_SHARE * penalty) & looks_convex
+    is_hopeless &= (violation > tuning.CLEAR_VIOLATION) & (penalty > tuning.CLEAR_PENALTY)
+    has_tried = ~is_close & (iterations >= tuning.ITERATIONS_BEFORE_INFEASIBLE)
+    outcome = jnp.where(has_tried & (is_stuck | is_hopeless), Outcome.INFEASIBLE, Outcome.RUNNING)
+    is_cut_off = is_fixed | (looks_convex & (new.dual_bound > task.cutoff))
+    outcome = jnp.where(is_cut_off, Outcome.CUT_OFF, outcome)
+    converges = is_close & (is_fixed | ((distance <= wanted) & is_certain))
+    return jnp.where(converges, Outcome.CONVERGED, outcome)

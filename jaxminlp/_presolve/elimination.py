@@ -1,4 +1,4 @@
-"""Presolve: variables that follow from the others are computed instead of searched for.
+"""Variable elimination: those that follow from the others are computed instead of searched for.
 
 Three kinds follow: one that an equality defines, one that wants to be as small (or large) as its
 inequalities allow, and a pair of slacks in one equality.
@@ -14,27 +14,27 @@ from jaxminlp._model.layout import Layout
 from jaxminlp._presolve.structure import Structure
 
 
-class Completion(NamedTuple):
+class Elimination(NamedTuple):
     x: list[int]  # each column's node, over the inputs x, lower and upper
     fun: int
     residuals: list[int]
-    follows: np.ndarray  # mask of the computed columns
+    columns: np.ndarray  # mask of those that are computed
     is_exact: bool  # the computed values are the best that the other columns allow
 
 
-def complete(structure: Structure, layout: Layout) -> Completion:
+def eliminate(structure: Structure, layout: Layout) -> Elimination:
     """The model with its dependent variables substituted, each clipped to its bounds."""
     planner = _Planner(structure, layout)
     planner.define_integers()
     while planner.unknown:
         if not planner.define_what_follows():
-            planner.tear()
+            planner.leave_to_search()
     graph, x = structure.graph, planner.x
     new = dict(zip(structure.x, x, strict=True))
     fun, *residuals = graph.substituted([structure.fun, *structure.residuals], new)
     follows = np.array(x) != structure.x
     is_exact = planner.is_exact and not follows[structure.with_hidden_domain].any()
-    return Completion(x, fun, residuals, follows, is_exact)
+    return Elimination(x, fun, residuals, follows, is_exact)
 
 
 class _Planner:
@@ -141,20 +141,20 @@ class _Planner:
             self._define(j, [self._solved(i, j, {k: end})], downward)
             self._define(k, [self._solved(i, k)])
 
-    def tear(self) -> None:
-        """Leave to the search the columns that nothing can define, or else the most tangled."""
+    def leave_to_search(self) -> None:
+        """Leave to the search the columns that nothing can define, or else the most coupled."""
 
         def linear_equalities(j: int) -> int:
             return sum(
                 self._equality[i] and self._rows[i].is_linear_in(j) for i in self._rows_of[j]
             )
 
-        def tangle(j: int) -> tuple[int, int]:
+        def coupling(j: int) -> tuple[int, int]:
             rows = self._rows_of[j]
             return sum(j in self._rows[i].rest_columns for i in rows), len(rows)
 
         hopeless = {
             j for j in self.unknown if not linear_equalities(j) and not self._is_monotone(j)
         }
-        self.unknown -= hopeless or {max(sorted(self.unknown), key=tangle)}
+        self.unknown -= hopeless or {max(sorted(self.unknown), key=coupling)}
         self.is_exact = False

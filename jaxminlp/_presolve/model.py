@@ -1,166 +1,178 @@
-"""Analyse a model once, and hand out its space and oracles for any params and bounds."""
+"""`PresolvedModel`: what is found out once about a model, whatever its params and bounds."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxminlp._expr import intervals
 from jaxminlp._expr.graph import Unsupported
 from jaxminlp._expr.newton import newton_step, slope_norms
-from jaxminlp._kernels.tape import Tape, fine_class, schedule
-from jaxminlp._model.arrays import Array, namespace, resident
+from jaxminlp._kernels.linker import Function
+from jaxminlp._kernels.tape import Tape, tape_of
+from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.tracing import once_per_trace
-from jaxminlp._presolve.dense import DenseOracle
-from jaxminlp._presolve.elimination import Completion, complete
-from jaxminlp._presolve.oracle import (
-    CheckedEvaluator,
-    Evaluator,
-    Propagator,
-    Relaxation,
-    TapeEvaluator,
-    TapePropagator,
-    TapeRelaxation,
-)
-from jaxminlp._presolve.space import Space, padded, space_of
-from jaxminlp._presolve.structure import Structure, opaque_sides, structure_of
+from jaxminlp._presolve.dense import DenseModel
+from jaxminlp._presolve.elimination import Elimination, eliminate
+from jaxminlp._presolve.genome import Genome, genome_of
+from jaxminlp._presolve.nearness import nearness_ranks
+from jaxminlp._presolve.oracle import Evaluator, KktOracle, KktSystem, NewtonStep, Propagator
+from jaxminlp._presolve.scaling import Scales
+from jaxminlp._presolve.space import Space, padded, size_class, value_sets
+from jaxminlp._presolve.structure import opaque_sides, structure_of
 
-Fact = TypeVar("Fact")
-_LEAST_SIZE = 16
-_DEAR = {"lu", "cholesky", "triangular_solve", "eigh", "svd", "qr", "sort", "pow"}
+_NEGLIGIBLE_OBJECTIVE = 0.01  # of its scale; as MINLPLib compares values near zero
 
 
-class Analysis:
-    """The static facts of one trace. Each tape is built when a stage first needs it."""
+class PresolvedModel:
+    """Each part is built when a stage first needs it.
 
-    def __init__(self, flat: Flat, structure: Structure | None, by_class: bool) -> None:
-        self.layout, self.dtype, self.structure = flat.layout, flat.dtype, structure
+    Args:
+        flat: the problem; only its static parts are read.
+        by_class: pad to a size class, which costs a little speed and lets programs be shared.
+        opaque: use the user's function itself, even if it could be read into a graph.
+    """
+
+    def __init__(self, flat: Flat, by_class: bool, opaque: bool) -> None:
+        self.layout, self.dtype = flat.layout, flat.dtype
+        self.structure = structure = None if opaque else structure_of(flat)
         self.sides = structure.sides if structure else opaque_sides(flat)
-        self.is_by_class = by_class and structure is not None
-        sizes = [flat.size, len(self.sides.row), len(structure.data) if structure else 0]
-        self.n, self.m, self._data_size = (
-            fine_class(size, _LEAST_SIZE) if self.is_by_class else max(size, 1) for size in sizes
-        )
-        self._facts: dict[Any, Any] = {}
-        graph = flat.trace.expressions and flat.trace.expressions.graph
-        self._operations = graph.term_count if graph else _operations(flat.trace.jaxpr)
+        sizes = flat.size, max(len(self.sides.row), 1)
+        self.n, self.m = map(size_class, sizes) if by_class else sizes
         self.pinned = ~flat.layout.relaxable
         if structure is not None:
             self.pinned = self.pinned | (structure.without_gradient & flat.discrete)
 
-    def space(self, flat: Flat) -> Space:
-        return space_of(flat, self.sides, self.pinned, self.n, self.m)
-
-    def evaluator(self, flat: Flat, *, for_proof: bool = False) -> Evaluator:
-        if self._value_tape is None:
-            return self._dense(flat)
-        tape = TapeEvaluator(self._value_tape, self._data(flat))
-        # A tape rounds differently, and so may fall on the other side of a step.
-        is_checked = for_proof or (self.structure is not None and self.structure.has_steps)
-        return CheckedEvaluator(tape, self._dense(flat)) if is_checked else tape
-
-    def relaxation(self, flat: Flat) -> Relaxation:
-        if self._newton_tapes is None:
-            return self._dense(flat)
-        return TapeRelaxation(*self._newton_tapes, self._data(flat))
-
-    def propagator(self, flat: Flat) -> Propagator:
-        if self._bound_tape is None:
-            return self._dense(flat)
-        return TapePropagator(self._bound_tape, self._data(flat))
-
-    def remembered(self, derive: Callable[["Analysis"], Fact]) -> Fact:
-        """A further static fact, derived once."""
-        if derive not in self._facts:
-            self._facts[derive] = derive(self)
-        return self._facts[derive]
-
-    def evaluation_cost(self) -> float:
-        """Estimated microseconds for 64 lanes, like the two below; they steer, and never stop."""
-        return self._cost(self._value_tape, passes=1, each_entry=0.1) + 6
-
-    def iteration_cost(self) -> float:
-        tape = self._newton_tapes and self._newton_tapes[1]
-        algebra = 0 if tape else 60 + self.n**2 * (self.n / 6 + self.m) / 100
-        return self._cost(tape, passes=4 * self.n, each_entry=2.2) + algebra + 30
-
-    def round_cost(self) -> float:
-        return self._cost(self._bound_tape, passes=0, each_entry=1.0) + 3.0 * self.n + 150
-
-    def _cost(self, tape: Tape | None, passes: int, each_entry: float) -> float:
-        model = passes * self._operations / 20 if tape is None else 2.0 * int(tape.length)
-        return model + each_entry * (self.n + self.m)
-
     @functools.cached_property
-    def completion(self) -> Completion | None:
+    def elimination(self) -> Elimination | None:
         try:
-            return complete(self.structure, self.layout) if self.structure else None
+            return eliminate(self.structure, self.layout) if self.structure else None
         except Unsupported:
             return None
 
     @property
-    def follows(self) -> np.ndarray:
+    def eliminated(self) -> np.ndarray:
         """Mask of the columns that the evaluator computes from the others."""
-        return self.completion.follows if self.completion else np.zeros(self.layout.size, bool)
+        return self.elimination.columns if self.elimination else np.zeros(self.layout.size, bool)
 
-    def _dense(self, flat: Flat) -> DenseOracle:
-        sides = self.sides
-        return DenseOracle(flat, padded(sides.row, self.m), padded(sides.sign, self.m))
+    @functools.cached_property
+    def genome(self) -> Genome:
+        return genome_of(self.structure, self.elimination, self.layout, self.n, self.m, self.dtype)
 
-    def _data(self, flat: Flat) -> Array:
+    @functools.cached_property
+    def nearness(self) -> np.ndarray | None:
+        return nearness_ranks(self.structure, self.layout.discrete, self.n)
+
+    def space(self, flat: Flat, scales: Scales) -> Space:
+        """The space within the declared bounds."""
+        xp, sides = namespace(flat), self.sides
+        lower_unit, upper_unit = (unit[sides.row] for unit in flat.row_units())
+        tolerance = flat.tolerance[sides.row] * xp.where(sides.sign > 0, upper_unit, lower_unit)
+        return self.fixed_space._replace(
+            lower=padded(flat.lower, self.n)[:, None],
+            upper=padded(flat.upper, self.n)[:, None],
+            unit=padded(scales.columns.astype(self.dtype), self.n, 1)[:, None],
+            tolerance=padded(tolerance.astype(self.dtype), self.m, 1)[:, None],
+            least_size=(_NEGLIGIBLE_OBJECTIVE * scales.objective).astype(self.dtype),
+        )
+
+    @functools.cached_property
+    def fixed_space(self) -> Space:
+        """The parts of the space that no params or bounds change."""
+        layout, n, m = self.layout, self.n, self.m
+        offset, spacing, table = value_sets(layout, self.dtype)
+        return Space(*[None] * len(Space._fields))._replace(
+            discrete=padded(layout.discrete, n)[:, None],
+            categorical=padded(layout.categorical, n)[:, None],
+            pinned=padded(self.pinned, n)[:, None],
+            offset=padded(offset, n)[:, None],
+            spacing=padded(spacing, n, 1)[:, None],
+            table=None if table is None else padded(table, n, np.nan),
+            equality=padded(self.sides.equality, m)[:, None],
+            is_row=(np.arange(m) < len(self.sides.row))[:, None],
+        )
+
+    def prepare(self, *, with_derivatives: bool) -> None:
+        """Build now what a stage will need, so that it is timed as set-up."""
+        _ = (self._kkt_tapes, self.nearness) if with_derivatives else self._value_tape
+
+    def evaluator(self, flat: Flat, *, for_proof: bool = False) -> Evaluator:
+        tape = self._with_data(self._value_tape, flat)
+        # A tape rounds differently, and so may fall on the other side of a step.
+        if tape is None or for_proof or (self.structure and self.structure.has_steps):
+            return Evaluator(tape, self._function(DenseModel.values, flat, 1 + self.m))
+        return Evaluator(tape, None)
+
+    def kkt_oracle(self, flat: Flat) -> KktOracle:
+        slopes, steps = (self._with_data(tape, flat) for tape in self._kkt_tapes)
+        outputs = sum(NewtonStep.sizes(self.n, self.m))
+        return KktOracle(
+            slopes or self._function(DenseModel.slopes, flat, 2 * (1 + self.m)),
+            steps or self._function(DenseModel.steps, flat, outputs),
+        )
+
+    def propagator(self, flat: Flat) -> Propagator:
+        return Propagator(self._with_data(self._bound_tape, flat))
+
+    def _function(self, method: Callable[..., Array], flat: Flat, outputs: int) -> Function:
+        rows = (padded(part, self.m) for part in (self.sides.row, self.sides.sign))
+        return Function(DenseModel(flat, *rows), method, outputs)
+
+    def _with_data(self, tape: Tape | None, flat: Flat) -> Tape | None:
+        if tape is None or not flat.data:
+            return tape
         xp = namespace(flat.data)
-        leaves = [xp.ravel(leaf).astype(self.dtype) for leaf in flat.data]
-        return padded(xp.concatenate([np.zeros(0, self.dtype), *leaves]), self._data_size)[:, None]
+        data = xp.concatenate([xp.ravel(leaf).astype(self.dtype) for leaf in flat.data])
+        return dataclasses.replace(tape, data=data)
 
-    def _tape(self, inputs: Sequence[tuple[str, int]], outputs: Sequence[int]) -> Tape:
+    def _tape(self, inputs: Iterable[tuple[str, int]], *outputs: Sequence[int]) -> Tape:
         assert self.structure is not None
-        graph = self.structure.graph
-        named = [*inputs, ("data", self._data_size)]
-        nodes = [node for name, count in named for node in graph.inputs(name, count)]
-        tape = schedule(graph, nodes, outputs, self.dtype, self.is_by_class)
-        # Only `solve` pads to a class, and it would otherwise upload the tape for every chunk.
-        return jax.tree.map(resident, tape) if self.is_by_class else tape
+        graph, data = self.structure.graph, self.structure.data
+        nodes = [node for name, count in inputs for node in graph.inputs(name, count)]
+        results, in_batches = [n for part in outputs for n in part], jax.default_backend() != "cpu"
+        return tape_of(graph, nodes, data, results, self.dtype, in_batches=in_batches)
 
-    def _filled(self, nodes: Sequence[int], size: int, filler: float = 0.0) -> list[int]:
+    def _columns(self, nodes: Sequence[int]) -> list[int]:
         assert self.structure is not None
-        return [*nodes, *[self.structure.graph.constant(filler)] * (size - len(nodes))]
+        return [*nodes, *[self.structure.graph.zero] * (self.n - len(nodes))]
+
+    def _rows(self, nodes: Sequence[int], filler: float = -1.0) -> list[int]:
+        assert self.structure is not None
+        return [*nodes, *[self.structure.graph.constant(filler)] * (self.m - len(nodes))]
 
     @functools.cached_property
     def _value_tape(self) -> Tape | None:
-        if (done := self.completion) is None:
+        if (done := self.elimination) is None:
             return None
-        n, m = self.n, self.m
-        outputs = [*self._filled(done.x, n), done.fun, *self._filled(done.residuals, m, -1.0)]
-        return self._tape([("x", n), ("lower", n), ("upper", n)], outputs)
+        inputs = [("x", self.n), ("lower", self.n), ("upper", self.n)]
+        return self._tape(inputs, self._columns(done.x), [done.fun], self._rows(done.residuals))
 
     @functools.cached_property
-    def _newton_tapes(self) -> tuple[Tape, Tape] | None:
+    def _kkt_tapes(self) -> tuple[Tape, Tape] | tuple[None, None]:
         if (model := self.structure) is None:
-            return None
+            return None, None
         graph, n, m, columns = model.graph, self.n, self.m, len(model.x)
         try:
             norms = slope_norms(graph, model.x, [model.fun, *model.residuals])
             step = newton_step(graph, model.x, model.fun, model.residuals)
         except Unsupported:
             graph.term_count = 0  # the other tapes may still fit
-            return None
-        values = [model.fun, *self._filled(model.residuals, m, -1.0)]
-        survey = self._tape([("x", n), ("reach", n)], values + self._filled(norms, m + 1))
-        inputs = [("x", n), ("stiffness", n), ("force", n), ("multipliers", m), ("softness", m)]
-        inputs += [("shift", m), ("weight", 1), ("smoothing", 1)]
-        outputs = [
-            step.fun,
-            *self._filled(step.residuals, m, -1.0),
-            *self._filled(step.gradient, n),
-        ]
-        outputs += self._filled(step.step[:columns], n) + self._filled(step.step[columns:], m)
-        outputs.append(graph.affine(step.negative_pivots, 1.0, -len(model.residuals)))
-        return survey, self._tape(inputs, outputs)
+            return None, None
+        values = [model.fun, *self._rows(model.residuals)]
+        slopes = self._tape([("x", n), ("reach", n)], values, norms[:1], self._rows(norms[1:], 0))
+        outputs = NewtonStep(
+            fun=[step.fun],
+            residuals=self._rows(step.residuals),
+            gradient=self._columns(step.gradient),
+            dx=self._columns(step.step[:columns]),
+            dy=self._rows(step.step[columns:], 0),
+            wrong_pivots=[graph.affine(step.negative_pivots, 1.0, -len(model.residuals))],
+        )
+        return slopes, self._tape(KktSystem.sizes(n, m)._asdict().items(), *outputs)
 
     @functools.cached_property
     def _bound_tape(self) -> Tape | None:
@@ -177,37 +189,18 @@ class Analysis:
         except Unsupported:
             graph.term_count = 0
             return None
-        outputs = [*self._filled(lower, n), *self._filled(upper, n), miss]
-        return self._tape([("lower", n), ("upper", n), ("slack", m), ("cutoff", 1)], outputs)
+        inputs = [("lower", n), ("upper", n), ("slack", m), ("cutoff", 1)]
+        return self._tape(inputs, self._columns(lower), self._columns(upper), [miss])
 
 
-def _operations(jaxpr: Jaxpr) -> float:
-    """A rough count of the arithmetic in one evaluation."""
-    total = 0.0
-    for equation in jaxpr.eqns:
-        size = max(
-            (getattr(v.aval, "size", 1) for v in [*equation.invars, *equation.outvars]), default=1
-        )
-        inner = sum(map(_operations, jaxprs_in_params(equation.params)))
-        repeats = equation.params.get("length", 20 if equation.primitive.name == "while" else 1)
-        total += inner * repeats or size * (20 if equation.primitive.name in _DEAR else 1)
-    return total
-
-
-def analyse(flat: Flat, *, by_class: bool, opaque: bool = False) -> Analysis:
-    """The analysis of a problem's trace.
-
-    Args:
-        flat: the problem; only its static parts are read.
-        by_class: pad to a size class, which costs a little speed and lets executables be shared.
-        opaque: use the user's function itself, even if it could be read into a graph.
-    """
-    known, key = _analyses(flat), (by_class, opaque)
+def presolved(flat: Flat, *, by_class: bool, opaque: bool = False) -> PresolvedModel:
+    """The `PresolvedModel` of a problem, which lives as long as its trace."""
+    known, key = _known_models(flat), (by_class, opaque)
     if key not in known:
-        known[key] = Analysis(flat, None if opaque else structure_of(flat), by_class)
+        known[key] = PresolvedModel(flat, *key)
     return known[key]
 
 
 @once_per_trace
-def _analyses(flat: Flat) -> dict[tuple[bool, bool], Analysis]:
+def _known_models(flat: Flat) -> dict[tuple[bool, bool], PresolvedModel]:
     return {}

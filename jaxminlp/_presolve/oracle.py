@@ -1,112 +1,97 @@
-"""What the hybrid's kernels ask of a model, and the answers that tapes give.
+"""What the hybrid's kernels ask of a model. A tape or the user's own function gives the answers.
 
 All points and bounds here are in natural coordinates, with the lanes on the last axis.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._kernels.machine import execute
-from jaxminlp._kernels.tape import Tape
+from jaxminlp._kernels.linker import Routine
 from jaxminlp._model.arrays import Array, stored
 
 
-class Linearisation(NamedTuple):
+class KktSystem(NamedTuple):
     """The system of a Newton step, where L = weight * fun + multipliers · residuals.
 
-    (∇²L + stiffness) dx + Jᵀ dy = force - ∇L
-    J dx - softness dy = shift - residuals
+    (∇²L + primal_diagonal) dx + Jᵀ dy = primal_side - ∇L
+    J dx - dual_diagonal dy = dual_side - residuals
     """
 
     x: Array
-    stiffness: Array  # infinite for a fixed column
-    force: Array
+    primal_diagonal: Array  # infinite for a fixed column
+    primal_side: Array
     multipliers: Array
-    softness: Array
-    shift: Array
+    dual_diagonal: Array
+    dual_side: Array
     weight: Array  # (lanes,)
     smoothing: Array  # (lanes,) the width over which kinks are rounded off
 
+    @staticmethod
+    def sizes(n: int, m: int) -> "KktSystem":
+        return KktSystem(n, n, n, m, m, m, 1, 1)
+
 
 class NewtonStep(NamedTuple):
-    fun: Array
+    fun: Array  # (lanes,)
     residuals: Array
     gradient: Array  # ∇L
     dx: Array
     dy: Array
-    descends: Array  # the system has the inertia of a minimum
+    wrong_pivots: Array  # (lanes,) zero if the system has the inertia of a minimum
+
+    @staticmethod
+    def sizes(n: int, m: int) -> "NewtonStep":
+        return NewtonStep(1, m, n, n, m, 1)
 
 
-class Evaluator(Protocol):
+class Evaluator(NamedTuple):
+    """At least one routine is there; the second has the last word on the values."""
+
+    tape: Routine | None
+    function: Routine | None
+
     def evaluate(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        """The points with their dependent columns computed, their objective and residuals."""
+        """The points with their eliminated columns filled in, their objective and residuals."""
+        if self.tape is not None:
+            x, values = _call(self.tape, [x, lower, upper], [len(x)])
+        if self.function is not None:
+            values = self.function(x)
+        return x, values[0], values[1:]
 
 
-class Relaxation(Protocol):
-    def survey(self, x: Array, reach: Array) -> tuple[Array, Array]:
+class KktOracle(NamedTuple):
+    of_slopes: Routine
+    of_steps: Routine
+
+    def slopes(self, x: Array, reach: Array) -> tuple[Array, Array]:
         """The objective stacked on the residuals, and how far each moves as one column does."""
+        both = _call(self.of_slopes, [x, reach], [])[0]
+        return both[: len(both) // 2], both[len(both) // 2 :]
 
-    def newton(self, system: Linearisation) -> NewtonStep: ...
+    def newton(self, system: KktSystem) -> NewtonStep:
+        sizes = NewtonStep.sizes(len(system.x), len(system.multipliers))
+        step = NewtonStep(*_call(self.of_steps, system, sizes[:-1]))
+        return step._replace(fun=step.fun[0], wrong_pivots=step.wrong_pivots[0])
 
 
-class Propagator(Protocol):
-    def narrow(
+class Propagator(NamedTuple):
+    tape: Routine | None  # without one, no bound is tightened
+
+    def tighten(
         self, lower: Array, upper: Array, slack: Array, cutoff: Array
     ) -> tuple[Array, Array, Array]:
         """Tighter bounds for residuals within slack and fun below cutoff; and which are empty."""
+        if self.tape is None:
+            return lower, upper, jnp.zeros(lower.shape[1], bool)
+        lower, upper, miss = _call(self.tape, [lower, upper, slack, cutoff], [len(lower)] * 2)
+        return lower, upper, miss[0] > 1e-7
 
 
-def _run(tape: Tape, parts: list[Array], sizes: list[int]) -> list[Array]:
+def _call(routine: Routine, parts: Sequence[Array], sizes: Sequence[int]) -> list[Array]:
+    """A routine's outputs for stacked inputs, split after each of ``sizes``."""
     lanes = parts[0].shape[1]
     rows = [jnp.broadcast_to(part, (len(jnp.atleast_2d(part)), lanes)) for part in stored(parts)]
-    return jnp.split(stored(execute(tape, jnp.concatenate(rows))), np.cumsum(sizes))
-
-
-class TapeEvaluator(NamedTuple):
-    tape: Tape
-    data: Array
-
-    def evaluate(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        x, fun, residuals = _run(self.tape, [x, lower, upper, self.data], [len(x), 1])
-        return x, fun[0], residuals
-
-
-class CheckedEvaluator(NamedTuple):
-    """One evaluator completes the points, and another has the last word on their values."""
-
-    completer: Evaluator
-    judge: Evaluator
-
-    def evaluate(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        return self.judge.evaluate(self.completer.evaluate(x, lower, upper)[0], lower, upper)
-
-
-class TapeRelaxation(NamedTuple):
-    survey_tape: Tape
-    newton_tape: Tape
-    data: Array
-
-    def survey(self, x: Array, reach: Array) -> tuple[Array, Array]:
-        half = len(self.survey_tape.outputs) // 2
-        values, norms = _run(self.survey_tape, [x, reach, self.data], [half])
-        return values, norms
-
-    def newton(self, system: Linearisation) -> NewtonStep:
-        n, m = len(system.x), len(system.multipliers)
-        fun, *vectors, surplus = _run(self.newton_tape, [*system, self.data], [1, m, n, n, m])
-        residuals, gradient, dx, dy = vectors
-        return NewtonStep(fun[0], residuals, gradient, dx, dy, surplus[0] == 0)
-
-
-class TapePropagator(NamedTuple):
-    tape: Tape
-    data: Array
-
-    def narrow(
-        self, lower: Array, upper: Array, slack: Array, cutoff: Array
-    ) -> tuple[Array, Array, Array]:
-        parts = [lower, upper, slack, cutoff, self.data]
-        lower, upper, miss = _run(self.tape, parts, [len(lower)] * 2)
-        return lower, upper, miss[0] > 1e-7
+    return jnp.split(stored(routine(jnp.concatenate(rows))), np.cumsum(sizes, dtype=int))

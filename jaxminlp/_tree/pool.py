@@ -1,4 +1,8 @@
-"""Open nodes in fixed-size arrays. The priority decides the order: depth-first, best-first, ..."""
+"""Open nodes in fixed-size arrays. The priority decides the order: depth-first, best-first, ...
+
+A pool that serves many lanes at once is many queues, each of which gives or takes one node at a
+time (Rihani et al., 2015). That needs no sort, and the order is nearly that of a single queue.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,55 +10,74 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, float_dtype
+from jaxminlp._model.ranking import ranks
 
 
 class Pool(NamedTuple):
     nodes: Any  # a pytree whose leaves have the slots on their first axis
-    priority: Array  # (slots,) float32, which top_k is fast on; lowest first, and inf if free
+    priority: Array  # (depth, queues), lowest first; infinite in a free slot
     overflowed: Array  # a node was dropped for want of room, so the tree proves nothing
 
     @property
     def is_open(self) -> Array:
-        return self.priority < jnp.inf
+        return self.priority.ravel() < jnp.inf
 
 
-def empty_pool(node: Any, slots: int) -> Pool:
+def empty_pool(node: Any, slots: int, queues: int = 1) -> Pool:
     """A pool for nodes like ``node``, a pytree of arrays."""
-    nodes = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), node)
-    return Pool(nodes, jnp.full(slots, jnp.inf, jnp.float32), jnp.asarray(False))
+    nodes = jax.tree.map(lambda leaf: np.zeros((slots, *leaf.shape), leaf.dtype), node)
+    return Pool(nodes, np.full((slots // queues, queues), np.inf, float_dtype()), np.False_)
 
 
 def push(pool: Pool, nodes: Any, priority: Array, wanted: Array) -> Pool:
-    """Add those of k nodes that are ``wanted``; a full pool drops its last in line for them."""
-    slots = _share_out(pool.priority, wanted)
-    overflowed = pool.overflowed | jnp.any(wanted & pool.is_open[slots])
-    slots = jnp.where(wanted, slots, len(pool.priority))
-    largest = np.finfo(np.float32).max
-    priority = jnp.nan_to_num(priority.astype(jnp.float32), nan=largest)
-    stored = jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), pool.nodes, nodes)
-    return Pool(stored, pool.priority.at[slots].set(priority, mode="drop"), overflowed)
+    """Add those of k nodes that are ``wanted``; a full queue drops its last in line for one."""
+    queues, largest = pool.priority.shape[1], np.finfo(pool.priority.dtype).max
+    if len(wanted) > queues:
+        for part in (slice(queues), slice(queues, None)):
+            pool = push(pool, *jax.tree.map(lambda a, p=part: a[p], (nodes, priority, wanted)))
+        return pool
+    priority = jnp.where(priority < largest, priority, largest).astype(pool.priority.dtype)
+    is_dealt = _dealt(jnp.sum(pool.priority < jnp.inf, 0), wanted)
+    slots, is_taken = _slots(jnp.argmax(pool.priority, 0), is_dealt, pool.priority.size)
+    arriving = jnp.min(jnp.where(is_dealt, priority[:, None], jnp.inf), 0)
+    return Pool(
+        jax.tree.map(lambda a, b: jnp.asarray(a).at[slots].set(b, mode="drop"), pool.nodes, nodes),
+        jnp.where(is_taken, arriving[None], pool.priority),
+        pool.overflowed | jnp.any(is_taken & (pool.priority < jnp.inf)),
+    )
 
 
 def pop(pool: Pool, wanted: Array) -> tuple[Pool, Any, Array]:
-    """Hand the first nodes in line to those of k takers that want one.
+    """Hand the best of the queues' first nodes to those of k takers that want one.
 
     Returns:
         The pool without them, k nodes, and a (k,) mask of the takers that got one.
     """
-    slots = _share_out(-pool.priority, wanted)
-    served = wanted & pool.is_open[slots]
-    freed = jnp.where(served, slots, len(pool.priority))
-    left = pool._replace(priority=pool.priority.at[freed].set(jnp.inf, mode="drop"))
-    return left, jax.tree.map(lambda leaf: leaf[slots], pool.nodes), served
+    heads = jnp.min(pool.priority, 0)
+    is_dealt = _dealt(heads, wanted) & (heads < jnp.inf)[None]
+    slots, is_taken = _slots(jnp.argmin(pool.priority, 0), is_dealt, pool.priority.size)
+    nodes = jax.tree.map(lambda a: jnp.asarray(a).at[slots].get(mode="clip"), pool.nodes)
+    left = pool._replace(priority=jnp.where(is_taken, jnp.inf, pool.priority))
+    return left, nodes, slots < pool.priority.size
 
 
 def prune(pool: Pool, hopeless: Array) -> Pool:
-    """Drop the nodes of a (slots,) mask."""
-    return pool._replace(priority=jnp.where(hopeless, jnp.inf, pool.priority))
+    """Drop the nodes of a mask over the slots."""
+    return pool._replace(
+        priority=jnp.where(hopeless.reshape(pool.priority.shape), jnp.inf, pool.priority)
+    )
 
 
-def _share_out(merit: Array, wanted: Array) -> Array:
-    """The slots of largest merit, dealt in order to the entries that are wanted."""
-    _, slots = jax.lax.top_k(merit, len(wanted))
-    return slots[jnp.maximum(jnp.cumsum(wanted) - 1, 0)]
+def _dealt(keys: Array, wanted: Array) -> Array:
+    """(k, queues): a queue for each entry that is wanted, in ascending order of the keys."""
+    turns = jnp.where(wanted, jnp.cumsum(wanted) - 1, -1)
+    return turns[:, None] == ranks(keys)[None]
+
+
+def _slots(levels: Array, is_dealt: Array, none: int) -> tuple[Array, Array]:
+    """Each entry's slot, from one level for each queue; and the (depth, queues) mask of those."""
+    queues = len(levels)
+    slots = jnp.min(jnp.where(is_dealt, (levels * queues + np.arange(queues))[None], none), 1)
+    is_level = np.arange(none // queues)[:, None] == levels[None]
+    return slots, is_level & jnp.any(is_dealt, 0)[None]

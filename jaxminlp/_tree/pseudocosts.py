@@ -7,29 +7,35 @@ import numpy as np
 
 from jaxminlp._model.arrays import Array
 
+_SHORTEST_MOVE = 0.05  # a rate from a shorter one would be mostly the error of the local solves
+# An untried direction counts as a tenth of a trial at twice the mean rate, so that it gets tried.
+_PRIOR_COUNT, _PRIOR_RATE = 0.1, 2.0
+_LEAST_GAIN = 1e-4  # of the mean, so that a free direction does not hide the other's cost
+
 
 class Pseudocosts(NamedTuple):
-    total: Array  # (2, n): the rise of the objective for a unit move, down and then up
+    total: Array  # (2, n, 1): the rise of the objective for a unit move, down and then up
     count: Array
 
     @staticmethod
     def empty(size: int, dtype: np.dtype) -> "Pseudocosts":
-        return Pseudocosts(jnp.zeros((2, size), dtype), jnp.zeros((2, size), dtype))
+        return Pseudocosts(*np.zeros((2, 2, size, 1), dtype))
 
     def observed(self, column: Array, move: Array, rise: Array, counts: Array) -> "Pseudocosts":
         """Learn from (lanes,) children, whose ``column`` had to ``move`` by a signed amount."""
         counts &= (move != 0) & jnp.isfinite(rise)
-        rate = jnp.where(counts, jnp.maximum(rise, 0) / jnp.maximum(abs(move), 0.05), 0)
-        is_column = jnp.arange(self.total.shape[1])[:, None] == column[None]
-        seen = is_column[None] & jnp.stack([counts & (move < 0), counts & (move > 0)])[:, None]
-        total = self.total + jnp.sum(jnp.where(seen, rate[None, None], 0), 2)
-        return Pseudocosts(total, self.count + jnp.sum(seen, 2, dtype=total.dtype))
+        rate = jnp.where(counts, jnp.maximum(rise, 0) / jnp.maximum(abs(move), _SHORTEST_MOVE), 0)
+        columns = jnp.where(jnp.stack([counts & (move < 0), counts & (move > 0)]), column[None], -1)
+        seen = (np.arange(self.total.shape[1])[None, :, None] == columns[:, None]).astype(
+            rate.dtype
+        )
+        total = self.total + jnp.sum(seen * rate[None, None], 2, keepdims=True)
+        return Pseudocosts(total, self.count + jnp.sum(seen, 2, keepdims=True))
 
     def scores(self, x: Array) -> Array:
         """The product rule of Achterberg (2007) for each entry of (n, lanes) fractional points."""
-        mean = (jnp.sum(self.total) + 1e-12) / (jnp.sum(self.count) + 1e-12)
-        # An untried direction is taken to be dear, so that it gets tried.
-        rate = (self.total + 0.2 * mean) / (self.count + 0.1) / mean
+        mean = jnp.sum(self.total) / jnp.sum(self.count)
+        relative = self.total * jnp.where(mean > 0, 1 / mean, 0)
+        down, up = (relative + _PRIOR_COUNT * _PRIOR_RATE) / (self.count + _PRIOR_COUNT)
         share = x - jnp.floor(x)
-        down, up = rate[0][:, None] * share, rate[1][:, None] * (1 - share)
-        return (down + 1e-4) * (up + 1e-4)
+        return (down * share + _LEAST_GAIN) * (up * (1 - share) + _LEAST_GAIN)

@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxminlp as jm
 from jaxminlp._methods.base import Method
-from jaxminlp._methods.record import Report
 from jaxminlp._methods.search import Progress
+from jaxminlp._methods.steps import Report
 from jaxminlp._model.ranking import best_index, better, worst_score
 
 WALKERS = 16

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxminlp._methods.hybrid.genome import genome_of
 from numpy.testing import assert_allclose
 
 import jaxminlp as jm
-from jaxminlp._methods.hybrid.genome import genome_of
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve.model import analyse
 

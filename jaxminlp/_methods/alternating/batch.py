@@ -11,7 +11,7 @@ from jaxminlp._methods.alternating import tuning
 from jaxminlp._methods.alternating.lane import Lane, Start
 from jaxminlp._methods.alternating.tuning import Options
 from jaxminlp._methods.population import Best
-from jaxminlp._methods.record import Report
+from jaxminlp._methods.steps import Report
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._nlp import augmented_solver as solvers

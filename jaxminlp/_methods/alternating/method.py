@@ -16,8 +16,8 @@ from jaxminlp._methods.alternating.batch import Batch
 from jaxminlp._methods.alternating.partition import blocks_of
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.population import take
-from jaxminlp._methods.record import Report
 from jaxminlp._methods.search import key_of, seed_words
+from jaxminlp._methods.steps import Report
 from jaxminlp._model.arrays import Array, under_transformation
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten

@@ -14,7 +14,7 @@ from jaxminlp._methods.annealing import tuning
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.depth_first import Node
 from jaxminlp._methods.population import Best, distinct_best
-from jaxminlp._methods.record import Report
+from jaxminlp._methods.steps import Report
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._tree.branching import fractionality

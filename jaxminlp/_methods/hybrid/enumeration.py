@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._methods.hybrid.genome import Genome
-from jaxminlp._methods.hybrid.points import SearchModel
-from jaxminlp._methods.hybrid.stage import Findings, Known
+from jaxminlp._methods.hybrid.stage import PointModel, Shared
+from jaxminlp._methods.steps import Report
 from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._presolve.genome import Genome
 from jaxminlp._presolve.space import Space
 
 
 def _radices(space: Space, genome: Genome) -> Array:
     lower, upper = genome.bounds(space)
-    xp = namespace(lower, upper)
-    return xp.where(space.discrete | (lower == upper), upper - lower + 1, np.inf)
+    return namespace(lower).where(space.discrete | (lower == upper), upper - lower + 1, np.inf)
 
 
 def point_count(space: Space, genome: Genome) -> float:
@@ -30,23 +29,27 @@ class Enumeration:
 
     lanes: int
 
-    def start(self, model: SearchModel, known: Known) -> Array:
-        return jnp.zeros((), known.seeds.dtype)
+    def start(self, n: int, m: int, dtype: np.dtype) -> Array:
+        return np.zeros((), dtype)
 
-    def step(
-        self, model: SearchModel, state: Array, known: Known, key: Array
-    ) -> tuple[Array, Findings]:
+    def advance(
+        self, model: PointModel, state: Array, shared: Shared, key: Array
+    ) -> tuple[Array, Report]:
         space, genome = model.space, model.genome
         radices = _radices(space, genome)
         strides = jnp.cumprod(radices, 0)
-        total = strides[-1, 0]
-        numbers = state + jnp.arange(self.lanes, dtype=state.dtype)
+        numbers, total = state + jnp.arange(self.lanes, dtype=state.dtype), strides[-1, 0]
         # The half keeps a quotient that should be whole from rounding down.
         below, above = (jnp.floor((numbers[None] + 0.5) / s) for s in (strides / radices, strides))
         genes = genome.bounds(space)[0] + below - above * radices
         x, fun, residuals = model.evaluate(genome.decode(space, genes))
-        scores, is_point = space.score(fun, residuals), numbers < total
-        findings = Findings(
-            x, scores, is_point, jnp.sum(is_point), model.cost, state + self.lanes >= total
+        is_point, finished = numbers < total, state + self.lanes >= total
+        return state + self.lanes, shared.report(
+            x,
+            space.score(fun, residuals),
+            is_point,
+            evaluations=jnp.sum(is_point),
+            finished=finished,
+            work=model.work,
+            bound=jnp.where(finished, jnp.inf, -jnp.inf),
         )
-        return state + self.lanes, findings

@@ -10,18 +10,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxminlp._methods import draws, variation
-from jaxminlp._methods.hybrid.points import SearchModel
-from jaxminlp._methods.hybrid.stage import Findings, Known, lane_draws, sample, scale_of
+from jaxminlp._methods.hybrid import tuning
+from jaxminlp._methods.hybrid.stage import PointModel, Shared, lane_draws, large_move, sample
+from jaxminlp._methods.steps import Report, repeated
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score, best_index, better
+from jaxminlp._presolve.space import Space
 
-_PARENTS = 4
 
-
-class PopulationState(NamedTuple):
-    x: Array
+class Families(NamedTuple):
+    x: Array  # NaN where a family has yet to be drawn
     scores: Score
     allowance: Array
     age: Array  # steps since the start
@@ -31,80 +32,80 @@ class PopulationState(NamedTuple):
 @dataclass(frozen=True)
 class Population:
     lanes: int
-    generations: int = 16  # in one step
+    generations: int  # in one step
 
-    def start(self, model: SearchModel, known: Known) -> PopulationState:
-        unranked = jnp.full(self.lanes, jnp.inf, known.seeds.dtype)
-        zero = jnp.zeros((), known.seeds.dtype)
-        return PopulationState(known.seeds, Score(unranked, unranked), zero + 1, zero, zero)
+    def start(self, n: int, m: int, dtype: np.dtype) -> Families:
+        unranked, zero = np.full(self.lanes, np.inf, dtype), np.zeros((), dtype)
+        x = np.full((n, self.lanes), np.nan, dtype)
+        return Families(x, Score(unranked, unranked), np.ones((), dtype), zero, zero)
 
-    def step(
-        self, model: SearchModel, state: PopulationState, known: Known, key: Array
-    ) -> tuple[PopulationState, Findings]:
+    def advance(
+        self, model: PointModel, state: Families, shared: Shared, key: Array
+    ) -> tuple[Families, Report]:
         random = sample(model.space, draws.derive(key, 0), self.lanes)
-        first = state._replace(x=jnp.where(jnp.isnan(state.x), random, state.x))
+        unseeded = [(0, 0), (0, self.lanes - shared.seeds.shape[1])]
+        seeds = jnp.pad(shared.seeds, unseeded, constant_values=np.nan)
+        new = jnp.where((shared.best.steps == 0) & (seeds == seeds), seeds, random)
         is_undefined = state.scores.excess == jnp.inf
-        first = first._replace(x=jnp.where((is_undefined & (state.age > 0))[None], random, first.x))
+        first = state._replace(x=jnp.where(is_undefined[None], new, state.x))
 
-        def generation(i: Array, carry: tuple[PopulationState, Array, Score]) -> tuple:
+        def generation(i: Array, carry: tuple[Families, Array, Score]) -> tuple:
             state, best, best_scores = carry
-            children = _children(model, state, draws.derive(key, i + 1))
-            x, fun, residuals = model.evaluate(
-                jnp.where((i == 0) & is_undefined, state.x, children)
-            )
+            children = _children(model.space, state, draws.derive(key, i + 1))
+            children = jnp.where(((i == 0) & is_undefined)[None], state.x, children)
+            x, fun, residuals = model.evaluate(children)
             scores = model.space.score(fun, residuals)
             survives = stored(~better(state.scores, scores, state.allowance))
             kept = select(survives, (x, scores), (state.x, state.scores))
             best = select(better(scores, best_scores), (x, scores), (best, best_scores))
             return state._replace(x=kept[0], scores=kept[1]), *best
 
-        carry = (first, first.x, first.scores)
-        last, best, scores = jax.lax.fori_loop(0, self.generations, generation, carry)
-        evaluations, work = self.generations * self.lanes, self.generations * 1.8 * model.cost
-        findings = Findings(best, scores, jnp.zeros(self.lanes, bool), evaluations, work, False)
-        return _aged(model, first, last), findings
+        last, best, scores = repeated(self.generations, generation, (first, first.x, first.scores))
+        costs = {
+            "evaluations": self.generations * self.lanes,
+            "work": self.generations * model.work,
+        }
+        report = shared.report(best, scores, np.False_, finished=False, **costs)
+        return _aged(model.space, first, last), report
 
 
-def _children(model: SearchModel, state: PopulationState, key: Array) -> Array:
-    space, x, scores = model.space, state.x, state.scores
-    lanes = x.shape[1]
-    lower, upper, discrete, categorical = (column[:, 0] for column in space[:4])
+def _children(space: Space, state: Families, key: Array) -> Array:
+    x, scores, lanes = state.x, state.scores, state.x.shape[1]
+    columns = (space.lower, space.upper, space.discrete, space.categorical)
+    lower, upper, discrete, categorical = (column[:, 0] for column in columns)
     kind, zoom, rate = lane_draws(key, 3, x)
     rivals, own = (jax.tree.map(lambda s, k=k: jnp.expand_dims(s, k), scores) for k in (1, 0))
     ranks = jnp.sum(better(rivals, own, state.allowance), 0)
     # Boxes follow the population's own spread, and now and then the whole domain.
-    spread = 2 * (jnp.max(x, 1) - jnp.min(x, 1)) + 1e-9 * (1 + abs(x[:, 0]))
-    radius = variation.rank_radius(ranks, lanes, spread, discrete)
-    far = scale_of(space, x) * stored(jnp.exp(-100 * zoom))[None]
-    radius = jnp.where((zoom < 0.2)[None], jnp.where(space.discrete, jnp.ceil(far), far), radius)
+    least = tuning.LEAST_SPREAD * (space.unit + abs(x[:, :1]))
+    spread = 2 * (jnp.max(x, 1, keepdims=True) - jnp.min(x, 1, keepdims=True)) + least
+    radius = variation.rank_radius(ranks, lanes, spread[:, 0], discrete)
+    far = large_move(space.upper - space.lower, x) * stored(jnp.exp(-tuning.FAR_DECAY * zoom))[None]
+    far = jnp.where(space.discrete, jnp.ceil(far), far)
+    radius = jnp.where((zoom < tuning.FAR)[None], far, radius)
     radius, keys = stored((radius, [draws.derive(key, i) for i in range(4)]))
     boxed = variation.box_child(keys[0], x, radius, lower, upper, discrete, categorical, rate**3)
-    picks = draws.below(keys[1], (_PARENTS, lanes), lanes)
-    picks = picks.at[0].set(
-        jnp.where(zoom < 0.3, jnp.argmin(ranks), jnp.arange(lanes)).astype(picks.dtype)
-    )
-    weights = variation.subspace_weights(keys[2], (_PARENTS, 1, lanes), x.dtype)
-    parents, weights = stored((jnp.stack([x[:, row] for row in stored(picks)]), weights))
+    father = jnp.where(zoom < tuning.LED, jnp.argmin(ranks), jnp.arange(lanes)).astype(np.int32)
+    picks = stored([father, *draws.below(keys[1], (tuning.PARENTS - 1, lanes), lanes)])
+    weights = variation.subspace_weights(keys[2], (tuning.PARENTS, 1, lanes), x.dtype)
+    parents, weights = stored((jnp.stack([x[:, pick] for pick in picks]), weights))
     mixed = variation.recombine(keys[3], parents, weights, lower, upper, categorical)
-    return space.project(jnp.where((kind < 0.5)[None], boxed, mixed[:, 0]))
+    return space.project(jnp.where((kind < tuning.BOXED)[None], boxed, mixed[:, 0]))
 
 
-def _aged(model: SearchModel, old: PopulationState, new: PopulationState) -> PopulationState:
+def _aged(space: Space, old: Families, new: Families) -> Families:
     before, after = (
         jax.tree.map(lambda s, p=p: s[best_index(p.scores)], p.scores) for p in (old, new)
     )
-    gains = (after.excess < 0.9 * before.excess) & ~before.feasible
-    gains |= after.fun < before.fun - 1e-8 * abs(after.fun) - 1e-12
-    excess = new.scores.excess
-    typical = jnp.exp(jnp.mean(jnp.log(jnp.clip(excess, 1, 1e12))))
-    allowance = jnp.maximum(jnp.where(new.age == 0, typical, new.allowance / 2), 1)
+    gains = (after.excess < tuning.LEADER_INFEASIBLE_GAIN * before.excess) & ~before.feasible
+    gains |= after.fun < before.fun - tuning.LEADER_GAIN * space.size_of(after.fun)
+    typical = jnp.exp(jnp.mean(jnp.log(jnp.clip(new.scores.excess, 1, tuning.LARGEST_ALLOWANCE))))
+    allowance = jnp.maximum(jnp.where(new.age == 0, typical, new.allowance * 0.5**0.5), 1)
     idle = jnp.where(gains | (allowance > 1), 0, new.idle + 1)
-    size = jnp.sum(model.space.lower < model.space.upper)
-    is_spent = (idle > 4 + size / 2) | (new.age > 100 + 30 * size)
-    return PopulationState(
-        x=jnp.where(is_spent, jnp.nan, new.x),
-        scores=jax.tree.map(lambda part: jnp.where(is_spent, jnp.inf, part), new.scores),
-        allowance=jnp.where(is_spent, 1, allowance),
-        age=jnp.where(is_spent, 0, new.age + 1),
-        idle=jnp.where(is_spent, 0, idle),
+    size = jnp.sum(space.lower < space.upper)
+    is_spent = idle > tuning.IDLE_STEPS + tuning.IDLE_PER_COLUMN * size
+    is_spent |= new.age > tuning.LIFE + tuning.LIFE_PER_COLUMN * size
+    aged = new._replace(allowance=allowance, age=new.age + 1, idle=idle)
+    return select(
+        is_spent, Population(len(new.scores.fun), 0).start(len(new.x), 0, idle.dtype), aged
     )

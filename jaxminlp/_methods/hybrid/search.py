@@ -1,23 +1,23 @@
-"""The hybrid as `solve` drives it: the host picks each stage, and compiles it on first use."""
+"""The hybrid as `solve` drives it: the host takes the turns, and checks what each one finds.
 
-import dataclasses
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+A tape may disagree with the user's function: it drops ``0 * NaN``, for one. A point on which they
+disagree is never adopted, voids any proof, and if it keeps happening the tapes are given up.
+"""
 
-import jax
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from jaxminlp._kernels.machine import default_lanes
-from jaxminlp._methods.hybrid import models
-from jaxminlp._methods.hybrid.enumeration import Enumeration
-from jaxminlp._methods.hybrid.incumbent import Incumbent
-from jaxminlp._methods.hybrid.population import Population
-from jaxminlp._methods.hybrid.shares import Shares
-from jaxminlp._methods.hybrid.stage import Known, Stage
-from jaxminlp._methods.hybrid.tree.stage import Tree
-from jaxminlp._methods.hybrid.tree.state import TreeModel
-from jaxminlp._methods.hybrid.turns import News, runner
-from jaxminlp._methods.hybrid.walk import Walk
+from jaxminlp._kernels import machine
+from jaxminlp._kernels.machine import Kernel, Machine
+from jaxminlp._methods.hybrid import plan, tuning
+from jaxminlp._methods.hybrid import policy as policies
+from jaxminlp._methods.hybrid.policy import Policy, StageName
+from jaxminlp._methods.hybrid.stage import Shared
+from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, proof_cutoff, seeds_of
 from jaxminlp._methods.search import (
     Allowance,
     Pace,
@@ -27,244 +27,208 @@ from jaxminlp._methods.search import (
     seed_words,
     to_arrays,
 )
-from jaxminlp._model.arrays import resident
-from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import Score, best_index
-from jaxminlp._presolve.model import analyse
-from jaxminlp._tree.propagation import presolve
+from jaxminlp._methods.steps import Record, record_at
+from jaxminlp._model.ranking import Score, better
+from jaxminlp._presolve.model import presolved
+from jaxminlp._presolve.scaling import scales_of
+from jaxminlp._presolve.space import padded
+from jaxminlp._tree.propagation import Box, tighten_root
 
-ENUMERATION, TREE, WALK, POPULATION = range(4)
-_QUICK, _WORTH_WAITING, _WORTH_STARTING = 1e4, 4e6, 3e7  # microseconds to enumerate
-_CLEAR_MISS = 1e3  # tolerances
-_BLAME = 3e4  # microseconds
 
-# Executables that hold no model, so that every problem of a size class finds them here.
-_SHARED: dict[Any, Any] = {}
+class _HostState(NamedTuple):
+    best: Record
+    seeds: np.ndarray
+    policy: Policy
+    mismatches: np.ndarray  # between the tapes and the user's function
+    gross_mismatches: np.ndarray  # too large to be rounding
+
+
+@dataclass(frozen=True)
+class _Presolve:
+    """Implements `Kernel`."""
+
+    def __call__(self, model: Any, state: None, inputs: None) -> tuple[None, Box]:
+        return None, tighten_root(*model)
 
 
 class HybridSearch:
     """Implements `Search`."""
 
     def __init__(self, setting: Setting, lanes: int | None, convex: bool) -> None:
-        self._setting, self._convex = setting, convex
-        self._given_lanes, self._lanes = lanes, lanes or default_lanes()
-        self._incumbent = Incumbent(setting)
-        self._evaluations = 0.0
+        self._setting, self._lanes, self._convex = setting, lanes, convex
+        flat, x, score = setting.flat, setting.best, setting.best_score
+
+        def objective(points: np.ndarray) -> np.ndarray:
+            return np.array([setting.check(point).score.fun for point in points])
+
+        self._scales = scales_of(flat, x, score.fun, objective)
         with setting.clock.compiling():
-            is_opaque = models.is_better_enumerated_whole(setting.flat)
-        self._prepare(is_opaque)
+            is_opaque = plan.is_better_enumerated_whole(flat)
+        self._presolve(record_at(x.astype(flat.dtype), score), is_opaque)
 
-    def _prepare(self, opaque: bool) -> None:
-        flat, lanes, self._is_opaque = self._setting.flat, self._lanes, opaque
-        with self._setting.clock.compiling():
-            self._analysis = analysis = analyse(flat, by_class=True, opaque=opaque)
-            propagator, genome = analysis.propagator(flat), models.genome(analysis)
-            evaluation_cost = analysis.evaluation_cost() * lanes / 64
-        self._executables: dict[Hashable, Callable[..., Any]] = {}
-        declared = analysis.space(flat)
-        found = self._call("presolve", presolve, declared, propagator)
-        lower, upper, is_empty = map(np.asarray, found)
-        self._space = space = declared._replace(lower=lower, upper=upper)
-        self._is_empty = bool(is_empty) or bool(flat.is_empty)
-        count = models.enumeration_size(analysis, space)
-        if not models.is_presolve_exact(analysis, flat):
-            count = np.inf
-        self._enumeration_work = (
-            count / lanes * evaluation_cost if count < 2**23 or flat.dtype == np.float64 else np.inf
+    def _presolve(self, best: Record, opaque: bool) -> None:
+        """Start afresh from an incumbent."""
+        flat, clock, self._is_opaque = self._setting.flat, self._setting.clock, opaque
+        with clock.compiling():
+            self._model = model = presolved(flat, by_class=True, opaque=opaque)
+            self._stages, propagator = plan.host_stages(model, self._lanes), model.propagator(flat)
+        space, self._is_empty = model.space(flat, self._scales), bool(flat.is_empty)
+        if propagator.tape is not None:
+            root = self._machine(_Presolve(), (space, propagator), None, None)(None)
+            space = space._replace(lower=root.lower, upper=root.upper)
+            self._is_empty |= bool(root.is_empty)
+        with clock.compiling():
+            is_exact = plan.is_presolve_exact(model, flat)
+            points = plan.enumeration_size(model, space) if is_exact else np.inf
+            self._space, self._traits = (
+                space,
+                plan.traits_of(model, flat, space, self._convex, points),
+            )
+        self._machines: dict[StageName, Machine] = {}
+        self._paces = {name: Pace() for name in StageName}
+        self._keys = [seed_words(self._setting.seed, name) for name in StageName]
+        self._state = _HostState(
+            best._replace(x=padded(best.x[: flat.size], model.n)),
+            self._seeds(self._setting.starts),
+            policies.first_policy(self._traits, np.dtype(float)),
+            *np.zeros(2),
         )
-        self._stages: list[Stage] = [
-            Enumeration(lanes),
-            Tree(
-                lanes, slots=lanes * (16 if analysis.n <= 16 else 64 if analysis.n <= 1024 else 8)
-            ),
-            Walk(lanes),
-            Population(lanes),
-        ]
-        self._models: list[Any] = [None] * 4
-        self._states: list[Any] = [None] * 4
-        self._steps, self._paces = np.zeros(4), [Pace() for _ in range(4)]
-        self._seeds = models.seeds_of(self._setting.starts, analysis.n, lanes)
-        is_free = (space.lower < space.upper)[:, 0]
-        lower, upper = genome.bounds(space)
-        real_share = np.sum((lower < upper) & ~space.discrete) / max(np.sum(lower < upper), 1)
-        patience = 2e5 + 1.5e4 * is_free.sum() + 3e3 * evaluation_cost
-        self._shares = Shares(self._priors(real_share), patience)
 
-    def _priors(self, real_share: float) -> np.ndarray:
-        """How much of the work each stage gets before anything is known but the structure."""
-        analysis = self._analysis
-        if self._enumeration_work <= _QUICK:
-            return np.array([1.0, 0, 0, 0])
-        enumeration = (self._enumeration_work <= _WORTH_STARTING) * 0.5
-        if self._convex:
-            return np.array([0, 1, 0.05, 0.05])
-        if real_share == 0:
-            return np.array([enumeration, 0.95, 1, 0.08])
-        if len(analysis.sides.row) == 0 or analysis.structure is None:
-            return np.array([0, 1, 0.7, 0.5])
-        return np.array([0, 1, 0.5 if real_share < 0.1 else 0.07, 0.04])
+    def _seeds(self, points: np.ndarray) -> np.ndarray:
+        return seeds_of(points, self._model.n, self._stages[StageName.TREE].lanes)
 
-    def _call(self, name: Hashable, function: Callable[..., Any], *args: Any) -> Any:
-        if name not in self._executables:
-            holds_model = any(map(_is_flat, jax.tree.leaves(args, _is_flat)))
-            cache = self._setting.flat.trace.executables if holds_model else _SHARED
-            self._executables[name] = self._setting.clock.executable(cache, name, function, *args)
-        return self._executables[name](*args)
+    def _machine(self, kernel: Kernel, *arrays: Any) -> Machine:
+        flat, lanes = self._setting.flat, self._stages[StageName.POPULATION].lanes
+        kind = machine.Interpreted if machine.interprets(flat.dtype, lanes) else machine.Compiled
+        return kind(self._setting.clock, flat.trace.executables, kernel, *arrays)
 
-    def _known(self, stage: Stage, cutoff: float = -np.inf) -> Known:
-        seeds = self._seeds[:, : stage.lanes]
-        return models.known_at(self._incumbent.x, self._incumbent.score, seeds, cutoff)
-
-    def _ready(self, index: int) -> None:
-        """Build a stage's model and first state, unless that has been done."""
-        if self._states[index] is not None:
-            return
-        parts = (self._analysis, self._setting.flat, self._space, self._stages[index])
+    def _start_stage(self, name: StageName, order: Order, state: Any = None) -> None:
+        stage, model, flat = self._stages[name], self._model, self._setting.flat
         with self._setting.clock.compiling():
-            model = self._sized_tree() if index == TREE else models.search_model(*parts)
-        stage = self._stages[index]
-        self._models[index] = jax.tree.map(resident, model)
-        start = self._call(("start", stage), stage.start, self._models[index], self._known(stage))
-        self._states[index] = start
+            model.prepare(with_derivatives=name == StageName.TREE)
+        arrays = plan.stage_model(name, stage, model, flat, self._space, self._convex)
+        state = stage.start(model.n, model.m, flat.dtype) if state is None else state
+        self._machines[name] = self._machine(Turn(stage, pauses=True), arrays, state, order)
 
-    def _sized_tree(self) -> TreeModel:
-        """The tree's model. Its cost, known only now, sets the tree's width and our patience."""
-        analysis, tree = self._analysis, self._stages[TREE]
-        assert isinstance(tree, Tree)
-        width = 1.0 if self._given_lanes else models.tree_width(analysis)
-        self._stages[TREE] = dataclasses.replace(tree, lanes=int(width * self._lanes))
-        self._shares.patience += 600 * analysis.iteration_cost()
-        in_tree = 0.9 if self._convex else 0.45
-        return models.tree_model(analysis, self._setting.flat, self._space, in_tree, width)
+    def _order(self, name: StageName, cutoff: float, steps: float, evaluations: float) -> Order:
+        best, seeds, policy, *_ = self._state
+        number = self._setting.flat.dtype.type
+        best = policies.record_for(policy, name, best)
+        # In float32 a short turn may round to nothing, yet each must take a step.
+        work = max(number(policy.turn_end), np.nextafter(number(best.work), number(np.inf)))
+        evaluations = max(number(evaluations), np.nextafter(best.evaluations, number(np.inf)))
+        shared = Shared(best._replace(work=number(best.work)), seeds, number(cutoff))
+        return Order(shared, self._keys[name], work, np.uint32(best.steps + steps), evaluations)
 
     def advance(self, allowance: Allowance) -> Progress:
-        if self._is_empty and self._incumbent.value < np.inf and not self._is_opaque:
-            self._prepare(opaque=True)
-        if self._is_settled():
-            return self._proved([], [], self._incumbent.value)
-        index, turn_end = self._shares.turn()
-        self._ready(index)
-        stage, clock, steps = self._stages[index], self._setting.clock, self._steps[index]
-        last_step = steps + self._paces[index].steps(allowance.seconds)
-        span = [
-            [steps, self._evaluations, self._shares.spent[index]],
-            [last_step, allowance.evaluations, turn_end],
-        ]
-        known = self._known(stage, allowance.cutoff if self._setting.wants_optima else -np.inf)
-        args = (
-            self._models[index],
-            self._states[index],
-            known,
-            seed_words(self._setting.seed, index),
-        )
-        began = clock.search_seconds
-        self._states[index], news = self._call(stage, runner(stage), *args, np.array(span))
-        news = News(*map(np.asarray, news))
-        self._paces[index].observe(int(news.summary[0] - steps), clock.search_seconds - began)
-        progress = self._digest(index, news, float(known.cutoff))
+        setting, is_feasible = self._setting, self._state.best.score.feasible
+        if self._is_empty and is_feasible and not self._is_opaque:
+            self._presolve(self._state.best, opaque=True)
+        structure = self._model.structure
+        if (
+            is_feasible
+            and structure
+            and not structure.objective.columns
+            and not setting.wants_optima
+        ):
+            return self._progress(exhausted=True, bound=float(self._state.best.score.fun))
+
+        policy = policies.with_turn(self._state.policy, tuning.LONGEST_TURN)
+        self._state, name = self._state._replace(policy=policy), StageName(int(policy.stage))
+        cutoff = allowance.cutoff if setting.wants_optima else -np.inf
+        steps = self._paces[name].steps(allowance.seconds)
+        order = self._order(name, cutoff, steps, allowance.evaluations)
+        if name not in self._machines:
+            self._start_stage(name, order)
+        began = setting.clock.search_seconds
+        shared, points = self._machines[name](order)
+        taken = int(shared.best.steps - order.shared.best.steps)
+        self._paces[name].observe(taken, setting.clock.search_seconds - began)
+
+        optima = list(points[: setting.flat.size, ~np.isnan(points[0])].T)
+        old, claimed = self._state.best, shared.best
+        best = claimed._replace(x=old.x, score=old.score)
+        self._state = self._state._replace(best=best)
+        is_better = better(claimed.score, old.score) and self._offer(claimed.x, claimed.score)
+        best = self._state.best
+        charged = best._replace(work=best.work + tuning.OPTIMUM_WORK * len(optima))
+        policy = policies.after_steps(policy, name, self._space, charged, np.float64(cutoff))
+        seeds = shared.seeds if policy.is_between_turns else self._state.seeds
+        self._state = self._state._replace(policy=policy, seeds=seeds)
+        improvements = [(best.x[: setting.flat.size], float(best.evaluations))] * bool(is_better)
+        return self._verdict(name, allowance)._replace(improvements=improvements, optima=optima)
+
+    def _offer(self, x: np.ndarray, claimed: Score | None = None) -> bool:
+        """Adopt a point if it is truly better; say whether it was."""
+        flat, state = self._setting.flat, self._state
+        checked = self._setting.check(x[: flat.size])
+        true, closeness = checked.score, math.sqrt(np.finfo(flat.dtype).eps)
+        claimed, noise = claimed or true, closeness * float(self._scales.objective)
+        agrees = math.isclose(true.fun, claimed.fun, rel_tol=closeness, abs_tol=noise)
+        agrees &= math.isclose(true.excess, claimed.excess, rel_tol=1e-3, abs_tol=1)
+        if agrees and true.feasible == claimed.feasible:
+            # The tape's own value is kept, or it would find the same point better again.
+            true = claimed
+        elif claimed.feasible:
+            gross = state.gross_mismatches + (true.excess > tuning.GROSS_MISMATCH)
+            self._state = state._replace(mismatches=state.mismatches + 1, gross_mismatches=gross)
+        if not better(true, state.best.score):
+            return False
+        x, score = padded(checked.x.astype(flat.dtype), self._model.n), map(flat.dtype.type, true)
+        self._state = self._state._replace(best=state.best._replace(x=x, score=Score(*score)))
+        return True
+
+    def _verdict(self, name: StageName, allowance: Allowance) -> Progress:
+        """What a turn has proved, or else whether the search has stalled."""
+        best, _, policy, mismatches, gross_mismatches = self._state
+        if gross_mismatches > tuning.MISMATCHES and not self._is_opaque:
+            self._presolve(best, opaque=True)
+            return self._progress()
         # When presolve has ruled out every point, a short search still finds the rows to blame.
-        is_over = self._shares.total > _BLAME or self._evaluations >= allowance.evaluations
-        if self._is_empty and is_over and self._incumbent.value == np.inf:
-            return progress._replace(exhausted=True, bound=np.inf)
-        return progress
-
-    def _digest(self, index: int, news: News, cutoff: float) -> Progress:
-        shares, incumbent, size = self._shares, self._incumbent, self._setting.flat.size
-        *tally, saw_feasible, finished, bound = news.summary.tolist()
-        self._steps[index], self._evaluations, shares.spent[index] = tally
-        shares.found_feasible[index] = max(shares.found_feasible[index], saw_feasible)
-        points, scores = news.points[:size].T, Score(*news.points[-3:-1])
-        optima = list(points[news.points[-1] > 0])
-        shares.spent[index] += 200 * len(optima)
-        lane = best_index(scores)
-        improved = incumbent.offer(points[lane], Score(scores.fun[lane], scores.excess[lane]))
-        improvements = [(points[lane], self._evaluations)] * improved
-        if incumbent.takes_gain(cutoff):
-            shares.gained_at[index] = shares.total
-        if index == POPULATION and shares.is_between_turns:
-            self._seeds = news.points[:-3].astype(self._seeds.dtype)
-        if incumbent.is_misled and not self._is_opaque:
-            incumbent.forgive()
-            self._prepare(opaque=True)
-            return Progress(self._evaluations, improvements, optima)
-
-        proves = self._may_prove(index)
-        if proves and finished and (index == ENUMERATION or bound >= incumbent.cutoff):
-            bound = incumbent.value if index == ENUMERATION else incumbent.cutoff
-            return self._proved(improvements, optima, bound)
-        if finished and index == ENUMERATION:
-            self._enumeration_work = np.inf
-            shares.prior = np.array([0, 1, 1, 0.1])
-            shares.clock[0] = -1
-        bound = min(bound, incumbent.value) if proves else -np.inf
-        return Progress(self._evaluations, improvements, optima, self._stalls(), False, bound)
-
-    def _may_prove(self, index: int) -> bool:
-        analysis, incumbent = self._analysis, self._incumbent
+        has_blamed = policy.total > tuning.BLAME_WORK or best.evaluations >= allowance.evaluations
+        if self._is_empty and has_blamed and not best.score.feasible:
+            return self._progress(exhausted=True, bound=np.inf)
         # Real variables are only ever put exactly on their rows, so a near miss settles nothing.
-        is_near_miss = 1 < incumbent.score.excess < _CLEAR_MISS
-        if not incumbent.is_trusted or (is_near_miss and not analysis.layout.discrete.all()):
-            return False
-        is_convex = self._convex and not models.is_loose(self._setting.flat)
-        return index == ENUMERATION or (index == TREE and is_convex)
+        is_near_miss = 1 < best.score.excess < tuning.CLEAR_MISS
+        is_trusted = not mismatches and (self._model.layout.discrete.all() or not is_near_miss)
+        bound = -np.inf
+        if is_trusted and name == StageName.ENUMERATION:
+            bound = min(best.bound, best.score.fun if best.score.feasible else np.inf)
+        if is_trusted and name == StageName.TREE and not plan.is_loose(self._setting.flat):
+            bound = min(best.bound, proof_cutoff(self._space, best))
+        if is_proved(self._space, best._replace(bound=bound)):
+            return self._progress(exhausted=True, bound=float(bound))
+        if best.finished and name == StageName.ENUMERATION:
+            policy = policies.without_enumeration(policy)
+        policy, stalled = policies.check_stall(policy, self._traits)
+        self._state = self._state._replace(policy=policy)
+        return self._progress(stalled=bool(stalled), bound=float(bound))
 
-    def _is_settled(self) -> bool:
-        """With a constant objective, any feasible point is optimal."""
-        structure = self._analysis.structure
-        is_constant = structure is not None and not structure.objective.columns
-        return is_constant and self._incumbent.value < np.inf and not self._setting.wants_optima
-
-    def _proved(self, improvements: Any, optima: Any, bound: float) -> Progress:
-        return Progress(self._evaluations, improvements, optima, exhausted=True, bound=bound)
-
-    def _stalls(self) -> bool:
-        proof_is_near = self._enumeration_work <= _WORTH_WAITING
-        if proof_is_near and self._shares.total < 8 * _WORTH_WAITING:
-            self._shares.prior[ENUMERATION] *= 1 + 9 * self._shares.stalls(0.3)
-            return False
-        return self._shares.stalls(5 if self._convex or self._incumbent.value == np.inf else 1)
+    def _progress(self, **verdict: Any) -> Progress:
+        return Progress(float(self._state.best.evaluations), **verdict)
 
     def adopt(self, points: np.ndarray) -> None:
-        self._seeds = models.seeds_of(points, self._analysis.n, self._lanes)
+        self._state = self._state._replace(seeds=self._seeds(points))
         for point in points[:1]:
-            self._incumbent.offer(point)
+            self._offer(point)
 
     def unreported_optima(self) -> Sequence[np.ndarray]:
         return ()
 
-    def _host_state(self) -> list[np.ndarray]:
-        totals = np.array([self._evaluations, self._enumeration_work])
-        shares = self._shares
-        return [
-            totals,
-            self._steps,
-            self._seeds,
-            shares.prior,
-            *shares.arrays,
-            *self._incumbent.arrays,
-        ]
-
     def snapshot(self) -> dict[str, np.ndarray]:
-        arrays = to_arrays(self._host_state(), "host") | {"opaque": np.array(self._is_opaque)}
-        for index, state in enumerate(self._states):
-            arrays |= to_arrays(state, f"stage{index}.")
-        return {name: array.copy() for name, array in arrays.items()}
+        arrays = to_arrays(self._state, "hybrid") | {"opaque": np.array(self._is_opaque)}
+        for name, running in self._machines.items():
+            arrays |= to_arrays(running.state, f"{name.name}.")
+        return arrays
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        restored = HybridSearch(self._setting, self._given_lanes, self._convex)
+        restored = HybridSearch(self._setting, self._lanes, self._convex)
         if arrays.get("opaque"):
-            restored._prepare(opaque=True)
-        saved = from_arrays(restored._host_state(), arrays, "host")
-        for place, values in zip(restored._host_state(), saved, strict=True):
-            place[...] = values
-        restored._evaluations, restored._enumeration_work = saved[0].tolist()
-        for index in range(4):
-            if f"stage{index}.0" in arrays:
-                restored._ready(index)
-                state = from_arrays(restored._states[index], arrays, f"stage{index}.")
-                restored._states[index] = jax.tree.map(jax.numpy.array, state)
+            restored._presolve(restored._state.best, opaque=True)
+        restored._state = from_arrays(restored._state, arrays, "hybrid")
+        for name, stage in zip(StageName, restored._stages, strict=True):
+            if f"{name.name}.0" in arrays:
+                like = stage.start(restored._model.n, restored._model.m, self._setting.flat.dtype)
+                state = from_arrays(like, arrays, f"{name.name}.")
+                restored._start_stage(name, restored._order(name, 0, 0, 0), state)
         vars(self).update(vars(restored))
-
-
-def _is_flat(node: Any) -> bool:
-    return isinstance(node, Flat)

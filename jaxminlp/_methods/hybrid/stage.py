@@ -1,52 +1,54 @@
-"""What the hybrid's stages have in common: their inputs, their findings and their samples."""
+"""What the hybrid's stages have in common: what they know, what they find, and random points."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws
+from jaxminlp._methods.hybrid import tuning
+from jaxminlp._methods.steps import Record, Report
 from jaxminlp._model.arrays import Array, stored
 from jaxminlp._model.ranking import Score, best_index
+from jaxminlp._presolve.genome import Genome
+from jaxminlp._presolve.oracle import Evaluator
 from jaxminlp._presolve.space import Space
 
 
-class Known(NamedTuple):
+class Shared(NamedTuple):
     """What the stages tell each other. Points are padded, and in index coordinates."""
 
-    best: Array  # (n,)
-    score: Score
+    best: Record
     seeds: Array  # (n, lanes) points worth starting from; NaN where nothing is known
     cutoff: Array  # when several optima are wanted, the objective to beat; else -inf
 
-
-class Findings(NamedTuple):
-    """The outcome of one step of a stage."""
-
-    x: Array  # (n, lanes)
-    scores: Score  # infinite for a lane with nothing to show
-    is_optimum: Array  # (lanes,)
-    evaluations: Array
-    work: Array  # estimated microseconds on one core
-    finished: Array  # the stage has searched everything that it can
-
-    def best(self) -> tuple[Array, Score]:
-        lane = best_index(self.scores)
-        return self.x[:, lane], jax.tree.map(lambda part: part[lane], self.scores)
+    def report(self, x: Array, scores: Score, is_optimum: Array, **more: Array) -> Report:
+        """The report of a step whose lanes end at (n, lanes) points."""
+        lane = best_index(scores)
+        is_wanted = is_optimum & scores.feasible & (scores.fun < self.cutoff)
+        score = jax.tree.map(lambda part: part[lane], scores)
+        return Report(x[:, lane], score, optima=jnp.where(is_wanted[None], x, jnp.nan), **more)
 
 
-class Stage(Protocol):
-    """Hashable static sizes, with pure functions over a ``model`` of arrays and tapes."""
+class PointModel(NamedTuple):
+    """The model of the stages that use no derivatives."""
 
-    @property
-    def lanes(self) -> int: ...
+    space: Space
+    evaluator: Evaluator
+    genome: Genome
+    choices: Array  # (n,) the columns, with the genes that can move first
+    work: Array  # of evaluating a batch, and of what the stage does with it
 
-    def __hash__(self) -> int: ...
-
-    def start(self, model: Any, known: Known) -> Any: ...
-
-    def step(self, model: Any, state: Any, known: Known, key: Array) -> tuple[Any, Findings]: ...
+    def evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """The points with their eliminated columns filled in, their objective and residuals."""
+        space = self.space
+        lower, upper = space.natural(space.lower), space.natural(space.upper)
+        done, fun, residuals = self.evaluator.evaluate(space.natural(x), lower, upper)
+        is_plain = (space.offset == 0) & (space.spacing == 1)
+        if space.table is not None:
+            is_plain &= jnp.isnan(space.table[:, :1])
+        return jnp.where(is_plain, done, x), fun, residuals
 
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
@@ -62,26 +64,25 @@ def sample(space: Space, key: Array, lanes: int) -> Array:
     """(n, lanes) random points of the domain.
 
     A wide range may hide its optimum at any scale, so each lane draws how far it reaches from
-    the origin. Half of the lanes take finite bounds at their word. Good points are often sparse,
-    so in a quarter of the lanes many counts are zero.
+    the origin.
     """
-    dtype = space.lower.dtype
+    dtype, width = space.lower.dtype, space.upper - space.lower
     unit = uniform(key, (len(space.lower) + 3, lanes), dtype)
+    reach, literal, sparsity, place = unit[:1], unit[1:2], unit[2:3], unit[3:]
     anchor = jnp.clip(0, space.lower, space.upper)
-    span = (
-        jnp.maximum(1, abs(anchor)) * stored(3 + (1 / unit[0] - 1) ** 3 + 30 * unit[0] ** 4)[None]
-    )
-    width = space.upper - space.lower
-    is_literal = (width <= 1e3) | ((width < 1e15) & (unit[1] < 0.5)[None])
-    low = jnp.where(is_literal, space.lower, jnp.maximum(space.lower, anchor - span))
-    high = jnp.where(is_literal, space.upper, jnp.minimum(space.upper, anchor + span))
+    spans = stored(tuning.LEAST_SPAN + (1 / reach - 1) ** 3 + tuning.COMMON_SPAN * reach**4)
+    span = jnp.maximum(1, abs(anchor)) * spans
+    is_whole_range = width <= jnp.where(literal < 0.5, tuning.WIDEST_RANGE, tuning.NARROW_RANGE)
+    low = jnp.where(is_whole_range, space.lower, jnp.maximum(space.lower, anchor - span))
+    high = jnp.where(is_whole_range, space.upper, jnp.minimum(space.upper, anchor + span))
     half = jnp.where(space.discrete, 0.5, 0).astype(dtype)
-    density = jnp.where(space.discrete & (space.lower == 0), jnp.minimum(4 * unit[2:3], 1) ** 2, 1)
-    share = jnp.where(unit[3:] < density, unit[3:] / density, 0)
-    return stored(space.project(low - half + share * (high - low + 2 * half)))
+    thinning = jnp.maximum(tuning.SPARSE_LANES / sparsity, 1) ** 2
+    place *= jnp.where(space.discrete & (space.lower == 0), thinning, 1)
+    x = low - half + jnp.where(place < 1, place, 0) * (high - low + 2 * half)
+    return stored(space.project(x))
 
 
-def scale_of(space: Space, x: Array) -> Array:
+def large_move(width: Array, x: Array) -> Array:
     """The length of a large move in each column."""
-    width = space.upper - space.lower
-    return jnp.where(width <= 1e3, width, jnp.minimum(width, 10 + 4 * abs(x)))
+    relative = tuning.LEAST_LARGE_MOVE + tuning.LARGE_MOVE_PER_SIZE * abs(x)
+    return jnp.where(width <= tuning.NARROW_RANGE, width, jnp.minimum(width, relative))

@@ -16,7 +16,7 @@ from jaxminlp._methods.lineup import repair, tuning
 from jaxminlp._methods.lineup.contest import Fathers, children_of, contest, scout
 from jaxminlp._methods.lineup.mesh import checked_mesh, first_families, mesh_counts
 from jaxminlp._methods.population import ALLOWANCE, REACH, Best, distinct_best
-from jaxminlp._methods.record import Report
+from jaxminlp._methods.steps import Report
 from jaxminlp._methods.variation import rank_radius
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat

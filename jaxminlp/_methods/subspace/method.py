@@ -14,7 +14,7 @@ from jaxminlp._methods import draws, population, tiling
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.fields import Checked, count, number, option
 from jaxminlp._methods.population import Best, Scales
-from jaxminlp._methods.record import Report
+from jaxminlp._methods.steps import Report
 from jaxminlp._methods.subspace import sampling, tuning
 from jaxminlp._methods.subspace.islands import Fitness, Shape, extremes, fitness_of, replaced
 from jaxminlp._model.arrays import Array, select

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jaxminlp._model.arrays import Array, stored
 from jaxminlp._presolve.space import Space
 
+REVISIT = -1.0  # in place of a column: the node's relaxation was whole, and that point was tried
+_SCALARS = 4  # fields that have one number for each node
+
 
 class Nodes(NamedTuple):
     """One node for each lane, in index coordinates. Every field is a float, so that they pack."""
@@ -24,23 +27,25 @@ class Nodes(NamedTuple):
         """No ancestor has been solved."""
         return self.bound == -jnp.inf
 
+    def open_columns(self, space: Space) -> Array:
+        """(n, lanes) mask of the discrete columns that are not yet fixed."""
+        return space.discrete & (self.lower < self.upper)
+
     def packed(self) -> Array:
-        """(lanes, 3 n + 4), for one scatter or gather to move."""
+        """(lanes, `packed_size`), for one scatter or gather to move."""
         return stored(jnp.vstack(stored(self))).T
+
+    @staticmethod
+    def packed_size(n: int) -> int:
+        return 3 * n + _SCALARS
 
     @staticmethod
     def unpacked(rows: Array) -> "Nodes":
         fields = stored(stored(rows).T)
-        return Nodes(*jnp.split(fields[:-4], 3), *fields[-4:])
+        return Nodes(*jnp.split(fields[:-_SCALARS], 3), *fields[-_SCALARS:])
 
 
-BOUND = -4  # where a packed node keeps its bound
-REVISIT = -1.0  # the node's relaxation was whole, and that point has been tried
-COLD = 0.1  # the barrier for a start that may be far from the answer
-WARM = 0.04  # and for a child, which starts from its parent's answer
-
-
-def plain(lower: Array, upper: Array, x: Array, barrier: Array) -> Nodes:
+def roots(lower: Array, upper: Array, x: Array, barrier: Array) -> Nodes:
     """Nodes without a parent."""
     lower, upper = (jnp.broadcast_to(end, x.shape) for end in (lower, upper))
     zero = jnp.zeros(x.shape[1], x.dtype)
@@ -50,4 +55,4 @@ def plain(lower: Array, upper: Array, x: Array, barrier: Array) -> Nodes:
 def fixed_at(space: Space, lower: Array, upper: Array, x: Array, barrier: Array) -> Nodes:
     """Leaves: the discrete columns are held at ``x``."""
     lower, upper = (jnp.where(space.discrete, x, end) for end in (lower, upper))
-    return plain(lower, upper, x, barrier)
+    return roots(lower, upper, x, barrier)

@@ -3,135 +3,141 @@
 import jax
 import jax.numpy as jnp
 
-from jaxminlp._methods.hybrid.stage import Known, sample
-from jaxminlp._methods.hybrid.tree import nodes
-from jaxminlp._methods.hybrid.tree.nodes import Nodes
+from jaxminlp._methods.hybrid import tuning
+from jaxminlp._methods.hybrid.stage import Shared, sample
+from jaxminlp._methods.hybrid.tree.nodes import REVISIT, Nodes
 from jaxminlp._methods.hybrid.tree.state import Phase, TreeModel, TreeState
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score
 from jaxminlp._nlp import interior
-from jaxminlp._nlp.barrier import by_precision
-from jaxminlp._nlp.interior import Outcome
+from jaxminlp._nlp.interior import Outcome, Solves
 from jaxminlp._presolve.space import Space
 
-_RUNAWAY = 1e15  # a solve that ends beyond this has found no minimum, only the end of the floats
 
-
-def launch(model: TreeModel, state: TreeState, known: Known) -> TreeState:
+def launch(model: TreeModel, state: TreeState, shared: Shared) -> TreeState:
     """Start the lanes whose nodes are ready."""
-    space, crew, node = model.space, state.crew, state.crew.nodes
-    ready, is_leaf, cutoff = crew.phase == Phase.READY, _is_leaf(space, node), crew.cutoffs(known)
-    accuracy = jnp.where(is_leaf, 1e-9, 1e-6).astype(cutoff.dtype)
-    coarse = jnp.where(crew.in_tree, 1e-4, 1e-3)
-    coarse = jnp.where(is_leaf | (node.column == nodes.REVISIT), accuracy, coarse)
-    # A child in a neighbourhood that is slow to converge is most likely infeasible.
-    patience = jnp.where(crew.in_tree | node.is_root, 40, 25).astype(cutoff.dtype)
-    goal = stored(interior.Goal(*_solver_bounds(model, node), accuracy, coarse, cutoff, patience))
-    started = interior.start(space, model.relaxation, goal, space.natural(node.x), node.barrier)
-    solver = select(ready, stored(started), state.solver)
+    space, workers, node = model.space, state.workers, state.workers.nodes
+    is_ready, cutoff = workers.phase == Phase.READY, workers.cutoffs(space, shared)
+    is_leaf, certifies = ~jnp.any(node.open_columns(space), 0), workers.in_tree & model.convex
+    accuracy = jnp.where(is_leaf, tuning.LEAF_ACCURACY, tuning.NODE_ACCURACY).astype(cutoff.dtype)
+    coarse = jnp.where(workers.in_tree, tuning.TREE_COARSE, tuning.NEIGHBOURHOOD_COARSE)
+    coarse = jnp.where(is_leaf | (node.column == REVISIT), accuracy, coarse)
+    limits = (tuning.ITERATION_LIMIT, tuning.CHILD_ITERATION_LIMIT)
+    patience = jnp.where(workers.in_tree | node.is_root, *limits).astype(cutoff.dtype)
+    bounds = _solver_bounds(model, node, certifies)
+    task = stored(interior.Task(*bounds, accuracy, coarse, cutoff, patience, certifies))
+    started = interior.start(space, model.oracle, task, space.natural(node.x), node.barrier)
+    solves = select(is_ready, stored(started), state.solves)
     return state._replace(
-        crew=crew._replace(phase=jnp.where(ready, Phase.SOLVING, crew.phase)),
-        solver=solver._replace(goal=solver.goal._replace(cutoff=cutoff)),
+        workers=workers._replace(phase=jnp.where(is_ready, Phase.SOLVING, workers.phase)),
+        solves=solves._replace(task=solves.task._replace(cutoff=cutoff)),
     )
 
 
-def _is_leaf(space: Space, node: Nodes) -> Array:
-    return ~jnp.any(space.discrete & (node.lower < node.upper), 0)
-
-
-def _solver_bounds(model: TreeModel, node: Nodes) -> tuple[Array, Array]:
+def _solver_bounds(model: TreeModel, node: Nodes, certifies: Array) -> tuple[Array, Array]:
     """A node's bounds, in natural coordinates and with an interior to work in.
 
     A real column that propagation has all but fixed is fixed. Other implied bounds are eased:
     they give the solver its scales, but one that is active would repeat the row that implies it.
     """
-    space, (least, most), lower, upper = model.space, model.declared, node.lower, node.upper
-    middle = jnp.select([lower == least, upper == most], [lower, upper], lower / 2 + upper / 2)
-    thinness = by_precision(lower, 1e-7, 1e-4) * (1 + 1e-2 * abs(middle))
-    is_fixed = (upper - lower <= thinness) & jnp.isfinite(middle) & ~space.discrete
-    width = jnp.minimum(upper - lower, 1 + jnp.minimum(abs(lower), abs(upper)))
-    margin = jnp.where(space.discrete, 0, 0.1 * width + 1e-3)
+    space, least, most = model.space, model.declared_lower, model.declared_upper
+    lower, upper, width = node.lower, node.upper, node.upper - node.lower
+    middle = jnp.where(lower == least, lower, jnp.where(upper == most, upper, lower + width / 2))
+    size = jnp.minimum(abs(lower), abs(upper))
+    thin = jnp.where(certifies, tuning.CERTIFIED_THIN, tuning.THIN.of(lower)).astype(lower.dtype)
+    is_fixed = width < thin[None] * space.unit + tuning.ULP_THIN.of(lower) * size
+    margin = (
+        tuning.EASING * jnp.minimum(width, space.unit + size) + tuning.LEAST_EASING * space.unit
+    )
+    margin = jnp.where(space.discrete, 0, margin)
     lower = jnp.where(is_fixed, middle, jnp.maximum(lower - margin, least))
     upper = jnp.where(is_fixed, middle, jnp.minimum(upper + margin, most))
     return space.natural(lower), space.natural(upper)
 
 
 def settle(
-    space: Space, state: TreeState, known: Known, key: Array
+    space: Space, state: TreeState, shared: Shared, key: Array
 ) -> tuple[TreeState, Array, Score, Array]:
-    """Prune, retry or mark for splitting each node whose solve has ended.
+    """Prune, retry or mark for branching each node whose solve has ended.
 
     Returns:
         The state, the lanes' points, their scores where they are points of the domain, and a
         mask of those that are local optima.
     """
-    crew, solver, node = state.crew, state.solver, state.crew.nodes
-    ended = (crew.phase == Phase.SOLVING) & (solver.outcome != Outcome.RUNNING)
+    workers, solves, node = state.workers, state.solves, state.workers.nodes
+    ended = (workers.phase == Phase.SOLVING) & (solves.outcome != Outcome.RUNNING)
     converged, failed, infeasible = (
-        ended & (solver.outcome == outcome)
+        ended & (solves.outcome == outcome)
         for outcome in (Outcome.CONVERGED, Outcome.FAILED, Outcome.INFEASIBLE)
     )
-    x = space.indexed(solver.place.point.x)
+    x = space.indexed(solves.accepted.point.x)
     x = jnp.where(space.discrete, jnp.clip(x, node.lower, node.upper), x)
-    score, cutoff, is_leaf = solver.place.score, crew.cutoffs(known), _is_leaf(space, node)
+    score, cutoff = solves.accepted.score, workers.cutoffs(space, shared)
+    is_leaf, certifies = ~jnp.any(node.open_columns(space), 0), solves.task.certifies
     scores = jax.tree.map(lambda part: jnp.where(ended & is_leaf, part, jnp.inf), score)
     found = jnp.where(scores.feasible, scores.fun, jnp.inf)
+    # The duals of a convex model bound it wherever a solve ends; an estimate needs convergence.
+    is_bounded = (converged | certifies) & (solves.bound > node.bound)
+    is_bounded &= jnp.max(abs(x), 0) <= tuning.RUNAWAY
+    bound = jnp.where(is_bounded, solves.bound, node.bound)
 
     # A failure proves nothing: try again from where it ended, and then from elsewhere.
-    is_tree_root, is_defined = crew.in_tree & node.is_root, score.excess < jnp.inf
-    allowed = jnp.where(crew.in_tree, 2, node.is_root)
-    retried = (failed | (infeasible & is_tree_root)) & (crew.retries < allowed)
-    moves_away = retried & (~is_defined | (crew.retries > 0))
+    is_tree_root, is_defined = workers.in_tree & node.is_root, score.excess < jnp.inf
+    allowed = jnp.where(workers.in_tree, tuning.TREE_RETRIES, node.is_root)
+    retried = (
+        (failed | (infeasible & is_tree_root)) & (workers.retries < allowed) & (bound < cutoff)
+    )
+    moves_away = retried & (~is_defined | (workers.retries > 0))
     # The children of a node that cannot be solved may yet be.
-    is_promising = jnp.where(converged, score.fun < cutoff, failed & crew.in_tree & is_defined)
-    splits = is_promising & ~is_leaf & ~retried
+    is_promising = jnp.where(converged, score.fun < cutoff, failed & workers.in_tree & is_defined)
+    is_promising = jnp.where(certifies, ended & is_defined & (bound < cutoff), is_promising)
+    branches = is_promising & ~is_leaf & ~retried
     x, ended, moves_away = stored((x, ended, moves_away))
 
-    lower, upper = _fixed_by_prices(space, node, solver, cutoff, converged & crew.in_tree)
+    lower, upper = fixed_by_reduced_costs(space, node, solves, cutoff, converged & workers.in_tree)
     solved = node._replace(
         lower=lower,
         upper=upper,
         x=jnp.where(moves_away[None], sample(space, key, len(ended)), x),
-        bound=jnp.where(converged, jnp.maximum(solver.bound, node.bound), node.bound),
-        barrier=jnp.where(retried, nodes.COLD, nodes.WARM).astype(x.dtype),
+        bound=bound,
+        barrier=jnp.where(retried, tuning.COLD, tuning.WARM).astype(x.dtype),
     )
-    phases = [Phase.READY, Phase.SPLITTING, Phase.IDLE]
-    new_crew = crew._replace(
+    phase = jnp.where(retried, Phase.READY, jnp.where(branches, Phase.BRANCHING, Phase.IDLE))
+    moved_on = workers._replace(
         nodes=select(ended, solved, node),
-        phase=jnp.select([retried, splits, ended], phases, crew.phase).astype(jnp.int32),
-        cutoff=jnp.minimum(crew.cutoff, found),
-        budget=crew.budget - ended,
-        unsolved=jnp.where(ended, 0, crew.unsolved),
-        retries=jnp.where(ended, (crew.retries + 1) * retried, crew.retries),
+        phase=jnp.where(ended, phase, workers.phase).astype(jnp.int32),
+        cutoff=jnp.minimum(workers.cutoff, found),
+        budget=workers.budget - ended,
+        unsolved=jnp.where(ended, 0, workers.unsolved),
+        retries=jnp.where(ended, (workers.retries + 1) * retried, workers.retries),
     )
-    rise = jnp.minimum(jnp.where(converged, solver.bound, jnp.inf), cutoff) - node.bound
-    teaches = ended & ~failed & (crew.haste < 1)
-    # Rows that look impossible may yet be met far away, so such a node only has a bound.
-    floors = jnp.where(infeasible, jnp.fmax(solver.place.floor, node.bound), node.bound)
-    floors = jnp.where((failed | infeasible) & ~retried & ~splits, floors, jnp.inf)
-    floors = jnp.where(ended & (jnp.max(abs(x), 0) > _RUNAWAY), -jnp.inf, floors)
+    rise = jnp.minimum(jnp.where(converged, solves.bound, jnp.inf), cutoff) - node.bound
+    teaches = ended & ~failed & (workers.haste < 1)
+    is_dropped = ended & workers.in_tree & ~retried & ~branches
     has_relaxed = converged & is_tree_root
-    patience = 50 + 4 * jnp.sum(space.discrete & (space.lower < space.upper))
-    elite = state.elite.used(crew.centre, jnp.where(ended, 1, 0.02))
+    choices = jnp.sum(space.discrete & (space.lower < space.upper))
+    elite = state.elite.used(workers.centre, jnp.where(ended, 1, tuning.WAITING_USE))
     state = state._replace(
-        crew=new_crew,
+        workers=moved_on,
         costs=state.costs.observed(node.column, node.move, rise, teaches),
-        elite=elite.offered(x, found, patience),
+        elite=elite.offered(space, x, found, tuning.ELITE_USES + tuning.USES_PER_CHOICE * choices),
         relaxed=jnp.where(jnp.any(has_relaxed), x[:, jnp.argmax(has_relaxed)], state.relaxed),
-        floor=jnp.minimum(state.floor, jnp.min(jnp.where(crew.in_tree, floors, jnp.inf))),
+        dropped_bound=jnp.minimum(
+            state.dropped_bound, jnp.min(jnp.where(is_dropped, bound, jnp.inf))
+        ),
     )
     return state, x, scores, converged & is_leaf
 
 
-def _fixed_by_prices(
-    space: Space, node: Nodes, solver: interior.Lanes, cutoff: Array, applies: Array
+def fixed_by_reduced_costs(
+    space: Space, node: Nodes, solves: Solves, cutoff: Array, applies: Array
 ) -> tuple[Array, Array]:
-    """Reduced-cost fixing: a column cannot leave its bound further than the cutoff pays for."""
-    point = solver.place.point
-    room = (1.01 * solver.weight * (cutoff - solver.bound) + 1e-5)[None]
-    applies = applies[None] & space.discrete & (room > 0)
-    highest = jnp.floor(space.indexed(point.x + room / point.at_lower) + 1e-3)
-    lowest = jnp.ceil(space.indexed(point.x - room / point.at_upper) - 1e-3)
+    """Tighter bounds: a discrete column cannot leave its bound further than the cutoff pays for."""
+    point = solves.accepted.point
+    room = tuning.PRICE_MARGIN * solves.weight * (cutoff - solves.bound) + tuning.PRICE_FLOOR
+    applies = (applies & (room > 0))[None] & space.discrete
+    highest = jnp.floor(space.indexed(point.x + room[None] / point.at_lower) + tuning.WHOLE_MARGIN)
+    lowest = jnp.ceil(space.indexed(point.x - room[None] / point.at_upper) - tuning.WHOLE_MARGIN)
     highest = jnp.maximum(highest, node.lower)
     upper = jnp.where(applies & (highest < node.upper), highest, node.upper)
     return jnp.where(applies & (lowest > node.lower), jnp.minimum(lowest, upper), node.lower), upper

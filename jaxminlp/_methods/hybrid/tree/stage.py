@@ -9,112 +9,105 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxminlp._methods import draws
-from jaxminlp._methods.hybrid.stage import Findings, Known
-from jaxminlp._methods.hybrid.tree import dives, nodes, solves
+from jaxminlp._methods.hybrid import tuning
+from jaxminlp._methods.hybrid.stage import Shared
+from jaxminlp._methods.hybrid.tree import dives, solves
 from jaxminlp._methods.hybrid.tree.elite import Elite
-from jaxminlp._methods.hybrid.tree.state import (
-    STACK,
-    Crew,
-    Phase,
-    TreeModel,
-    TreeState,
-    tree_cutoff,
-)
+from jaxminlp._methods.hybrid.tree.nodes import Nodes
+from jaxminlp._methods.hybrid.tree.state import Phase, TreeModel, TreeState, Workers, tree_cutoff
+from jaxminlp._methods.steps import Report
 from jaxminlp._model.arrays import Array
 from jaxminlp._nlp import interior
-from jaxminlp._nlp.interior import Outcome
+from jaxminlp._nlp.interior import Outcome, Solves
 from jaxminlp._tree import pool as pools
 from jaxminlp._tree.pseudocosts import Pseudocosts
-
-ITERATIONS = 7  # in a typical step
-_MAX_ROUNDS = 24
 
 
 @dataclass(frozen=True)
 class Tree:
     lanes: int
-    slots: int
+    depth: int  # open nodes that the pool holds for each lane
     is_static: bool = False  # do the same work in every step, as vmap would anyway
 
-    def start(self, model: TreeModel, known: Known) -> TreeState:
-        space, dtype = model.space, known.seeds.dtype
-        x = jnp.zeros_like(known.seeds)
-        blank = nodes.plain(space.lower, space.upper, x, nodes.COLD)
-        zero, count = blank.move, jnp.zeros(self.lanes, jnp.int32)
-        goal = interior.Goal(x, x, zero, zero, zero, zero)
-        shapes = jax.eval_shape(interior.start, space, model.relaxation, goal, x, zero)
-        solver = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
+    def start(self, n: int, m: int, dtype: np.dtype) -> TreeState:
+        x, zero = np.zeros((n, self.lanes), dtype), np.zeros(self.lanes, dtype)
+        count, packed = zero.astype(np.int32), np.zeros(Nodes.packed_size(n), dtype)
+        members = max(int(tuning.ELITE_PER_LANE * self.lanes), min(self.lanes, tuning.LEAST_ELITE))
         return TreeState(
-            crew=Crew(blank, count, count > 0, *[zero] * 5, *[count] * 4),
-            solver=solver._replace(outcome=count + Outcome.FAILED),
-            pool=pools.empty_pool(blank.packed()[0], self.slots),
-            stacks=jnp.zeros((self.lanes * STACK, 3 * len(x) + 4), dtype),
-            costs=Pseudocosts.empty(len(x), dtype),
-            elite=Elite.empty(len(x), max(self.lanes // 4, min(self.lanes, 16)), dtype),
-            relaxed=known.best,
-            refined=jnp.asarray(jnp.nan, dtype),
-            is_planted=jnp.asarray(False),
-            floor=jnp.asarray(-jnp.inf, dtype),
+            workers=Workers(
+                Nodes(x, x, x, *[zero] * 4), count, count > 0, *[zero] * 5, *[count] * 4
+            ),
+            solves=interior.idle(n, m, self.lanes, dtype),
+            pool=pools.empty_pool(packed, self.depth * self.lanes, queues=self.lanes),
+            stacks=np.zeros((self.lanes * tuning.STACK, len(packed)), dtype),
+            costs=Pseudocosts.empty(n, dtype),
+            elite=Elite.empty(n, members, dtype),
+            relaxed=np.zeros(n, dtype),
+            refined=np.asarray(np.nan, dtype),
+            has_root=np.False_,
+            dropped_bound=np.asarray(-np.inf, dtype),
         )
 
-    def step(
-        self, model: TreeModel, state: TreeState, known: Known, key: Array
-    ) -> tuple[TreeState, Findings]:
-        state, rounds = self._find_nodes(model, state, known, draws.derive(key, 0))
-        state = solves.launch(model, state, known)
-        solver, iterations = self._solve(model, state.solver)
-        evaluations = jnp.maximum(jnp.sum(solver.iterations - state.solver.iterations), 1)
-        state, x, scores, converged = solves.settle(
-            model.space, state._replace(solver=solver), known, draws.derive(key, 1)
+    def advance(
+        self, model: TreeModel, state: TreeState, shared: Shared, key: Array
+    ) -> tuple[TreeState, Report]:
+        state, rounds = self._find_nodes(model, state, shared, draws.derive(key, 0))
+        state = solves.launch(model, state, shared)
+        iterated, iterations = self._iterate(model, state.solves)
+        evaluations = jnp.maximum(jnp.sum(iterated.iterations - state.solves.iterations), 1)
+        state, *points = solves.settle(
+            model.space, state._replace(solves=iterated), shared, draws.derive(key, 1)
         )
-        finished = state.is_planted & ~jnp.any(_holds_node(state)) & ~jnp.any(state.pool.is_open)
-        work = (iterations + 1) * model.costs[0] + rounds * model.costs[1]
-        findings = Findings(x, scores, converged, evaluations, work, finished)
-        return state._replace(is_planted=state.is_planted & ~finished), findings
-
-    def bound(self, state: TreeState) -> Array:
-        """The least bound of any open node, which holds if the model is convex."""
-        in_hand = jnp.where(_holds_node(state), state.crew.nodes.bound, jnp.inf)
-        waiting = jnp.where(state.pool.is_open, state.pool.nodes[:, nodes.BOUND], jnp.inf)
-        least = jnp.min(jnp.concatenate([in_hand, waiting, state.floor[None]]))
-        return jnp.where(state.pool.overflowed, -jnp.inf, least)
+        is_open = jnp.any(state.workers.holds_tree_node) | (jnp.min(state.pool.priority) < jnp.inf)
+        work = (iterations + tuning.STEP_ITERATIONS) * model.iteration_work
+        return state._replace(has_root=state.has_root & is_open), shared.report(
+            *points,
+            evaluations=evaluations,
+            finished=state.has_root & ~is_open & model.convex,
+            work=work + rounds * model.round_work,
+            bound=jnp.where(model.convex & state.has_root, _least_bound(state), -jnp.inf),
+        )
 
     def _find_nodes(
-        self, model: TreeModel, state: TreeState, known: Known, key: Array
+        self, model: TreeModel, state: TreeState, shared: Shared, key: Array
     ) -> tuple[TreeState, Array]:
         def one_round(carry: tuple[TreeState, Array]) -> tuple[TreeState, Array]:
             state, rounds = carry
             state = dives.branch(model.space, state, draws.derive(key, 2 * rounds))
-            state = dives.assign(model, state, known, draws.derive(key, 2 * rounds + 1))
-            return state._replace(crew=dives.propagate(model, state.crew, known)), rounds + 1
+            state = dives.assign(model, state, shared, draws.derive(key, 2 * rounds + 1))
+            return state._replace(workers=dives.propagate(model, state.workers, shared)), rounds + 1
 
         def goes_on(carry: tuple[TreeState, Array]) -> Array:
             state, rounds = carry
             if self.is_static:
-                return rounds < 2
-            waiting = jnp.mean(state.crew.phase < Phase.READY)
-            # A round is worth its cost while it would put enough lanes to work.
-            pays = waiting * ITERATIONS * model.costs[0] > 2 * model.costs[1]
-            return (rounds < _MAX_ROUNDS) & (pays | ((rounds < 1) & (waiting > 0)))
+                return rounds < tuning.RUN_ROUNDS
+            waiting = jnp.mean(state.workers.phase < Phase.READY)
+            gain = waiting * tuning.ITERATIONS * model.iteration_work
+            pays = gain > tuning.ROUND_PAYOFF * model.round_work
+            return (rounds < tuning.MOST_ROUNDS) & (pays | ((rounds < 1) & (waiting > 0)))
 
-        hopeless = state.pool.nodes[:, nodes.BOUND] >= tree_cutoff(known)
+        hopeless = state.pool.priority >= tree_cutoff(model.space, shared)
         state = state._replace(pool=pools.prune(state.pool, hopeless))
         return jax.lax.while_loop(goes_on, one_round, (state, jnp.int32(0)))
 
-    def _solve(self, model: TreeModel, solver: interior.Lanes) -> tuple[interior.Lanes, Array]:
-        def goes_on(carry: tuple[interior.Lanes, Array]) -> Array:
+    def _iterate(self, model: TreeModel, first: Solves) -> tuple[Solves, Array]:
+        def goes_on(carry: tuple[Solves, Array]) -> Array:
             if self.is_static:
-                return carry[1] < ITERATIONS
-            return jnp.mean(carry[0].outcome == Outcome.RUNNING) > carry[1] * (0.6 / ITERATIONS)
+                return carry[1] < tuning.ITERATIONS
+            running = jnp.mean(carry[0].outcome == Outcome.RUNNING)
+            return running > carry[1] * (tuning.WAITING_SHARE / tuning.ITERATIONS)
 
-        def iterate(carry: tuple[interior.Lanes, Array]) -> tuple[interior.Lanes, Array]:
-            return interior.iterate(model.space, model.relaxation, carry[0]), carry[1] + 1
+        def iterate(carry: tuple[Solves, Array]) -> tuple[Solves, Array]:
+            return interior.iterate(model.space, model.oracle, carry[0]), carry[1] + 1
 
-        return jax.lax.while_loop(goes_on, iterate, (solver, jnp.int32(0)))
+        return jax.lax.while_loop(goes_on, iterate, (first, jnp.int32(0)))
 
 
-def _holds_node(state: TreeState) -> Array:
-    """Which lanes hold a node of the main tree."""
-    return state.crew.in_tree & (state.crew.phase != Phase.IDLE)
+def _least_bound(state: TreeState) -> Array:
+    """Of all nodes of the main tree that were not pruned by the cutoff."""
+    in_hand = jnp.where(state.workers.holds_tree_node, state.workers.nodes.bound, jnp.inf)
+    least = jnp.minimum(jnp.min(in_hand), jnp.min(state.pool.priority))
+    return jnp.where(state.pool.overflowed, -jnp.inf, jnp.minimum(least, state.dropped_bound))

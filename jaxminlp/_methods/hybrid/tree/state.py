@@ -5,39 +5,40 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxminlp._methods.hybrid.stage import Known
+from jaxminlp._methods.hybrid import tuning
+from jaxminlp._methods.hybrid.stage import Shared
 from jaxminlp._methods.hybrid.tree.elite import Elite
 from jaxminlp._methods.hybrid.tree.nodes import Nodes
 from jaxminlp._model.arrays import Array
 from jaxminlp._nlp import interior
-from jaxminlp._nlp.barrier import by_precision
-from jaxminlp._presolve.oracle import Propagator, Relaxation
+from jaxminlp._presolve.oracle import KktOracle, Propagator
 from jaxminlp._presolve.space import Space
 from jaxminlp._tree.pool import Pool
 from jaxminlp._tree.pseudocosts import Pseudocosts
 
-STACK = 8  # open nodes that a lane remembers in a neighbourhood
-
 
 class Phase(IntEnum):
     IDLE = 0
-    SPLITTING = 1
-    NARROWING = 2
+    BRANCHING = 1
+    PROPAGATING = 2
     READY = 3
     SOLVING = 4
 
 
 class TreeModel(NamedTuple):
     space: Space
-    declared: tuple[Array, Array]  # the bounds before presolve
-    relaxation: Relaxation
+    declared_lower: Array  # before presolve
+    declared_upper: Array
+    oracle: KktOracle
     propagator: Propagator
-    closeness: Array | None
-    costs: Array  # estimated microseconds for an iteration, and for a round of propagation
-    in_tree: Array  # the share of the lanes that the main tree may take
+    nearness: Array | None
+    iteration_work: Array
+    round_work: Array  # of finding nodes
+    tree_share: Array  # of the lanes, that the main tree may take
+    convex: Array
 
 
-class Crew(NamedTuple):
+class Workers(NamedTuple):
     """What each lane is doing."""
 
     nodes: Nodes
@@ -53,29 +54,32 @@ class Crew(NamedTuple):
     top: Array  # of its stack, which is a ring
     depth: Array
 
-    def cutoffs(self, known: Known) -> Array:
-        return jnp.where(self.in_tree, tree_cutoff(known), _just_below(self.cutoff))
+    def cutoffs(self, space: Space, shared: Shared) -> Array:
+        return jnp.where(self.in_tree, tree_cutoff(space, shared), _just_below(space, self.cutoff))
+
+    @property
+    def holds_tree_node(self) -> Array:
+        return self.in_tree & (self.phase != Phase.IDLE)
 
 
 class TreeState(NamedTuple):
-    crew: Crew
-    solver: interior.Lanes
+    workers: Workers
+    solves: interior.Solves
     pool: Pool
-    stacks: Array  # (lanes * STACK, 3 n + 4)
+    stacks: Array  # (lanes * STACK, k) packed nodes
     costs: Pseudocosts
     elite: Elite
     relaxed: Array  # (n,) a solution of the root's relaxation
     refined: Array  # the objective of the last incumbent that was solved from
-    is_planted: Array  # the main tree has its root
-    floor: Array  # the least bound of the main tree's nodes that were dropped without a proof
+    has_root: Array  # the main tree is under way
+    dropped_bound: Array  # the least bound of its nodes that were left without being pruned
 
 
-def tree_cutoff(known: Known) -> Array:
+def tree_cutoff(space: Space, shared: Shared) -> Array:
     """The objective that a node of the main tree must be able to beat."""
-    best = jnp.where(known.score.feasible, known.score.fun, jnp.inf)
-    return _just_below(jnp.maximum(best, known.cutoff))
+    best = jnp.where(shared.best.score.feasible, shared.best.score.fun, jnp.inf)
+    return _just_below(space, jnp.maximum(best, shared.cutoff))
 
 
-def _just_below(fun: Array) -> Array:
-    margin = by_precision(fun, 1e-6, 1e-5) * jnp.maximum(abs(fun), 0.01)
-    return jnp.where(jnp.isfinite(fun), fun - margin, fun)
+def _just_below(space: Space, fun: Array) -> Array:
+    return jnp.where(jnp.isfinite(fun), fun - tuning.CUTOFF_GAP.of(fun) * space.size_of(fun), fun)

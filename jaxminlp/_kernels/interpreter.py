@@ -1,0 +1,65 @@
+"""Run instructions over many lanes at once.
+
+XLA compiles this interpreter in a fraction of a second, where the same computation written out as
+code takes many seconds. The lanes share the cost of decoding each instruction.
+"""
+
+from collections.abc import Callable, Collection
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxminlp._kernels.instructions import OPCODE, OPERATIONS, TARGET, Code, Operands, line
+from jaxminlp._model.arrays import Array
+
+_ZERO = np.uint32(0)
+
+
+def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Ask XLA's CPU compiler for one native function, where it would launch each operation apart.
+
+    That makes an instruction about ten times as fast. Other compilers ignore the request. The
+    function must use every argument, or XLA aborts the process.
+    """
+    return lambda *args: set_xla_metadata(
+        jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false"
+    )
+
+
+def interpret(
+    code: Code,
+    memory: Array,
+    start: Array,
+    stop: Array,
+    *,
+    used: Collection[str] = OPERATIONS,
+    shift: Array = _ZERO,
+) -> Array:
+    """The (rows, lanes) memory after some lines of code.
+
+    Args:
+        code: a line is one instruction or, with a further axis, a batch that has one opcode.
+        memory: the rows that they read and write.
+        start: the first line to run.
+        stop: the line after the last.
+        used: the operations to compile; an opcode is a position among these.
+        shift: added to each row that is written.
+    """
+    branches = [OPERATIONS[name] for name in used]
+
+    def run_line(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, memory = carry
+        words, numbers = line(code.words, index), line(code.numbers, index)
+        opcode = words[..., OPCODE].ravel()[0].astype(np.int32)
+        result = lax.switch(opcode, branches, Operands(memory, words, numbers))
+        # This changes no value, but without it LLVM unrolls the store into scalar moves.
+        result = jnp.where(result != result, np.nan, result)
+        target = words[..., TARGET] + shift
+        if target.ndim:
+            return index + 1, memory.at[target].set(result, mode="promise_in_bounds")
+        return index + 1, lax.dynamic_update_slice(memory, result[None], (target, _ZERO))
+
+    return lax.while_loop(lambda carry: carry[0] < stop, run_line, (start, memory))[1]

@@ -1,0 +1,130 @@
+"""The stages for one model, their sizes, and the arrays and routines that each works on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxminlp._methods.hybrid import tuning
+from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
+from jaxminlp._methods.hybrid.policy import StageName, Traits
+from jaxminlp._methods.hybrid.population import Population
+from jaxminlp._methods.hybrid.stage import PointModel
+from jaxminlp._methods.hybrid.tabu import Tabu
+from jaxminlp._methods.hybrid.tree.stage import Tree
+from jaxminlp._methods.hybrid.tree.state import TreeModel
+from jaxminlp._model.arrays import namespace
+from jaxminlp._model.flat import Flat
+from jaxminlp._presolve.model import PresolvedModel, presolved
+from jaxminlp._presolve.space import Space, padded
+from jaxminlp._presolve.work import INSTRUCTION, work_of
+
+Stage = Enumeration | Tree | Tabu | Population
+
+
+def host_stages(model: PresolvedModel, lanes: int | None) -> list[Stage]:
+    """For `solve`, in the order of `StageName`: as wide as suits the device."""
+    on_cpu = jax.default_backend() == "cpu"
+    width = lanes or (tuning.CPU_LANES if on_cpu else tuning.ACCELERATOR_LANES)
+    depth = next((d for n, d in tuning.POOL_DEPTHS if model.n <= n), tuning.LEAST_POOL_DEPTH)
+    families = lanes or tuning.FAMILIES_PER_LANE * width
+    tabu, population = Tabu(width, tuning.MOVES), Population(families, tuning.GENERATIONS)
+    return [Enumeration(width), Tree(width, depth), tabu, population]
+
+
+def traced_stages(
+    model: PresolvedModel, traits: Traits, count: float, lanes: int | None
+) -> list[Stage]:
+    """For `run`, whose scenarios are many and small: as narrow as suits the model."""
+    layout, is_for_points = model.layout, traits.is_rugged or traits.real_share == 0
+    width = lanes or int(np.clip(2 ** np.ceil(np.log2(layout.size)), *tuning.RUN_LANES))
+    depth = max(tuning.LEAST_POOL_DEPTH, int(layout.discrete.sum()) // 2)
+    return [
+        Enumeration(lanes or int(min(count, tuning.RUN_ENUMERATION_LANES))),
+        Tree(width, depth, is_static=True),
+        Tabu(width, tuning.RUN_MOVES[is_for_points]),
+        Population(width, tuning.RUN_GENERATIONS[is_for_points]),
+    ]
+
+
+def traits_of(
+    model: PresolvedModel, flat: Flat, space: Space, convex: bool, count: float
+) -> Traits:
+    """From a space of known bounds, in which enumeration would try ``count`` points."""
+    lower, upper = model.genome.bounds(space)
+    work = np.inf
+    if count < 2 ** np.finfo(flat.dtype).nmant:
+        batch = _point_work(model, flat, StageName.ENUMERATION)
+        work = count / tuning.CPU_LANES * batch
+    return Traits(
+        convex=convex,
+        is_rugged=len(model.sides.row) == 0 or model.structure is None,
+        real_share=np.sum((lower < upper) & ~space.discrete) / max(np.sum(lower < upper), 1),
+        free_columns=int(np.sum(space.lower < space.upper)),
+        enumeration_work=work,
+    )
+
+
+def enumeration_size(model: PresolvedModel, space: Space) -> float:
+    """How many values of the genes there are; infinite if trying them would not try everything."""
+    done = model.elimination
+    is_whole = done is None or done.is_exact or not done.columns.any()
+    return point_count(space, model.genome) if is_whole else np.inf
+
+
+def is_loose(flat: Flat) -> bool:
+    return bool(np.any(flat.tolerance > tuning.LOOSE_TOLERANCE))
+
+
+def is_presolve_exact(model: PresolvedModel, flat: Flat) -> bool:
+    """Whether eliminated variables and one-hot groups leave out no point that matters."""
+    if model.structure is None:
+        return True
+    return not is_loose(flat) and not (model.structure.has_steps and model.eliminated.any())
+
+
+def is_better_enumerated_whole(flat: Flat) -> bool:
+    """Whether presolve would cost a proof that a small, finite space gives without it."""
+    values = np.where(flat.discrete, flat.upper - flat.lower + 1, np.inf)
+    size = np.log(np.where(flat.lower < flat.upper, values, 1)).sum()
+    if size >= np.log(tuning.WHOLE_ENUMERATION):
+        return False
+    return not is_presolve_exact(presolved(flat, by_class=True), flat)
+
+
+def stage_model(
+    name: StageName, stage: Stage, model: PresolvedModel, flat: Flat, space: Space, convex: bool
+) -> Any:
+    """What a stage works on, for one set of params and bounds."""
+    # Only the ratio of the works matters to a narrow batch, whose scenarios fill the lanes.
+    scale = np.asarray(max(stage.lanes / tuning.CPU_LANES, 1), flat.dtype)
+    if not isinstance(stage, Tree):
+        lower, upper = model.genome.bounds(space)
+        choices = namespace(lower).argsort(lower[:, 0] >= upper[:, 0], stable=True).astype(np.int32)
+        evaluator = model.evaluator(flat, for_proof=name == StageName.ENUMERATION)
+        work = scale * _point_work(model, flat, name)
+        return PointModel(space, evaluator, model.genome, choices, work)
+    n, m, oracle, propagator = model.n, model.m, model.kkt_oracle(flat), model.propagator(flat)
+    iteration = work_of(oracle.of_steps, passes=4 * n, products=n**2 * (n / 6 + m))
+    iteration += INSTRUCTION * float(np.dot(tuning.ITERATION_LINES, (1, n, m)))
+    a_round = work_of(propagator.tape) + INSTRUCTION * float(np.dot(tuning.ROUND_LINES, (1, n)))
+    share = tuning.RUN_TREE_SHARE if stage.is_static else tuning.TREE_SHARE
+    return TreeModel(
+        space=space,
+        declared_lower=padded(flat.lower, n)[:, None],
+        declared_upper=padded(flat.upper, n)[:, None],
+        oracle=oracle,
+        propagator=propagator,
+        nearness=model.nearness,
+        iteration_work=scale * iteration,
+        round_work=scale * a_round,
+        tree_share=np.asarray(tuning.CONVEX_TREE_SHARE if convex else share, flat.dtype),
+        convex=np.asarray(convex),
+    )
+
+
+def _point_work(model: PresolvedModel, flat: Flat, name: StageName) -> float:
+    evaluator = model.evaluator(flat, for_proof=name == StageName.ENUMERATION)
+    lines = tuning.GENERATION_LINES if name == StageName.POPULATION else tuning.MOVE_LINES
+    own = INSTRUCTION * float(np.dot(lines, (1, model.n, model.m)))
+    return own + work_of(evaluator.tape) + work_of(evaluator.function)
