@@ -10,11 +10,10 @@ demo: $(VENV)/.installed
 	"$(BIN)/python" -m problems.nema_vessel
 
 # A file's tests stay in one process, where they share compiled code; a cache that lasts for one
-# run shares the rest. Giving the cache a size makes JAX lock it. ARGS goes to pytest.
+# run shares the rest. ARGS goes to pytest.
 test: $(VENV)/.installed-test
 	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
-	JAX_COMPILATION_CACHE_DIR="$$cache" JAX_COMPILATION_CACHE_MAX_SIZE=2000000000 \
-	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.2 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+	XDG_CACHE_HOME="$$cache" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	"$(BIN)/python" -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-test

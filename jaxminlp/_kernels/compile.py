@@ -124,8 +124,10 @@ def _cached(
         return serialize_executable.serialize(compiled)[: 1 if known else 3]
 
     def unpack(parts: tuple[Any, ...]) -> Any:
-        trees = (known.in_tree, known.out_tree) if known else ()
-        return serialize_executable.deserialize_and_load(*parts, *trees, device.client, [device])
+        code, *trees = (*parts, known.in_tree, known.out_tree) if known else parts
+        return serialize_executable.deserialize_and_load(
+            code, trees[0], trees[1], device.client, [device]
+        )
 
     place = repr((device, device.device_kind, device.client.platform_version))
     return disk.through(place + key, lambda: _compiled(lower()), pack, unpack)

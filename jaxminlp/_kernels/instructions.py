@@ -43,11 +43,25 @@ class Operands(NamedTuple):
     words: Array
     numbers: Array
 
-    a = property(lambda self: line(self.memory, self.words[..., A]))
-    b = property(lambda self: line(self.memory, self.words[..., B]))
-    c = property(lambda self: line(self.memory, self.words[..., C]))
-    scale = property(lambda self: self.numbers[..., :1])
-    number = property(lambda self: self.numbers[..., 1:])
+    @property
+    def a(self) -> Array:
+        return line(self.memory, self.words[..., A])
+
+    @property
+    def b(self) -> Array:
+        return line(self.memory, self.words[..., B])
+
+    @property
+    def c(self) -> Array:
+        return line(self.memory, self.words[..., C])
+
+    @property
+    def scale(self) -> Array:
+        return self.numbers[..., :1]
+
+    @property
+    def number(self) -> Array:
+        return self.numbers[..., 1:]
 
 
 @jax.jit

@@ -50,7 +50,7 @@ class Kernel(Protocol):
 
     def __hash__(self) -> int: ...
 
-    def __call__(self, model: Any, state: Any, inputs: Any) -> tuple[Any, Any]: ...
+    def __call__(self, model: Any, state: Any, inputs: Any, /) -> tuple[Any, Any]: ...
 
 
 def interprets(dtype: np.dtype, lanes: int) -> bool:
@@ -98,9 +98,9 @@ class Interpreted:
         leaves, self._state_structure = jax.tree.flatten(state)
         for place, value in zip(program.model + program.state, arrays + leaves, strict=True):
             place.write(memory, value)
-        for name, start in linked.presets.items():
-            preset = routines[name].preset
-            memory[start : start + len(preset)] = preset[:, None]
+        for name, routine in routines.items():
+            if isinstance(routine, Tape) and name in linked.presets:
+                memory[linked.presets[name] :][: len(routine.preset)] = routine.preset[:, None]
         self._memory, self._block = jax.device_put(memory), np.int32(0)
 
     @property

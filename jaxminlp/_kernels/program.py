@@ -39,9 +39,8 @@ def program_of(function: Callable[..., Any], model: Any, state: Any, inputs: Any
     assembler = _Assembler(storage)
     assembler.add(steps)
     constants = np.frombuffer(b"".join(builder.constants)).reshape(-1, LANES)
-    return Program(
-        *assembler.finished(), constants, storage.mailbox, *places, jax.tree.structure(outputs)
-    )
+    parts: list[Any] = [*assembler.finished(), constants, storage.mailbox, *places]
+    return Program._make([*parts, jax.tree.structure(outputs)])
 
 
 def _pruned(steps: Sequence[Step | Loop], live: set[Buffer]) -> list[Step | Loop]:

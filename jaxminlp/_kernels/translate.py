@@ -10,7 +10,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxminlp._expr.movement import MOVEMENT, addresses
 from jaxminlp._kernels.builder import Addresses, Builder, Loop, Rows, Step
-from jaxminlp._kernels.instructions import LANES, mix_bits
+from jaxminlp._kernels.instructions import LANES
 
 _DIRECT = {
     **{name: name for name in ("abs", "ceil", "exp", "floor", "log", "round", "sqrt")},
@@ -108,7 +108,7 @@ class Translator:
         for a, b in (factors, factors[::-1]):
             if (parts := self._parts_of(a, "product")) and parts[1] is self._one:
                 return self._times(parts[0], b, parts[2])
-        return self._times(*factors)
+        return self._times(factors[0], factors[1])
 
     def _read_div(self, equation: JaxprEqn, a: Addresses, b: Addresses) -> Addresses:
         quotient = self._apply("divide", a, b)
@@ -156,7 +156,7 @@ class Translator:
         return self._constant(np.broadcast_to(np.indices(shape, sparse=True)[axis], shape))
 
     def _read_jit(self, equation: JaxprEqn, *args: Addresses) -> list[Addresses]:
-        if equation.params["name"] == mix_bits.__name__:
+        if equation.params["name"] == "mix_bits":
             parts = self._parts_of(args[0], "xor_words") or (args[0], self._zero)
             return [self._apply("mix_words", *parts)]
         return self.read(equation.params["jaxpr"], args)

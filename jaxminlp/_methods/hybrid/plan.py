@@ -59,7 +59,7 @@ def traits_of(
     return Traits(
         convex=convex,
         is_rugged=len(model.sides.row) == 0 or model.structure is None,
-        real_share=np.sum((lower < upper) & ~space.discrete) / max(np.sum(lower < upper), 1),
+        real_share=float(np.sum((lower < upper) & ~space.discrete) / max(np.sum(lower < upper), 1)),
         free_columns=int(np.sum(space.lower < space.upper)),
         enumeration_work=work,
     )

@@ -165,7 +165,8 @@ def try_move(
         record=select(is_record, score, state.record),
         age=jnp.where(is_record & (has_gained | ~state.record.feasible), 0, state.age + 1),
     )
-    return state, Seen(*select(is_best, (x, score), (seen.best, seen.scores)), fun, residuals)
+    best, scores = select(is_best, (x, score), (seen.best, seen.scores))
+    return state, Seen(best, scores, fun, residuals)
 
 
 def _some_row(mask: Array, luck: Array) -> Array:
