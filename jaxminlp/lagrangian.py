@@ -15,15 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._model.arrays import Array, fetched
+from jaxminlp._model.arrays import Array, fetched, is_traced
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import in_float64
-from jaxminlp._model.problem import Multipliers, Problem, flatten
+from jaxminlp._model.problem import Multipliers, Problem, flatten, multipliers_of
 from jaxminlp._nlp import augmented
-from jaxminlp._nlp import augmented_trees as trees
-from jaxminlp._nlp.augmented import Weights
-from jaxminlp._nlp.augmented_inner import QuasiNewton, minimise
-from jaxminlp._nlp.augmented_trees import Penalties
+from jaxminlp._nlp.augmented import PenaltyRule, Weights
+from jaxminlp._nlp.minimisers import QuasiNewton, minimise
 from jaxminlp._options import require_count
 
 __all__ = [
@@ -38,6 +36,13 @@ __all__ = [
     "update_penalties",
     "value",
 ]
+
+
+class Penalties(NamedTuple):
+    """A number for each row, in the structures of the constraints; one may stand for many."""
+
+    inequalities: Any
+    equalities: Any
 
 
 class State(NamedTuple):
@@ -68,7 +73,7 @@ class Trace(NamedTuple):
 def value(problem: Problem, x: Any, multipliers: Multipliers | None, penalties: Any) -> Array:
     """The augmented Lagrangian (eqs. 2 and 3): to be minimised, or maximised if the problem is."""
     flat, point = _at(problem, x)
-    weights = trees.flat_weights(flat, multipliers, penalties)
+    weights = _weights(flat, multipliers, penalties)
     return flat.trace.sign * _call(augmented.value, flat, point, weights)[0]
 
 
@@ -78,8 +83,8 @@ def update_multipliers(
 ) -> Multipliers:
     """The multipliers after eq. 4, with those of the bounds that ``x`` rests on."""
     flat, point = _at(problem, x)
-    weights = trees.flat_weights(flat, multipliers, penalties)
-    return trees.user_multipliers(flat, *_call(_estimates, flat, point, weights))
+    weights = _weights(flat, multipliers, penalties)
+    return multipliers_of(flat, *_call(_estimates, flat, point, weights))
 
 
 @in_float64
@@ -96,11 +101,10 @@ def update_penalties(
 ) -> Penalties:
     """The penalties after eq. 5. The options are those of `NemaUpdate`, without schedules."""
     flat, point = _at(problem, x)
-    rule = NemaUpdate(growth, shrink, tolerance, floor, ceiling)
+    rule = _rule(flat, NemaUpdate(growth, shrink, tolerance, floor, ceiling), None)
     rows = _call(Flat.natural_values, flat, point)[1]
-    before = trees.positive_rows(flat, penalties, "penalties")
-    after = _call(augmented.next_penalties, flat, rows, before, *_factors(flat, rule, None))
-    return trees.user_penalties(flat, after)
+    before = _positive(flat, penalties, "penalties")
+    return _penalties(flat, _call(augmented.next_penalties, flat, rows, before, rule))
 
 
 @in_float64
@@ -114,10 +118,11 @@ def kkt_residual(
     take whatever multipliers suit them. Discrete variables are held fixed, unless ``relax``.
     """
     flat, point = _at(problem, x)
-    on_rows = trees.flat_multipliers(flat, multipliers)
-    bounds = None if multipliers is None else multipliers.bounds
-    on_bounds = None if bounds is None else trees.flat_bound_multipliers(flat, bounds)
-    return _call(augmented.kkt_residual, flat, point, on_rows, on_bounds, _moving(flat, relax))
+    on_rows, on_bounds = _weights(flat, multipliers, None).multipliers, None
+    if multipliers is not None and multipliers.bounds is not None:
+        given = flat.layout.join(multipliers.bounds, "multipliers.bounds", 0.0)
+        on_bounds = flat.trace.sign * given.astype(flat.dtype)
+    return _call(augmented.optimality, flat, point, on_rows, on_bounds, _moving(flat, relax))[0]
 
 
 class NemaUpdate(NamedTuple):
@@ -142,12 +147,12 @@ class NemaUpdate(NamedTuple):
 
     def __call__(self, problem: Problem, state: State) -> tuple[Multipliers, Penalties]:
         flat = flatten(problem)
-        rows = trees.flat_rows(flat, (state.inequalities, state.equalities), "state", 0.0)
-        weights = trees.flat_weights(flat, state.multipliers, state.penalties)
+        rows = _rows(flat, state.inequalities, state.equalities, "state", 0.0)
+        weights = _weights(flat, state.multipliers, state.penalties)
         on_rows = augmented.next_multipliers(flat, rows, weights)
-        factors = _factors(flat, self, state.step)
-        penalties = augmented.next_penalties(flat, rows, weights.penalties, *factors)
-        return trees.user_multipliers(flat, on_rows), trees.user_penalties(flat, penalties)
+        rule = _rule(flat, self, state.step)
+        penalties = augmented.next_penalties(flat, rows, weights.penalties, rule)
+        return multipliers_of(flat, on_rows), _penalties(flat, penalties)
 
 
 def unroll(
@@ -193,16 +198,28 @@ def unroll(
         x, weights = carry
         x = minimise(inner, inner_steps, moving, flat, x, weights)
         least, (fun, rows) = augmented.value(flat, x, weights)
-        before = _state(flat, x, fun, rows, weights, None, step)
-        weights = _applied(rule, problem, flat, before)
-        on_bounds = augmented.bound_multipliers(flat, x, weights.multipliers, moving)
-        residual = augmented.kkt_residual(flat, x, weights.multipliers, None, moving)
-        state = _state(flat, x, fun, rows, weights, on_bounds, step + 1)
-        figures = jnp.max(flat.margins(rows), initial=0), flat.trace.sign * least, residual
+        inequalities, equalities = flat.trace.rows.split(rows)
+        state = State(
+            flat.layout.unflatten(x, int_categories=False),
+            flat.trace.sign * fun,
+            inequalities,
+            equalities,
+            multipliers_of(flat, weights.multipliers),
+            _penalties(flat, weights.penalties),
+            step,
+        )
+        weights = _updated(rule, problem, flat, state)
+        residual, on_bounds = augmented.optimality(flat, x, weights.multipliers, None, moving)
+        state = state._replace(
+            multipliers=multipliers_of(flat, weights.multipliers, on_bounds),
+            penalties=_penalties(flat, weights.penalties),
+            step=step + 1,
+        )
+        figures = flat.violation(rows), flat.trace.sign * least, residual
         row = Trace(state.x, state.fun, *figures, state.multipliers, state.penalties)
         return (x, weights), (state, row)
 
-    first = _within(flat, point, moving), trees.flat_weights(flat, multipliers, penalties)
+    first = _within(flat, point, moving), _weights(flat, multipliers, penalties)
     _, (states, trace) = jax.lax.scan(outer_step, first, np.arange(outer_steps))
     return jax.tree.map(lambda leaf: leaf[-1], states), trace
 
@@ -223,28 +240,13 @@ def _check_unroll(inner: Any, update: Any, outer_steps: Any, inner_steps: Any) -
         )
 
 
-def _applied(update: Any, problem: Problem, flat: Flat, state: State) -> Weights:
+def _updated(update: Any, problem: Problem, flat: Flat, state: State) -> Weights:
     found = update(problem, state)
     if not isinstance(found, tuple) or len(found) != 2:
         raise TypeError(
             f"update returns a {type(found).__name__}. Return the pair (multipliers, penalties)."
         )
-    return trees.flat_weights(flat, *found)
-
-
-def _state(
-    flat: Flat, x: Array, fun: Array, rows: Array, weights: Weights, on_bounds: Any, step: Array
-) -> State:
-    inequalities, equalities = flat.trace.rows.split(rows)
-    return State(
-        flat.layout.unflatten(x, int_categories=False),
-        flat.trace.sign * fun,
-        inequalities,
-        equalities,
-        trees.user_multipliers(flat, weights.multipliers, on_bounds),
-        trees.user_penalties(flat, weights.penalties),
-        step,
-    )
+    return _weights(flat, *found)
 
 
 def _at(problem: Problem, x: Any, role: str = "x") -> tuple[Flat, Array]:
@@ -258,11 +260,8 @@ def _moving(flat: Flat, relax: bool) -> np.ndarray:
 
 def _within(flat: Flat, x: Array, moving: np.ndarray) -> Array:
     """The natural point nearest to ``x`` that is in bounds, and in the domain where it is held."""
-    to_natural = flat.layout.to_natural
-    held = to_natural(flat.project(flat.layout.to_index(x)))
-    return jnp.where(
-        moving, augmented.clipped(x, to_natural(flat.lower), to_natural(flat.upper)), held
-    )
+    held = flat.layout.to_natural(flat.project(flat.layout.to_index(x)))
+    return jnp.where(moving, augmented.clipped(x, *flat.natural_bounds), held)
 
 
 def _call(function: Callable[..., Any], flat: Flat, *args: Any) -> Any:
@@ -272,9 +271,56 @@ def _call(function: Callable[..., Any], flat: Flat, *args: Any) -> Any:
 
 def _estimates(flat: Flat, x: Array, weights: Weights) -> tuple[Array, Array]:
     on_rows = augmented.next_multipliers(flat, flat.natural_values(x)[1], weights)
-    return on_rows, augmented.bound_multipliers(flat, x, on_rows, ~flat.discrete)
+    return on_rows, augmented.optimality(flat, x, on_rows, None, ~flat.discrete)[1]
 
 
-def _factors(flat: Flat, rule: NemaUpdate, step: Array | None) -> list[Array]:
-    """The fields of a rule at one outer step, each as (m,) numbers."""
-    return [trees.scheduled_rows(flat, field, name, step) for name, field in rule._asdict().items()]
+def _rule(flat: Flat, update: NemaUpdate, step: Array | None) -> PenaltyRule:
+    """The fields of an update at one outer step, each as (m,) numbers."""
+
+    def at_step(role: str, given: Any) -> Array:
+        if step is not None and not isinstance(given, Penalties | dict) and np.ndim(given) == 1:
+            if not is_traced(given):
+                _positive(flat, np.min(given) if len(given) else np.nan, role)
+            given = jnp.asarray(given)[jnp.minimum(step, len(given) - 1)]
+        return _positive(flat, given, role)
+
+    return PenaltyRule(*map(at_step, update._fields, update))
+
+
+def _weights(flat: Flat, multipliers: Multipliers | None, penalties: Any) -> Weights:
+    """Flat weights for the objective as minimised."""
+    multipliers = Multipliers(None, None, None) if multipliers is None else multipliers
+    if not isinstance(multipliers, Multipliers):
+        raise TypeError(
+            f"multipliers is a {type(multipliers).__name__}. Give None for zeros, or "
+            "jm.Multipliers(inequalities, equalities, bounds), in which any part may be None."
+        )
+    on_rows = _rows(flat, multipliers.inequalities, multipliers.equalities, "multipliers", 0.0)
+    return Weights(flat.trace.sign * on_rows, _positive(flat, penalties, "penalties"))
+
+
+def _positive(flat: Flat, given: Any, role: str) -> Array:
+    """(m,) numbers from one number or a `Penalties`; one where none is given."""
+    if isinstance(given, dict | list | tuple) and not isinstance(given, Penalties):
+        raise TypeError(
+            f"{role} is a {type(given).__name__}. Give one number, or "
+            "lagrangian.Penalties(inequalities, equalities) in the structures of the constraints."
+        )
+    inequalities, equalities = given if isinstance(given, Penalties) else (given, given)
+    rows = _rows(flat, inequalities, equalities, role, 1.0)
+    if not is_traced(rows) and not np.all(valid := rows > 0):
+        row = int(np.argmin(valid))
+        raise ValueError(
+            f"{role} is {rows[row]:g} for constraint {flat.trace.rows.names[row]}. "
+            "Give a positive number."
+        )
+    return rows
+
+
+def _rows(flat: Flat, inequalities: Any, equalities: Any, role: str, default: float) -> Array:
+    roles = f"{role}.inequalities", f"{role}.equalities"
+    return flat.trace.rows.join((inequalities, equalities), roles, default).astype(flat.dtype)
+
+
+def _penalties(flat: Flat, rows: Array) -> Penalties:
+    return Penalties(*flat.trace.rows.split(rows))

@@ -37,18 +37,16 @@ def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
     feasible = fixed.judge(fun, rows).feasible & ~fixed.is_empty
     # A GPU would otherwise multiply float32 matrices with ten bits.
     with jax.default_matmul_precision("highest"):
-        found = sensitivity(
-            flat, fixed, fixed.layout.to_natural(x), jnp.append(fun, rows), feasible
-        )
-    shifts = found.shifts
+        point, values = fixed.layout.to_natural(x), jnp.append(fun, rows)
+        multipliers, differentiable, shifts = sensitivity(flat, point, values, feasible)
     return Solution(
         x=flat.decode(x.at[continuous(flat)].add(shifts.x), int_categories=False),
         fun=flat.trace.sign * (fun + shifts.fun),
         feasible=feasible,
-        violation=jnp.max(fixed.margins(rows), initial=0) + shifts.violation,
+        violation=fixed.violation(rows) + shifts.violation,
         multipliers=multipliers_of(
-            flat, *by_row_and_column(flat, found.multipliers + shifts.multipliers)
+            flat, *by_row_and_column(flat, multipliers + shifts.multipliers)
         ),
         evaluations=evaluations,
-        differentiable=found.differentiable,
+        differentiable=differentiable,
     )

@@ -197,22 +197,13 @@ def _shapes(*_: Any, call: Call) -> list[Any]:
 
 
 def _through_callback(*traced: Any, call: Call) -> list[Any]:
-    """One point from compiled code, as `Problem.evaluate` needs.
+    """One point from compiled code, as `Problem.evaluate` needs."""
+    from jaxminlp._model.callbacks import on_host  # a solve calls its boxes itself
 
-    Values cross as bytes, since the callback's thread may round float64 arrays to float32.
-    """
-    shapes, box = _shapes(call=call), call.box
-    inputs = [(array.shape, array.dtype) for array in traced]
+    def answer(*values: np.ndarray) -> list[np.ndarray]:
+        return call.box.leaves_of(call.box.answer(call.arguments(values)))
 
-    def on_host(*raw: Any) -> list[np.ndarray]:
-        pairs = zip(raw, inputs, strict=True)
-        values = [np.frombuffer(np.asarray(a).tobytes(), t).reshape(s) for a, (s, t) in pairs]
-        outputs = zip(box.leaves_of(box.answer(call.arguments(values))), shapes, strict=True)
-        return [a.astype(s.dtype)[..., None].view(np.uint8) for a, s in outputs]
-
-    sizes = [jax.ShapeDtypeStruct((*s.shape, s.dtype.itemsize), np.uint8) for s in shapes]
-    raw = jax.pure_callback(on_host, sizes, *(array.ravel().view(np.uint8) for array in traced))
-    return [jax.lax.bitcast_convert_type(a, s.dtype) for a, s in zip(raw, shapes, strict=True)]
+    return on_host(answer, _shapes(call=call), *traced)
 
 
 def _refuse(*_: Any, call: Call) -> NoReturn:

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+import jax
 import numpy as np
 
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, namespace
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,3 +49,26 @@ class Blocks(Generic[_Leaf]):
         """The vector's entries in the structure and shapes of the pytree."""
         pairs = zip(self.blocks, self.spans, strict=True)
         return self.treedef.unflatten([vector[span].reshape(b.shape)[()] for b, span in pairs])
+
+    def join(self, tree: Any, roles: Any, default: float) -> Array:
+        """The inverse of `split`, where a number may stand for a subtree, and None for a default.
+
+        ``roles`` is a prefix of the tree that names its parts in an error.
+        """
+
+        def spread(value: Any, like: Any) -> list[Array]:
+            xp = namespace(value)
+            value = xp.asarray(default if value is None else value, float)
+            return [xp.broadcast_to(value, leaf.shape).ravel() for leaf in jax.tree.leaves(like)]
+
+        def part(role: str, given: Any, like: Any) -> Any:
+            try:
+                return jax.tree.map(spread, given, like, is_leaf=lambda node: node is None)
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"{role} is {given!r}, which does not fit the problem. Give one number, or "
+                    f"arrays of the shapes {jax.tree.map(np.shape, like)}."
+                ) from None
+
+        parts = jax.tree.leaves(jax.tree.map(part, roles, tree, self.split(np.zeros(self.size))))
+        return namespace(parts).concatenate(parts) if parts else np.zeros(0)

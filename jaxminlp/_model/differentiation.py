@@ -28,8 +28,7 @@ def modes(flat: Flat) -> list[Mode]:
     A ``while_loop`` has no reverse mode, and a callback has neither.
     """
     # A custom_vjp refuses forward mode only when it is lowered, which is too late.
-    reverse_only = any("custom_vjp" in p.name for p in primitives_of(flat.trace.part(VALUES)[0]))
-    offered: list[Mode] = [jax.jacrev] if reverse_only else [jax.jacrev, jax.jacfwd]
+    offered: list[Mode] = [jax.jacrev] if _uses(flat, "custom_vjp") else [jax.jacrev, jax.jacfwd]
     return [mode for mode in offered if _applies(mode(stacked, 1), flat)]
 
 
@@ -39,6 +38,13 @@ def hessian_mode(flat: Flat) -> Mode:
     found = modes(flat)
     is_exact = bool(found) and _applies(found[-1](found[0](stacked, 1), 1), flat)
     return found[-1] if is_exact else central_differences
+
+
+def has_hessian(flat: Flat) -> bool:
+    """Only a call out of JAX has a first derivative and no second, and asking costs a trace."""
+    if _uses(flat, "callback") or _uses(flat, "ffi"):
+        return hessian_mode(flat) is not central_differences
+    return bool(modes(flat))
 
 
 def central_differences(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -51,6 +57,10 @@ def central_differences(function: Callable[[Array], Array]) -> Callable[[Array],
         return (above - below) / jnp.broadcast_to(2 * lengths, above.shape)
 
     return jacobian
+
+
+def _uses(flat: Flat, word: str) -> bool:
+    return any(word in primitive.name for primitive in primitives_of(flat.trace.part(VALUES)[0]))
 
 
 def _applies(derivative: Callable[..., Any], flat: Flat) -> bool:

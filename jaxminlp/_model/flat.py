@@ -13,7 +13,7 @@ from jaxminlp._model.layout import Layout
 from jaxminlp._model.ranking import Score, score_of
 from jaxminlp._model.tracing import Trace
 
-_NO_BOUND = 1e15  # users write such numbers for none, and sampling between them would find nothing
+NO_BOUND = 1e15  # users write such numbers for none, and sampling between them would find nothing
 
 
 @jax.tree_util.register_dataclass
@@ -129,8 +129,8 @@ class Flat:
         span = reach * xp.maximum(1, abs(anchor))
         span = xp.where(self.discrete, xp.ceil(span), span)
         return (
-            xp.where(self.lower > -_NO_BOUND, self.lower, xp.maximum(self.lower, anchor - span)),
-            xp.where(self.upper < _NO_BOUND, self.upper, xp.minimum(self.upper, anchor + span)),
+            xp.where(self.lower > -NO_BOUND, self.lower, xp.maximum(self.lower, anchor - span)),
+            xp.where(self.upper < NO_BOUND, self.upper, xp.minimum(self.upper, anchor + span)),
         )
 
     def sample(self, key: Array, count: int, reach: Array = 10.0) -> Array:

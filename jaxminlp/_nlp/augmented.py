@@ -11,11 +11,20 @@ import jax.numpy as jnp
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
+from jaxminlp._nlp.quasi_newton import is_blocked
 
 
 class Weights(NamedTuple):
     multipliers: Array  # (m,) positive at an upper limit, negative at a lower one
     penalties: Array  # (m,) positive
+
+
+class PenaltyRule(NamedTuple):
+    growth: Array | float
+    shrink: Array | float
+    tolerance: Array
+    floor: Array
+    ceiling: Array
 
 
 def residuals(flat: Flat, rows: Array, weights: Weights) -> Array:
@@ -33,13 +42,6 @@ def value(flat: Flat, x: Array, weights: Weights) -> tuple[Array, tuple[Array, A
     return fun + beta @ (weights.multipliers + weights.penalties * beta), (fun, rows)
 
 
-def value_and_gradient(
-    flat: Flat, x: Array, weights: Weights
-) -> tuple[tuple[Array, tuple[Array, Array]], Array]:
-    """`value`, and its gradient: that of the plain Lagrangian at the `next_multipliers`."""
-    return jax.value_and_grad(value, argnums=1, has_aux=True)(flat, x, weights)
-
-
 def next_multipliers(flat: Flat, rows: Array, weights: Weights) -> Array:
     """Eq. 4, arranged so that the multiplier of a slack row is exactly zero."""
     multipliers, penalties = weights
@@ -52,49 +54,32 @@ def next_multipliers(flat: Flat, rows: Array, weights: Weights) -> Array:
     return jnp.where(jnp.isfinite(flat.row_upper) & ~(above < 0), above, below)
 
 
-def next_penalties(
-    flat: Flat,
-    rows: Array,
-    penalties: Array,
-    growth: Array,
-    shrink: Array,
-    tolerance: Array,
-    floor: Array,
-    ceiling: Array,
-) -> Array:
+def next_penalties(flat: Flat, rows: Array, penalties: Array, rule: PenaltyRule) -> Array:
     """Eq. 5, between limits: the paper's rule drives a slack row's penalty to zero."""
-    holds = jnp.maximum(rows - flat.row_upper, flat.row_lower - rows) <= tolerance
-    return clipped(penalties * jnp.where(holds, shrink, growth), floor, ceiling)
+    holds = jnp.maximum(rows - flat.row_upper, flat.row_lower - rows) <= rule.tolerance
+    return clipped(penalties * jnp.where(holds, rule.shrink, rule.growth), rule.floor, rule.ceiling)
 
 
-def bound_multipliers(flat: Flat, x: Array, on_rows: Array, moving: Array) -> Array:
-    """(n,) what the bounds that ``x`` rests on add to cancel the Lagrangian's gradient."""
-    slope, _ = _lagrangian_slope(flat, x, on_rows)
-    lower, upper = flat.layout.to_natural(flat.lower), flat.layout.to_natural(flat.upper)
-    return jnp.where(moving & jnp.where(slope > 0, x <= lower, x >= upper), -slope, 0)
-
-
-def kkt_residual(
+def optimality(
     flat: Flat, x: Array, on_rows: Array, on_bounds: Array | None, moving: Array
-) -> Array:
-    """Eq. 7 and feasibility in the (n,) ``moving`` variables, as the largest error."""
-    slope, rows = _lagrangian_slope(flat, x, on_rows)
-    lower, upper = flat.layout.to_natural(flat.lower), flat.layout.to_natural(flat.upper)
+) -> tuple[Array, Array]:
+    """The largest error in eq. 7 and in feasibility, over the (n,) ``moving`` variables.
+
+    Also the (n,) multipliers with which the bounds that ``x`` rests on cancel the gradient.
+    """
+    (fun, rows), pull_back = jax.vjp(flat.natural_values, x)
+    (slope,), bounds = pull_back((jnp.ones_like(fun), on_rows)), flat.natural_bounds
     on_bounds = -slope if on_bounds is None else on_bounds
     errors = [
         jnp.where(moving & (slope != -on_bounds), slope + on_bounds, 0),  # both may be infinite
-        _mismatch(x, lower, upper, jnp.where(moving, on_bounds, 0)),
-        _mismatch(rows, flat.row_lower, flat.row_upper, on_rows),
+        _complementarity(x, *bounds, jnp.where(moving, on_bounds, 0)),
+        _complementarity(rows, *flat.limits, on_rows),
     ]
-    return jnp.max(jnp.abs(jnp.concatenate(errors)))
+    cancelling = jnp.where(moving & is_blocked(x, slope, *bounds), -slope, 0)
+    return jnp.max(jnp.abs(jnp.concatenate(errors))), cancelling
 
 
-def _lagrangian_slope(flat: Flat, x: Array, on_rows: Array) -> tuple[Array, Array]:
-    (fun, rows), pull_back = jax.vjp(flat.natural_values, x)
-    return pull_back((jnp.ones_like(fun), on_rows))[0], rows
-
-
-def _mismatch(values: Array, lower: Array, upper: Array, multipliers: Array) -> Array:
+def _complementarity(values: Array, lower: Array, upper: Array, multipliers: Array) -> Array:
     """Zero only for a value within its limits, whose multiplier pushes at a limit that it meets."""
     return jnp.clip(-multipliers, values - upper, values - lower)
 

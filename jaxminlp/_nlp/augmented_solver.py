@@ -12,13 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._model.arrays import Array, select
+from jaxminlp._model.differentiation import stacked
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, score_of
 from jaxminlp._nlp import augmented, quasi_newton
-from jaxminlp._nlp.augmented import Weights
+from jaxminlp._nlp.augmented import PenaltyRule, Weights
 
 _PENALTY_FLOOR = 0.1  # as a multiple of the first penalty
-_JAMMED = 10.0  # penalty terms this many typical changes of the objective should have moved x
+_STALLED = 10.0  # penalty terms this many typical changes of the objective should have moved x
+_PROGRESS = 0.9  # a minimisation that keeps more of the primal residual than this has made none
+_OFFSETS = (0.02, 0.03, 0.618)  # least, spread and golden step: no two variables move alike
+_NO_EFFECT = 1e-6  # of a row's largest slope: the moving variables then cannot set its scale
+_NOISE = 16  # rounding errors in a row
+_EARLY_STOP = 0.1  # of the gradient that the next update will add; solving closer is undone
+_INEXACT = 1e-2  # of a typical slope: as close as an inexact minimisation gets before an update
 
 
 class Rules(NamedTuple):
@@ -62,7 +69,7 @@ class Solver(NamedTuple):
     fun: Array  # at descent.x
     rows: Array  # (m,) at descent.x
     last_minimum: Array
-    last_miss: Array  # the largest residual there, in units of `Scales`
+    last_residual: Array  # the largest there, in units of `Scales`
     trials: Array  # in this minimisation
     done: Array
 
@@ -77,22 +84,18 @@ def scales_near(flat: Flat, x: Array, moving: Array) -> Scales:
 
     Slopes are read a little way from ``x``, where a minimum or a symmetry does not hide them.
     """
-    lower, upper = flat.layout.to_natural(flat.lower), flat.layout.to_natural(flat.upper)
+    lower, upper = flat.natural_bounds
     change = quasi_newton.typical_change(x, lower, upper)
-    uneven = (0.02 + 0.03 * (np.arange(flat.size) * 0.618 % 1)).astype(flat.dtype)
+    least, spread, step = _OFFSETS
+    uneven = (least + spread * (np.arange(flat.size) * step % 1)).astype(flat.dtype)
     nudge = jnp.where(flat.layout.relaxable & (lower < upper), uneven * change, 0)
     near = jnp.where(x + nudge < upper, x + nudge, x - nudge)
-
-    def stacked(point: Array) -> tuple[Array, Array]:
-        values = jnp.append(*flat.natural_values(point))
-        return values, values
-
-    slopes, values = jax.jacfwd(stacked, has_aux=True)(near)
+    slopes, values = jax.jacfwd(lambda x: (stacked(flat, x),) * 2, has_aux=True)(near)
     slopes = jnp.where(jnp.isfinite(slopes), jnp.abs(slopes) * change[None], 0)
     own = jnp.max(jnp.where(moving[None], slopes, 0), axis=1)
     overall = jnp.max(slopes, axis=1)
     size = jnp.where(jnp.isfinite(values), jnp.maximum(jnp.abs(values), 1), 1)
-    sizes = jnp.where(own > 1e-6 * overall, own, jnp.where(overall > 0, overall, size))
+    sizes = jnp.where(own > _NO_EFFECT * overall, own, jnp.where(overall > 0, overall, size))
     sizes = jnp.maximum(sizes, jnp.finfo(flat.dtype).tiny ** 0.25)
     return Scales(change, sizes[0], sizes[1:])
 
@@ -106,10 +109,9 @@ def start(task: Task, scales: Scales) -> Solver:
 def advance(flat: Flat, rules: Rules, scales: Scales, solver: Solver) -> tuple[Solver, Score]:
     """Spend one evaluation, and score the solver's point as a candidate for the answer."""
     task = solver.task
-    aim, goal = _aim(flat, rules, scales)
-    (value, values), gradient = augmented.value_and_gradient(
-        aim, solver.descent.trial, task.weights
-    )
+    target, goal = _target(flat, rules, scales)
+    evaluate = jax.value_and_grad(augmented.value, argnums=1, has_aux=True)
+    (value, values), gradient = evaluate(target, solver.descent.trial, task.weights)
     gradient = jnp.where(task.lower < task.upper, gradient, 0)
     descent, accepted = quasi_newton.observe(solver.descent, value, gradient, rules.formula)
     undefined = descent.value == jnp.inf
@@ -118,36 +120,37 @@ def advance(flat: Flat, rules: Rules, scales: Scales, solver: Solver) -> tuple[S
     solver = solver._replace(descent=descent, fun=fun, rows=rows, trials=solver.trials + 1)
 
     score = flat.judge(fun, rows)
-    beta = jnp.abs(augmented.residuals(aim, rows, task.weights))
+    beta = jnp.abs(augmented.residuals(target, rows, task.weights))
     settled = score.feasible & jnp.all(beta <= goal)
     stationary = _is_stationary(rules, scales, solver, beta, settled)
     minimised = stationary | (solver.trials >= rules.iterations)
     change = jnp.abs(descent.value - solver.last_minimum)
     level = change <= rules.epsilon * jnp.maximum(jnp.abs(descent.value), scales.fun)  # eq. 6
-    miss = jnp.max(beta / scales.rows, initial=0)
-    jammed = (miss > 0.9 * solver.last_miss) & (descent.value - fun > _JAMMED * scales.fun)
-    hopeless = (task.updates <= 0) | (descent.value >= task.cutoff) | (jammed & task.gives_up)
+    residual = jnp.max(beta / scales.rows, initial=0)
+    stalled = residual > _PROGRESS * solver.last_residual
+    stalled &= descent.value - fun > _STALLED * scales.fun
+    hopeless = (task.updates <= 0) | (descent.value >= task.cutoff) | (stalled & task.gives_up)
     done = undefined | (minimised & (hopeless | (stationary & settled & level)))
 
-    updated = _updated(aim, rules, scales, solver, goal)._replace(last_miss=miss)
+    updated = _updated(target, rules, scales, solver, goal)._replace(last_residual=residual)
     solver = select(minimised & ~done, updated, solver)._replace(done=done)
     # A passing point that uses up the tolerance would outrank the stationary one beside it.
     passing = ~done & score.feasible & (score.excess > 0)
     return solver, score_of(jnp.where(passing, jnp.inf, score.fun), score.excess)
 
 
-def _aim(flat: Flat, rules: Rules, scales: Scales) -> tuple[Flat, Array]:
+def _target(flat: Flat, rules: Rules, scales: Scales) -> tuple[Flat, Array]:
     """The rows to aim at, and the (m,) residuals that are close enough.
 
     Where rounding is coarser than a row's tolerance, only a point inside is surely feasible.
     """
-    rounding = 16 * jnp.finfo(flat.dtype).eps * scales.rows
+    rounding = _NOISE * jnp.finfo(flat.dtype).eps * scales.rows
     room = (flat.row_upper - flat.row_lower) / 2
     inset = jnp.clip(rounding - flat.tolerance, 0, room)
-    aim = dataclasses.replace(
+    target = dataclasses.replace(
         flat, row_lower=flat.row_lower + inset, row_upper=flat.row_upper - inset
     )
-    return aim, jnp.maximum(jnp.minimum(flat.tolerance, rules.epsilon * scales.rows), rounding)
+    return target, jnp.maximum(jnp.minimum(flat.tolerance, rules.epsilon * scales.rows), rounding)
 
 
 def _is_stationary(
@@ -155,24 +158,23 @@ def _is_stationary(
 ) -> Array:
     """The first line of eq. 7, or as much of it as the next update would not undo."""
     task, descent = solver.task, solver.descent
-    pull = jnp.max(2 * task.weights.penalties * beta * scales.rows, initial=0)
-    enough = rules.epsilon * scales.fun
-    rough = 1e-2 * jnp.maximum(scales.fun, pull)
-    early = jnp.minimum(0.1 * pull, rough if rules.inexact else enough)
+    update = jnp.max(2 * task.weights.penalties * beta * scales.rows, initial=0)
+    enough, inexact = rules.epsilon * scales.fun, _INEXACT * jnp.maximum(scales.fun, update)
+    early = jnp.minimum(_EARLY_STOP * update, inexact if rules.inexact else enough)
     slope = quasi_newton.stationarity(descent, task.lower, task.upper)
     flat_enough = slope <= jnp.where(settled, enough, early)
     return flat_enough | quasi_newton.is_stalled(descent) | quasi_newton.is_still(descent)
 
 
-def _updated(aim: Flat, rules: Rules, scales: Scales, solver: Solver, goal: Array) -> Solver:
+def _updated(target: Flat, rules: Rules, scales: Scales, solver: Solver, goal: Array) -> Solver:
     """The start of the next minimisation, after eqs. 4 and 5."""
     task, rows, first = solver.task, solver.rows, scales.penalties(rules)
     # Beyond the ceiling, rounding in a penalty term would swamp the objective's gradient.
-    floor, ceiling = _PENALTY_FLOOR * first, jnp.finfo(aim.dtype).eps ** -0.5 * first
-    factors = rules.growth, rules.shrink, goal, floor, ceiling
+    floor, ceiling = _PENALTY_FLOOR * first, jnp.finfo(target.dtype).eps ** -0.5 * first
+    rule = PenaltyRule(rules.growth, rules.shrink, goal, floor, ceiling)
     weights = Weights(
-        augmented.next_multipliers(aim, rows, task.weights),
-        augmented.next_penalties(aim, rows, task.weights.penalties, *factors),
+        augmented.next_multipliers(target, rows, task.weights),
+        augmented.next_penalties(target, rows, task.weights.penalties, rule),
     )
     return solver._replace(
         task=task._replace(weights=weights, updates=task.updates - 1),

@@ -6,25 +6,27 @@ Points are in natural coordinates.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._model.arrays import Array
-from jaxminlp._model.differentiation import modes, stacked
 from jaxminlp._model.flat import Flat
 
 
-class Margins(NamedTuple):
-    """Thresholds for one precision. Distances are in units of `Conditions.scales`."""
+class Thresholds(NamedTuple):
+    """For one precision. Distances are in units of `Conditions.scales`."""
 
     noise: float  # relative error of a term that has been through a few solves
-    touching: float  # a constraint this close is active
+    active: float  # a constraint this close is active
+    dependent: float  # unit normals that cancel to within this are dependent
     near: float  # a search may stop this far from the optimum, or from an active constraint
+    cusp: float  # a move from zero that makes a slope like sqrt's finite, and its derivative too
 
 
-def margins_of(dtype: np.dtype) -> Margins:
-    return Margins(1e-9, 1e-7, 1e-3) if dtype == np.float64 else Margins(3e-6, 5e-5, 1e-2)
+def thresholds(dtype: np.dtype) -> Thresholds:
+    if dtype == np.float64:
+        return Thresholds(noise=1e-9, active=1e-7, dependent=1e-6, near=1e-3, cusp=1e-100)
+    return Thresholds(noise=3e-6, active=5e-5, dependent=5e-4, near=1e-2, cusp=1e-18)
 
 
 class Conditions(NamedTuple):
@@ -46,7 +48,12 @@ class Conditions(NamedTuple):
         """(k,) the sign of each multiplier: 1 or -1 by the nearer limit, 0 between equal ones."""
         width = self.room_below + self.room_above
         nearer = jnp.where(self.room_above < self.room_below, 1, -1)
-        return jnp.where(width <= margins_of(width.dtype).noise, 0, nearer).astype(width.dtype)
+        return jnp.where(width <= thresholds(width.dtype).noise, 0, nearer).astype(width.dtype)
+
+    @property
+    def movable(self) -> Array:
+        """(k,) whether a continuous variable has an effect on the constraint."""
+        return jnp.any(self.normals != 0, axis=1)
 
     def magnitudes(self, multipliers: Array) -> Array:
         """(c,) the size of the terms that cancel in each entry of the Lagrangian's gradient."""
@@ -57,28 +64,21 @@ def continuous(flat: Flat) -> np.ndarray:
     return np.flatnonzero(~flat.discrete)
 
 
-def jacobian_of(flat: Flat, x: Array) -> Array:
-    """The (1 + m, n) Jacobian of `stacked`, not finite only where it really is not.
-
-    An infinite derivative spoils its whole column in reverse mode, and its whole row in forward
-    mode. Each mode therefore mends the other.
-    """
-    first, *others = (mode(stacked, 1)(flat, x) for mode in modes(flat) or [jax.jacfwd])
-    return jnp.where(jnp.isnan(first), others[0], first) if others else first
+def constraints_at(flat: Flat, x: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """The (k,) lower limits, values and upper limits."""
+    pairs = (flat.row_lower, flat.lower), (rows, x), (flat.row_upper, flat.upper)
+    lower, values, upper = (jnp.append(row, column[continuous(flat)]) for row, column in pairs)
+    return lower, values, upper
 
 
-def conditions_at(flat: Flat, x: Array, rows: Array, jacobian: Array) -> Conditions:
-    """The conditions, from a finite (1 + m, c) Jacobian in the continuous columns."""
-    columns = continuous(flat)
-    lower, upper, x = flat.lower[columns], flat.upper[columns], x[columns]
-    scales = jnp.maximum(abs(x), jnp.where(upper > lower, jnp.minimum(upper - lower, 1), 1))
-    jacobian = jnp.concatenate([jacobian, jnp.eye(len(x), dtype=x.dtype)]) * scales[None]
+def conditions_at(flat: Flat, x: Array, rows: Array, jacobian: Array, scales: Array) -> Conditions:
+    """The conditions, from a finite (1 + m, c) Jacobian and the (c,) sizes of its columns."""
+    jacobian = jnp.concatenate([jacobian, jnp.eye(len(scales), dtype=x.dtype)]) * scales[None]
     # Dividing by the largest entry first keeps the squares from overflowing.
     largest = jnp.max(abs(jacobian[1:]), axis=1, initial=0)
     largest = jnp.where(largest > 0, largest, 1)
     norms = largest * jnp.maximum(jnp.linalg.norm(jacobian[1:] / largest[:, None], axis=1), 1)
-    values = jnp.append(rows, x)
-    lower, upper = jnp.append(flat.row_lower, lower), jnp.append(flat.row_upper, upper)
+    lower, values, upper = constraints_at(flat, x, rows)
     return Conditions(
         scales=scales,
         gradient=jacobian[0],

@@ -5,6 +5,7 @@ can settle on that average, and would give a derivative that belongs to neither 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,36 +14,29 @@ import numpy as np
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.differentiation import modes
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.tracing import primitives_of
-from jaxminlp._nlp.conditions import continuous, margins_of
+from jaxminlp._model.jaxprs import primitives_of
+from jaxminlp._model.tracing import LIMITS, VALUES
+from jaxminlp._nlp.conditions import continuous, thresholds
 from jaxminlp._nlp.regularity import Optimum
 
-_BENDING = {"abs", "clamp", "cond", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
-_BENDING |= {"scatter-max", "scatter-min", "select_n", "sign", "sort", "top_k"}
+_NONSMOOTH = {"abs", "clamp", "cond", "cummax", "cummin", "max", "min", "reduce_max"}
+_NONSMOOTH |= {"reduce_min", "scatter-max", "scatter-min", "select_n", "sign", "sort", "top_k"}
 _STENCIL = np.array([-3, -1, 1, 3])
+_CLEARANCE = 10  # from a bound, in active distances: the stencil reaches 9
+_STEP = 100  # a jump of the value this far above the floor for slopes is no rounding error
 
 
 def kinks(
-    flat: Flat, optimum: Optimum, lagrangian: Callable[..., Array], data: list[Array]
+    flat: Flat, optimum: Optimum, lagrangian: Callable[[Array, Any], Array], data: list[Array]
 ) -> tuple[Array, list[Array]]:
-    """Whether the variables lie on a kink, and masks of the entries of ``data`` that do.
-
-    Args:
-        flat: the problem.
-        optimum: the point and its multipliers.
-        lagrangian: a function of the natural point and the data.
-        data: the floating leaves of the problem's data.
-    """
-    if _BENDING.isdisjoint(p.name for p in primitives_of(flat.trace.part((0, 1, 2, 3))[0])):
+    """Whether the variables lie on a kink, and masks of the entries of ``data`` that do."""
+    if _NONSMOOTH.isdisjoint(p.name for p in primitives_of(flat.trace.part(VALUES + LIMITS)[0])):
         return jnp.asarray(False), [jnp.zeros(leaf.shape, bool) for leaf in data]
-    newton, margin, random = (
-        optimum.newton,
-        margins_of(flat.dtype).touching,
-        np.random.default_rng(0),
-    )
+    newton, margin = optimum.newton, thresholds(flat.dtype).active
     conditions, columns = newton.conditions, continuous(flat)
+    random = np.random.default_rng(0)
     # A bound hides whatever lies beyond it.
-    is_inside = conditions.distance[flat.row_count :] > 10 * margin
+    is_inside = conditions.distance[flat.row_count :] > _CLEARANCE * margin
     x_size = jnp.zeros_like(newton.x).at[columns].set(jnp.where(is_inside, conditions.scales, 0))
     point = [newton.x, *data]
     sizes = [x_size, *(jnp.where(leaf == 0, 1, abs(leaf)) for leaf in data)]
@@ -65,6 +59,6 @@ def kinks(
 
     in_x = jnp.any(jumps(slopes[0][:4], scale / x_size))
     # A param that switches the model off or on is a step, which says nothing of the others.
-    is_step = jumps(values[4:], 100 * scale)
+    is_step = jumps(values[4:], _STEP * scale)
     pairs = zip(slopes[1:], sizes[1:], strict=True)
     return in_x, [jumps(slope[4:], scale / size) & ~is_step for slope, size in pairs]

@@ -16,10 +16,18 @@ from jax.scipy.linalg import cho_solve
 
 from jaxminlp._model.arrays import Array, select
 
-_FIRST_RADIUS = 0.25
+_FIRST_RADIUS = 0.25  # of a typical change: a first step is blind, so it should stay in the basin
+_GROWTH, _SHRINKAGE = 3.0, 0.4  # the next radius, in lengths of an accepted and a rejected step
+_BACKOFF = 0.9  # a step that fell but has no gradient stops just short the next time
+_ARMIJO = 1e-4  # the customary share of the slope's promise that a step must keep
+_NOISE = 16  # rounding errors in a value, after the sums and products of a small model
 _CURVATURE_CHANGE = (0.2, 100.0)  # the factors by which one update may change it along a step
+_SR1_ANGLE = 1e-4  # the cosine under which SR1 would divide by noise (Nocedal and Wright, eq. 6.26)
 _PATIENCE = 15  # trials without a decrease above rounding
-_NEAR = 1e-6  # a point without a gradient is entered only from this close
+_NEAR = 1e-6  # from this close, a step lands on a bound or may enter a point without a gradient
+_FAR = 1e3  # in radii; limits beyond are cut short, so that no infinity meets a derivative
+_RIDGE = 8  # rounding errors on the diagonal, which let Cholesky pass a barely definite estimate
+_SMALLEST_SIZE = 1e-3  # of a typical change, for a variable at zero, where rounding has no size
 
 
 class Descent(NamedTuple):
@@ -53,6 +61,16 @@ def start(x: Array, scale: Array, curvature: Array) -> Descent:
     return Descent(x, inf, jnp.zeros_like(x), x, hessian, radius, scale, jnp.int32(0))
 
 
+def sized(state: Descent) -> Descent:
+    """The state with an estimate whose Newton step is no longer than the radius.
+
+    One that is too flat stays so along every direction that no step has tried, and sends the
+    next steps far off along those.
+    """
+    needed = jnp.max(jnp.abs(state.gradient * state.scale) / jnp.diag(state.hessian)) / state.radius
+    return state._replace(hessian=state.hessian * jnp.maximum(needed, 1))
+
+
 def restart(state: Descent) -> Descent:
     """Go on with a function that has changed a little, and keep what is known of its curvature."""
     return state._replace(
@@ -77,8 +95,8 @@ def observe(
     gradient = _finite(gradient, state.gradient)
     before, after = state.gradient * state.scale, gradient * state.scale
 
-    noise = 16 * jnp.finfo(value.dtype).eps * jnp.abs(state.value)
-    fell = value < state.value + jnp.minimum(1e-4 * before @ step, -noise)
+    noise = _NOISE * jnp.finfo(value.dtype).eps * jnp.abs(state.value)
+    fell = value < state.value + jnp.minimum(_ARMIJO * before @ step, -noise)
     # Slopes still show a decrease that rounding hides in the values (Hager and Zhang, 2005).
     slid = (value <= state.value + noise) & ((before + after) @ step < 0)
     # On a bound where the slope is undefined (x log x at 0) the descent could never turn back.
@@ -86,11 +104,12 @@ def observe(
     accepted = jnp.where(first, defined, (fell | slid) & ~blind)
 
     length = jnp.max(jnp.abs(step))
-    shrunk = jnp.where(blind & fell, 0.9, 0.4) * length
-    radius = jnp.where(accepted, jnp.maximum(state.radius, 3 * length), shrunk)
+    shrunk = jnp.where(blind & fell, _BACKOFF, _SHRINKAGE) * length
+    radius = jnp.where(accepted, jnp.maximum(state.radius, _GROWTH * length), shrunk)
     learned = update_hessian(state.hessian, step, after - before, formula)
     informative = ~first & defined & jnp.all(known) & jnp.all(jnp.isfinite(learned))
-    x, value, gradient = select(accepted, (state.trial, value, gradient), state[:3])
+    best = state.x, state.value, state.gradient
+    x, value, gradient = select(accepted, (state.trial, value, gradient), best)
     return state._replace(
         x=x,
         value=value,
@@ -133,7 +152,7 @@ def update_hessian(hessian: Array, s: Array, y: Array, formula: str) -> Array:
     updated = hessian + jnp.outer(y, y / (kept * curvature))
     updated -= jnp.outer(expected, expected / curvature)
     if formula == "sr1":
-        defined = (miss @ s) ** 2 > 1e-8 * (miss @ miss) * (s @ s)
+        defined = (miss @ s) ** 2 > _SR1_ANGLE**2 * (miss @ miss) * (s @ s)
         rank_one = hessian + jnp.outer(miss, miss / jnp.where(defined, miss @ s, 1))
         definite = jnp.all(jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(rank_one))))
         updated = jnp.where(defined & definite, rank_one, updated)
@@ -143,8 +162,7 @@ def update_hessian(hessian: Array, s: Array, y: Array, formula: str) -> Array:
 def propose(state: Descent, lower: Array, upper: Array) -> Descent:
     """The state with its next trial, which is ``x`` itself while that has no value."""
     slope = state.gradient * state.scale
-    # Limits past the reach of any step are cut short, so that no infinity meets a derivative.
-    far = 1e3 * state.radius * state.scale
+    far = _FAR * state.radius * state.scale
     below = jnp.maximum(lower - state.x, -far) / state.scale
     above = jnp.minimum(upper - state.x, far) / state.scale
     step, definite = _model_step(state.hessian, slope, below, above, state.radius)
@@ -154,8 +172,8 @@ def propose(state: Descent, lower: Array, upper: Array) -> Descent:
     step = jnp.where(definite, step, plain)
     trial = state.x + step * state.scale
     # A step to a bound must land on it exactly, or the bound would not count as active.
-    on_lower = (step <= below * (1 - 1e-6)) | (trial <= lower)
-    on_upper = (step >= above * (1 - 1e-6)) | (trial >= upper)
+    on_lower = (step <= below * (1 - _NEAR)) | (trial <= lower)
+    on_upper = (step >= above * (1 - _NEAR)) | (trial >= upper)
     trial = jnp.where(on_lower & (step < 0), lower, jnp.where(on_upper & (step > 0), upper, trial))
     return state._replace(
         trial=jnp.where(state.value < jnp.inf, trial, state.x),
@@ -195,16 +213,21 @@ def _at_most_one(top: Array, bottom: Array) -> Array:
 def _pinned_minimum(hessian: Array, slope: Array, pinned: Array, at: Array) -> Array:
     """The minimum of the quadratic model, with the ``pinned`` entries of the step given."""
     fixed = jnp.where(pinned, at, 0)
-    ridge = 8 * jnp.finfo(slope.dtype).eps * jnp.diag(hessian)
+    ridge = _RIDGE * jnp.finfo(slope.dtype).eps * jnp.diag(hessian)
     reduced = jnp.where(pinned[:, None] | pinned[None, :], 0, hessian)
     reduced += jnp.diag(jnp.where(pinned, 1, ridge))
     factor = jax.lax.linalg.cholesky(reduced, symmetrize_input=False)
     return fixed - cho_solve((factor, True), jnp.where(pinned, 0, slope + hessian @ fixed))
 
 
+def is_blocked(x: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """(n,) whether a bound stands in the way of descent."""
+    return jnp.where(gradient > 0, x <= lower, x >= upper)
+
+
 def stationarity(state: Descent, lower: Array, upper: Array) -> Array:
     """The steepest slope that the bounds leave open, for a typical change of a variable."""
-    blocked = jnp.where(state.gradient > 0, state.x <= lower, state.x >= upper)
+    blocked = is_blocked(state.x, state.gradient, lower, upper)
     return jnp.max(jnp.where(blocked, 0, jnp.abs(state.gradient * state.scale)))
 
 
@@ -215,5 +238,6 @@ def is_stalled(state: Descent) -> Array:
 
 def is_still(state: Descent) -> Array:
     """Whether the trial is the best point itself, to rounding."""
-    resolution = jnp.finfo(state.x.dtype).eps * jnp.maximum(jnp.abs(state.x), 1e-3 * state.scale)
+    size = jnp.maximum(jnp.abs(state.x), _SMALLEST_SIZE * state.scale)
+    resolution = jnp.finfo(state.x.dtype).eps * size
     return (state.value < jnp.inf) & jnp.all(jnp.abs(state.trial - state.x) <= resolution)
