@@ -91,10 +91,10 @@ class Reader:
             raise Unsupported(f"{role} depends on the variables or params") from None
         return np.array(values).reshape(nodes.shape)
 
-    def _check_masking(self, a: Nodes, b: Nodes) -> None:
+    def _check_masking(self, equation: JaxprEqn, a: Nodes, b: Nodes) -> None:
         """XLA turns some products with a boolean into a `where`, so False * NaN may be 0 or NaN."""
-        for mask, factor in ((a, b), (b, a)):
-            is_masked = self._masks and not self._masks.isdisjoint(mask.ravel().tolist())
+        for variable, mask, factor in zip(equation.invars, (a, b), (b, a), strict=True):
+            is_masked = _kind(variable) == "b" or not self._masks.isdisjoint(mask.ravel().tolist())
             if is_masked and any(map(self._domain.may_be_undefined, factor.ravel().tolist())):
                 raise Unsupported(
                     "a boolean multiplies what may be NaN or infinite (use jnp.where)"
@@ -114,7 +114,7 @@ class Reader:
         if name in _CALLS:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], args)
         if name in ("mul", "dot_general"):
-            self._check_masking(*args)
+            self._check_masking(equation, *args)
         if name.startswith("scatter"):
             return self._scatter(equation, *args)
         if name.startswith(("reduce_", "cum")) and name in (*primitives.REPEATED, "reduce_sum"):

@@ -1,0 +1,202 @@
+"""Random `jnp` programs and .nl expressions: the graph, its slopes and intervals follow them."""
+
+import math
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxminlp as jm
+from jaxminlp._expr.derivatives import Differentiator
+from jaxminlp._expr.evaluation import Function
+from jaxminlp._expr.intervals import narrowed
+from jaxminlp._kernels.tape import Tape, tape_of
+from jaxminlp._model.problem import flatten
+from jaxminlp._presolve.structure import structure_of
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+LOWER, UPPER = np.array([-4.0, -4, 0]), np.array([4.0, 4, 4])
+RANDOM = np.random.default_rng(0)
+SPECIAL = np.clip(RANDOM.choice([-4, -1, -0.5, 0, 0, 0.5, 1, 2, 2.5], (10, 3)), LOWER, UPPER)
+GENERIC = RANDOM.uniform(LOWER, UPPER, (4, 3))
+POINTS = np.vstack([SPECIAL, GENERIC])
+
+
+def where(test):
+    return lambda a, b, c: jnp.where(test(a, b), c, a)
+
+
+def number(test):
+    return lambda a, b: test(a, b).astype(float)
+
+
+UNARY = "abs sqrt exp log log1p expm1 sin cos tanh arctan arcsin arccos arcsinh arccosh arctanh "
+UNARY += "sinh cosh floor ceil round trunc sign negative square reciprocal"
+JNP = {
+    **{name: (1, getattr(jnp, name)) for name in UNARY.split()},
+    **{name: (2, getattr(operator, name)) for name in ("add", "sub", "mul", "truediv", "mod")},
+    **{name: (2, getattr(jnp, name)) for name in ("maximum", "minimum", "fmod", "floor_divide")},
+    "cube": (1, lambda a: a**3),
+    "root": (1, lambda a: abs(a) ** 1.5),
+    "power": (2, operator.pow),
+    "sigmoid": (1, jax.nn.sigmoid),
+    "finite": (1, lambda a: jnp.nan_to_num(a, nan=1, posinf=2, neginf=3)),
+    "whole": (1, lambda a: (a.astype(jnp.int32) * 3 // 2 % 5).astype(float)),
+    "masked": (2, lambda a, b: (a > 0) * b),
+    "less": (2, number(operator.lt)),
+    "differs": (2, number(operator.ne)),
+    "where": (3, where(operator.le)),
+    "unless": (3, where(lambda a, b: ~(a > b) | jnp.isnan(b))),
+}
+
+
+# Each operator's code, and what it means.
+NL = {
+    **{code: (2, f) for code, f in enumerate([np.add, np.subtract, np.multiply, np.divide])},
+    4: (2, np.fmod),
+    5: (2, np.power),
+    6: (2, lambda a, b: np.maximum(a - b, 0)),
+    "11 2": (2, np.minimum),
+    "12 3": (3, lambda *parts: np.max(parts)),
+    13: (1, np.floor),
+    14: (1, np.ceil),
+    15: (1, np.abs),
+    16: (1, np.negative),
+    20: (2, np.logical_or),
+    21: (2, np.logical_and),
+    22: (2, np.less),
+    24: (2, np.equal),
+    28: (2, np.greater_equal),
+    34: (1, np.logical_not),
+    35: (3, lambda a, b, c: b if a else c),
+    37: (1, np.tanh),
+    39: (1, np.sqrt),
+    41: (1, np.sin),
+    42: (1, np.log10),
+    43: (1, np.log),
+    44: (1, np.exp),
+    47: (1, np.arctanh),
+    50: (1, np.arcsinh),
+    52: (1, np.arccosh),
+    "54 3": (3, lambda a, b, c: a + b + c),
+    55: (2, lambda a, b: np.trunc(a / b)),
+    79: (1, lambda a: 1 / (1 + np.exp(-a))),
+    80: (2, lambda a, b: -((-a) ** b) if a < 0 else a**b),
+}
+
+
+def trees(operators, constants):
+    """A tree is a column's index, a constant, or an operator with its operands."""
+
+    def applied(children):
+        return st.sampled_from(list(operators)).flatmap(
+            lambda name: st.tuples(st.just(name), *[children] * operators[name][0])
+        )
+
+    leaves = st.sampled_from([0, 1, 2] * 3 + constants)
+    return applied(st.recursive(leaves, applied, max_leaves=4))
+
+
+def value_of(tree, operators, x, constant):
+    if not isinstance(tree, tuple):
+        return x[tree] if isinstance(tree, int) else constant(tree)
+    operands = [value_of(part, operators, x, constant) for part in tree[1:]]
+    return constant(operators[tree[0]][1](*operands))
+
+
+def prefix(tree):
+    if isinstance(tree, tuple):
+        return " ".join([f"o{tree[0]}", *map(prefix, tree[1:])])
+    return f"v{tree}" if isinstance(tree, int) else f"n{tree!r}"
+
+
+def at_points(graph, inputs, outputs, points):
+    function = Function(graph, inputs, outputs)
+    return np.array([function(point) for point in points])
+
+
+def through_a_tape(graph, inputs, outputs, points):
+    tape = tape_of(graph, inputs, [], outputs, np.dtype(float), in_batches=False)
+    return np.asarray(jax.jit(Tape.__call__)(tape, points.T)).T
+
+
+def check(structure, values, slopes, evaluate):
+    """Hold the objective's graph to its values at POINTS and its gradients at GENERIC."""
+    graph, x, fun = structure.graph, structure.x, structure.fun
+    assert_allclose(evaluate(graph, x, [fun], POINTS)[:, 0], values, rtol=1e-9, atol=1e-12)
+
+    (gradient,) = Differentiator(graph, x).gradients([fun])
+    found = evaluate(graph, x, [gradient.get(j, graph.zero) for j in range(3)], GENERIC)
+    is_smooth = np.isfinite(slopes + found) & np.isfinite(values[len(SPECIAL) :, None])
+    assert_allclose(found[is_smooth], slopes[is_smooth], rtol=1e-7, atol=1e-9)
+
+    # The limits are the value itself, so that the least rounding inward cuts the point off.
+    limits = graph.inputs("limit", 2)
+    lower, upper, miss = narrowed(graph, x, [(fun, tuple(limits))])
+    points, values = (np.repeat(a[~np.isnan(values)], 2, 0) for a in (POINTS, values))
+    reach = np.random.default_rng(1).choice([0, 0, 0.5, 9], (2, *points.shape))
+    boxes = np.maximum(points - reach[0], LOWER), np.minimum(points + reach[1], UPPER)
+    ends = np.minimum(values, 1e100), np.maximum(values, -1e100)
+    inputs = [*graph.inputs("lower", 3), *graph.inputs("upper", 3), *limits]
+    found = evaluate(graph, inputs, [*lower, *upper, miss], np.column_stack([*boxes, *ends]))
+    found = found.reshape(-1, 7)
+    assert not np.any(found[:, 6] > 0)
+    assert np.all((found[:, :3] <= points) & (points <= found[:, 3:6]))
+
+
+def check_program(tree, evaluate):
+    def objective(x):
+        return jnp.broadcast_to(value_of(tree, JNP, x, jnp.asarray), x.shape[1:])
+
+    structure = structure_of(flatten(jm.Problem(objective, jm.Real(LOWER, UPPER))))
+    if structure is None:
+        assert "masked" in repr(tree) or "whole" in repr(tree)
+        return
+    # Operation by operation and always at one shape, so that JAX compiles each only once.
+    x = jnp.asarray(np.vstack([POINTS, *[GENERIC] * 3]).T)
+    moves = np.vstack([0 * POINTS, np.repeat(np.eye(3), len(GENERIC), 0)]).T
+    values, slopes = map(np.asarray, jax.jvp(objective, [x], [moves]))
+    check(structure, values[: len(POINTS)], slopes[len(POINTS) :].reshape(3, -1).T, evaluate)
+
+
+PROGRAMS = trees(JNP, [0.0, 1.0, -2.0, 0.5, 0.125, math.inf])
+
+
+@settings(max_examples=60)
+@given(PROGRAMS)
+def test_the_graph_follows_a_program(tree):
+    check_program(tree, at_points)
+
+
+@settings(max_examples=10)
+@given(PROGRAMS)
+def test_tapes_follow_a_program(tree):
+    check_program(tree, through_a_tape)
+
+
+@settings(max_examples=100)
+@given(tree=trees(NL, [0.0, 1.0, -2.0, 0.1, 3.0, 49.0, 1e14]))
+def test_the_graph_follows_a_nl_file(tree, tmp_path):
+    header = "g3 1 1 0|3 0 1|0 1|0 0|0 3 0|0 0|0 0|0 0|0 0|0 0 0|O0 0|".replace("|", "\n")
+    bounds = "".join(f"\n0 {low} {high}" for low, high in zip(LOWER, UPPER, strict=True))
+    (tmp_path / "tree.nl").write_text(header + prefix(tree).replace(" ", "\n") + "\nb" + bounds)
+    problem = jm.read_nl(tmp_path / "tree.nl")
+    with np.errstate(all="ignore"):
+        values = np.array([value_of(tree, NL, x, np.float64) for x in POINTS])
+    found = np.array([problem.evaluate(x).fun for x in POINTS])
+    assert_allclose(found, values, rtol=1e-9, atol=1e-12)
+    check(structure_of(flatten(problem)), found, np.full(GENERIC.shape, np.nan), at_points)
+
+
+@settings(max_examples=100)
+@given(st.floats(-1e6, 1e6) | st.integers(-9999, 9999).map(lambda k: k / 1000), st.integers(-3, 6))
+def test_rounding_to_places_is_that_of_the_exact_value(tmp_path, x, places):
+    text = f"g3 1 1 0|1 0 1|0 1|0 0|0 1 0|0 0|0 0|0 0|0 0|0 0 0|O0 0|o57|v0|n{places}|b|3"
+    (tmp_path / "round.nl").write_text(text.replace("|", "\n"))
+    assert jm.read_nl(tmp_path / "round.nl").evaluate([x]).fun == round(x, places)
