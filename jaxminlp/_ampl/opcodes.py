@@ -54,9 +54,11 @@ def _sum(parts: Sum) -> Expression:
 
 
 def _multiply(graph: Graph, a: Expression, b: Expression) -> Expression:
-    if isinstance(a, float):
-        return _sum([(a, b)])
-    return [(b, a)] if isinstance(b, float) else (node_of(graph, a), node_of(graph, b))
+    for factor, other in ((a, b), (b, a)):
+        # An infinite factor would not distribute over a sum.
+        if isinstance(factor, float) and (math.isfinite(factor) or isinstance(other, float)):
+            return _sum([(factor, other)])
+    return node_of(graph, a), node_of(graph, b)
 
 
 def _on_nodes(function: Callable[..., int]) -> Build:

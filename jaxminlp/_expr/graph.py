@@ -313,7 +313,8 @@ class Graph:
         uses = Counter([operand for node in nodes for operand in self.operands(node)])
         uses.update(roots)
         sums = {node for node in nodes if ops[node] is _DOT and node not in new}
-        inner = {a for n in sums for _, a, b in args[n] if a in sums and b == ONE and uses[a] == 1}
+        summands = (a for n in sums for s, a, b in args[n] if b == ONE and math.isfinite(s))
+        inner = {a for a in summands if a in sums and uses[a] == 1}
         for node in nodes:
             if node in new or node in inner:
                 continue

@@ -183,18 +183,18 @@ class _Pass:
                 return unlimited
         return self.g.dot(terms, offset) if math.isfinite(offset) else unlimited
 
-    def _product(self, a: Interval, b: Interval) -> Interval:
+    def _product(self, a: Interval, b: Interval, undefined: float = 0.0) -> Interval:
+        """Zero times an infinite end reaches as far as ``undefined``, both ways."""
         corners = [(i, j) for i in a for j in b]
-        # Zero times an infinite bound is zero, since the bound is never reached.
-        least = self.g.largest([(-1.0, *corner) for corner in corners], undefined=0.0)
-        return self.g.affine(least, -1.0), self.g.largest([(1.0, *c) for c in corners], 0.0)
+        least = self.g.largest([(-1.0, *corner) for corner in corners], undefined)
+        return self.g.affine(least, -1.0), self.g.largest([(1.0, *c) for c in corners], undefined)
 
     def _magnitude(self, a: Interval) -> Interval:
         low, high = a
         least = self.g.largest([(1.0, low, ONE), (-1.0, high, ONE), (0.0, ONE, ONE)], 0.0)
         return least, self.g.largest([(-1.0, low, ONE), (1.0, high, ONE)], math.inf)
 
-    def _inverse(self, a: Interval, zero_is_positive: bool = True) -> Interval:
+    def _inverse(self, a: Interval, zero_is_positive: bool) -> Interval:
         """The range of 1 / a."""
         g, (low, high) = self.g, a
         bounded_below = g.add(g.less(g.zero, low, zero_is_positive), g.less(high, g.zero))
@@ -308,13 +308,15 @@ class _Pass:
             if node in self._demands:
                 self._pass_down(node)
 
-    def _quotient(self, product: Interval, factor: Interval) -> Interval:
+    def _quotient(
+        self, product: Interval, factor: Interval, zero_is_positive: bool = True
+    ) -> Interval:
         """Where the other factor lies; anywhere, if a zero factor would do."""
         g = self.g
         clear = [g.less(self._tiny, ends[0]) for ends in (product, factor)]
         clear += [g.less(ends[1], g.affine(self._tiny, -1.0)) for ends in (product, factor)]
         usable = g.total(clear)
-        low, high = self._product(product, self._inverse(factor))
+        low, high = self._product(product, self._inverse(factor, zero_is_positive))
         return g.select(usable, low, self.bottom), g.select(usable, high, self.top)
 
     def _unsigned_quotient(self, product: Interval, factor: Interval) -> Interval:
@@ -350,12 +352,14 @@ class _Pass:
                     self.require(a, self._sum([(1 / scale, (self.bottom, wanted[1]))], 0.0))
         elif op is Op.DIVIDE:
             numerator, denominator = map(self._operand, args)
-            least, most = self._product(wanted, denominator)
+            least, most = self._product(wanted, denominator, math.inf)  # anything / inf is zero
             # A zero denominator gives an infinite quotient, which an open limit allows.
             is_finite = g.less(g.zero, self._magnitude(denominator)[0])
             ends = g.select(is_finite, least, self.bottom), g.select(is_finite, most, self.top)
             self.require(args[0], ends)
-            self.require(args[1], self._quotient(numerator, wanted))
+            # A quotient of zero does not show the sign of an infinite denominator.
+            has_sign = self._is_column(args[1]) or self._unsigned.issuperset(args)
+            self.require(args[1], self._quotient(numerator, wanted, has_sign))
         elif op is Op.EXP:
             low, high = self._past_underflow(self._widened(wanted))
             self.require(args[0], (g.apply(Op.LOG, low), g.apply(Op.LOG, high)))

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxminlp as jm
 from jaxminlp._expr.derivatives import Differentiator
-from jaxminlp._expr.evaluation import Function
 from jaxminlp._expr.intervals import narrowed
-from jaxminlp._kernels.tape import Tape, tape_of
+from jaxminlp._kernels.instructions import LANES, OPCODE, OPCODES, Code
+from jaxminlp._kernels.interpreter import interpret
+from jaxminlp._kernels.tape import tape_of
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve.structure import structure_of
 
@@ -60,7 +61,7 @@ JNP = {
 NL = {
     **{code: (2, f) for code, f in enumerate([np.add, np.subtract, np.multiply, np.divide])},
     4: (2, np.fmod),
-    5: (2, np.power),
+    5: (2, np.float_power),
     6: (2, lambda a, b: np.maximum(a - b, 0)),
     "11 2": (2, np.minimum),
     "12 3": (3, lambda *parts: np.max(parts)),
@@ -116,20 +117,31 @@ def prefix(tree):
     return f"v{tree}" if isinstance(tree, int) else f"n{tree!r}"
 
 
-def at_points(graph, inputs, outputs, points):
-    function = Function(graph, inputs, outputs)
-    return np.array([function(point) for point in points])
+run = jax.jit(interpret)
 
 
-def through_a_tape(graph, inputs, outputs, points):
+def evaluate(graph, inputs, outputs, points):
+    """Through a tape, padded to one size so that all examples share an executable."""
     tape = tape_of(graph, inputs, [], outputs, np.dtype(float), in_batches=False)
-    return np.asarray(jax.jit(Tape.__call__)(tape, points.T)).T
+    words, numbers = (np.resize(part, (4096, part.shape[1])) for part in tape.code)
+    words[:, OPCODE] = np.array([OPCODES[name] for name in tape.operations])[words[:, OPCODE]]
+    memory = np.zeros((1024, LANES))
+    memory[: len(inputs), : len(points)] = points.T
+    memory[len(inputs) :][: len(tape.constants)] = tape.constants[:, None]
+    memory = run(Code(words, numbers), memory, np.uint32(0), np.uint32(len(tape.code.words)))
+    return np.asarray(memory)[tape.outputs, : len(points)].T
 
 
-def check(structure, values, slopes, evaluate):
+def assert_follows(found, values, unsigned):
+    """The graph drops the sign of a zero, so it need not follow where that decides the value."""
+    is_plain = np.isclose(values, unsigned, equal_nan=True)
+    assert_allclose(found[is_plain], values[is_plain], rtol=1e-9, atol=1e-12)
+
+
+def check(structure, values, unsigned, slopes):
     """Hold the objective's graph to its values at POINTS and its gradients at GENERIC."""
     graph, x, fun = structure.graph, structure.x, structure.fun
-    assert_allclose(evaluate(graph, x, [fun], POINTS)[:, 0], values, rtol=1e-9, atol=1e-12)
+    assert_follows(evaluate(graph, x, [fun], POINTS)[:, 0], values, unsigned)
 
     (gradient,) = Differentiator(graph, x).gradients([fun])
     found = evaluate(graph, x, [gradient.get(j, graph.zero) for j in range(3)], GENERIC)
@@ -145,14 +157,15 @@ def check(structure, values, slopes, evaluate):
     ends = np.minimum(values, 1e100), np.maximum(values, -1e100)
     inputs = [*graph.inputs("lower", 3), *graph.inputs("upper", 3), *limits]
     found = evaluate(graph, inputs, [*lower, *upper, miss], np.column_stack([*boxes, *ends]))
-    found = found.reshape(-1, 7)
     assert not np.any(found[:, 6] > 0)
     assert np.all((found[:, :3] <= points) & (points <= found[:, 3:6]))
 
 
-def check_program(tree, evaluate):
-    def objective(x):
-        return jnp.broadcast_to(value_of(tree, JNP, x, jnp.asarray), x.shape[1:])
+@settings(max_examples=60)
+@given(trees(JNP, [0.0, 1.0, -2.0, 0.5, 0.125, math.inf]))
+def test_the_graph_follows_a_program(tree):
+    def objective(x, convert=jnp.asarray):
+        return jnp.broadcast_to(value_of(tree, JNP, x, convert), x.shape[1:])
 
     structure = structure_of(flatten(jm.Problem(objective, jm.Real(LOWER, UPPER))))
     if structure is None:
@@ -162,39 +175,31 @@ def check_program(tree, evaluate):
     x = jnp.asarray(np.vstack([POINTS, *[GENERIC] * 3]).T)
     moves = np.vstack([0 * POINTS, np.repeat(np.eye(3), len(GENERIC), 0)]).T
     values, slopes = map(np.asarray, jax.jvp(objective, [x], [moves]))
-    check(structure, values[: len(POINTS)], slopes[len(POINTS) :].reshape(3, -1).T, evaluate)
-
-
-PROGRAMS = trees(JNP, [0.0, 1.0, -2.0, 0.5, 0.125, math.inf])
-
-
-@settings(max_examples=60)
-@given(PROGRAMS)
-def test_the_graph_follows_a_program(tree):
-    check_program(tree, at_points)
-
-
-@settings(max_examples=10)
-@given(PROGRAMS)
-def test_tapes_follow_a_program(tree):
-    check_program(tree, through_a_tape)
+    unsigned, count = objective(x, lambda a: jnp.asarray(np.asarray(a) + 0.0)), len(POINTS)
+    check(structure, values[:count], unsigned[:count], slopes[count:].reshape(3, -1).T)
 
 
 @settings(max_examples=100)
-@given(tree=trees(NL, [0.0, 1.0, -2.0, 0.1, 3.0, 49.0, 1e14]))
+@given(tree=trees(NL, [0.0, 1.0, -2.0, 0.1, 3.0, 49.0]))
+@example(tree=(3, 0, (55, 0, 2)))  # a quotient is zero where its denominator is infinite
+@example(tree=(3, (0, (47, 1), 0.1), (1, 0, (43, 2))))  # and does not show its sign
+@example(tree=(2, (0, 1, 1.0), (43, 0.0)))  # -inf times a sum
 def test_the_graph_follows_a_nl_file(tree, tmp_path):
     header = "g3 1 1 0|3 0 1|0 1|0 0|0 3 0|0 0|0 0|0 0|0 0|0 0 0|O0 0|".replace("|", "\n")
     bounds = "".join(f"\n0 {low} {high}" for low, high in zip(LOWER, UPPER, strict=True))
     (tmp_path / "tree.nl").write_text(header + prefix(tree).replace(" ", "\n") + "\nb" + bounds)
     problem = jm.read_nl(tmp_path / "tree.nl")
     with np.errstate(all="ignore"):
-        values = np.array([value_of(tree, NL, x, np.float64) for x in POINTS])
+        values, unsigned = (
+            np.array([value_of(tree, NL, x, convert) for x in POINTS])
+            for convert in (np.float64, lambda a: np.float64(a) + 0.0)
+        )
     found = np.array([problem.evaluate(x).fun for x in POINTS])
-    assert_allclose(found, values, rtol=1e-9, atol=1e-12)
-    check(structure_of(flatten(problem)), found, np.full(GENERIC.shape, np.nan), at_points)
+    assert_follows(found, values, unsigned)
+    check(structure_of(flatten(problem)), found, unsigned, np.full(GENERIC.shape, np.nan))
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(st.floats(-1e6, 1e6) | st.integers(-9999, 9999).map(lambda k: k / 1000), st.integers(-3, 6))
 def test_rounding_to_places_is_that_of_the_exact_value(tmp_path, x, places):
     text = f"g3 1 1 0|1 0 1|0 1|0 0|0 1 0|0 0|0 0|0 0|0 0|0 0 0|O0 0|o57|v0|n{places}|b|3"

@@ -1,28 +1,26 @@
 """What the analysis finds in a `jnp` model, and what presolve computes from it."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxminlp._methods.hybrid.genome import genome_of
 from numpy.testing import assert_allclose
 
 import jaxminlp as jm
+from jaxminlp._expr.evaluation import Function
 from jaxminlp._model.problem import flatten
-from jaxminlp._presolve.model import analyse
+from jaxminlp._presolve.model import presolved
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 
 def analysed(*arguments, **functions):
-    flat = flatten(jm.Problem(*arguments, **functions))
-    return flat, analyse(flat, by_class=True)
+    return presolved(flatten(jm.Problem(*arguments, **functions)), by_class=False)
 
 
 @pytest.mark.quick
 def test_linear_rows_and_sparsity_come_from_the_jaxpr():
     matrix = np.array([[1.0, 0, -2, 0], [0, 0, 0, 3]])
-    _, analysis = analysed(
+    analysis = analysed(
         jnp.sum,
         jm.Real(0, 1, shape=4),
         inequalities=lambda x: (2 * (matrix @ x - 1), x[1] * x[2] + x[0]),
@@ -34,14 +32,12 @@ def test_linear_rows_and_sparsity_come_from_the_jaxpr():
 
 
 def test_an_integer_seen_only_through_a_comparison_is_never_relaxed():
-    _, analysis = analysed(lambda n: jnp.where(n[0] > 1, n[1], 3.0), jm.Integer(0, 4, shape=2))
+    analysis = analysed(lambda n: jnp.where(n[0] > 1, n[1], 3.0), jm.Integer(0, 4, shape=2))
     assert analysis.pinned.tolist() == [True, False]
 
 
 def test_a_linear_solve_leaves_the_model_to_dense_algebra():
-    _, analysis = analysed(
-        lambda x: jnp.linalg.solve(jnp.diag(x) + 1, x)[0], jm.Real(1, 2, shape=2)
-    )
+    analysis = analysed(lambda x: jnp.linalg.solve(jnp.diag(x) + 1, x)[0], jm.Real(1, 2, shape=2))
     assert analysis.structure is None
 
 
@@ -50,26 +46,27 @@ def test_defined_variables_epigraphs_and_slacks_are_computed():
         n, defined, _, over, under = x
         return defined - 2 * n**2, n - 2.5 - over + under
 
-    flat, analysis = analysed(
+    analysis = analysed(
         lambda x: x[2] + x[3] + x[4],
         (jm.Integer(0, 5), jm.Real(), jm.Real(), jm.Real(0), jm.Real(0)),
         inequalities=lambda x: (x[1] - x[2], 5 - x[2]),
         equalities=rows,
     )
-    assert analysis.follows.tolist() == [False, True, True, True, True]
-    assert analysis.completion.is_exact
-    x, space = np.zeros((analysis.n, 2)), analysis.space(flat)
-    x[0] = [1, 4]
-    done, *_ = jax.jit(lambda e: e.evaluate(x, space.lower, space.upper))(analysis.evaluator(flat))
-    assert_allclose(done[:5].T, [[1, 2, 5, 0, 1.5], [4, 32, 32, 1.5, 0]])
+    assert analysis.eliminated.tolist() == [False, True, True, True, True]
+    assert analysis.elimination.is_exact
+    graph, layout = analysis.structure.graph, analysis.layout
+    inputs = [node for name in ("x", "lower", "upper") for node in graph.inputs(name, 5)]
+    computed = Function(graph, inputs, analysis.elimination.x)
+    for point in ([1, 2, 5, 0, 1.5], [4, 32, 32, 1.5, 0]):
+        assert_allclose(computed(np.r_[point[0], [0] * 4, layout.lower, layout.upper]), point)
 
 
 def test_a_one_hot_group_is_one_gene():
-    flat, analysis = analysed(
+    analysis = analysed(
         jnp.prod,
         jm.Binary(shape=6),
         equalities=lambda x: jnp.sum(x[:3]) - 1,
         inequalities=lambda x: x[3] + x[4] - 1,
     )
-    lower, upper = genome_of(analysis).bounds(analysis.space(flat))
-    assert (upper - lower + 1)[:6, 0].tolist() == [3, 1, 1, 3, 1, 2]
+    assert analysis.genome.home.tolist() == [0, 0, 0, 3, 3, 5]
+    assert analysis.genome.last[:, 0].tolist() == [2, 0, 0, 2, 0, 0]

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxminlp as jm
 from jaxminlp._expr.evaluation import Function
+from jaxminlp._expr.intervals import narrowed
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve.structure import structure_of
 
@@ -114,27 +115,43 @@ def test_a_masked_logarithm_is_solved_as_jax_evaluates_it():
     assert re.search(r"no expression graph.*jnp\.where.*test_tracer\.py:\d+", result.message)
 
 
-def crossed(x):
-    return lax.broadcast_in_dim(x, (2, 2, 2), (2, 0))[:, 0] - np.array([[0, 2], [1, 3]]), x[
-        0, 1
-    ] - 1
+def test_crossed_axes_are_solved():
+    def rows(x):
+        spread = lax.broadcast_in_dim(x, (2, 2, 2), (2, 0))
+        return spread[:, 0] - np.array([[0, 2], [1, 3]]), x[0, 1] - 1
+
+    result = jm.solve(jm.Problem(jnp.sum, jm.Integer(0, 3, shape=(2, 2)), equalities=rows))
+    assert (result.status, result.x.tolist()) == ("optimal", [[0, 1], [2, 3]])
 
 
 @pytest.mark.parametrize(
-    ("variables", "rows"),
+    ("lower", "upper", "rows", "point"),
     [
-        (jm.Integer(0, 3, shape=(2, 2)), {"equalities": crossed}),
-        ((jm.Integer(1, 9), jm.Real(0)), {"equalities": lambda v: 0.3 * v[1] - 1.1e14 * v[0]}),
-        (jm.Integer(0, 3), {"inequalities": lambda n: (jnp.log(n) + 5, n - 0.5)}),
-        (jm.Integer(0, 3), {"inequalities": lambda n: -1 / n + 5}),
-        (jm.Integer(-3, 0), {"inequalities": lambda n: 1 / -n + 5}),
-        (jm.Integer(0, 3, shape=2), {"inequalities": lambda n: jnp.log(n[0]) * (1 + n[1]) + 5}),
-        (jm.Integer(-999, -900), {"inequalities": lambda n: jnp.exp(n) - 1}),
+        (
+            [1, 0],
+            [1, np.inf],
+            lambda v: jm.between(0, 0.3 * v[1] - 1.1e14 * v[0], 0),
+            [1, 1.1e14 / 0.3],
+        ),
+        ([0], [3], lambda n: jnp.log(n) + 5, [0]),
+        ([0], [3], lambda n: -1 / n + 5, [0]),
+        ([-3], [0], lambda n: 1 / -n + 5, [0]),
+        ([0, 0], [3, 3], lambda n: jnp.log(n[0]) * (1 + n[1]) + 5, [0, 3]),
+        ([-999], [-900], lambda n: jnp.exp(n) - 1, [-999]),
     ],
-    ids=["crossed axes", "huge ratio", "log 0", "-1 / 0", "1 / -0", "product of -inf", "underflow"],
+    ids=["huge ratio", "log 0", "-1 / 0", "1 / -0", "product of -inf", "underflow"],
 )
-def test_a_feasible_model_is_not_called_infeasible(variables, rows):
-    problem = jm.Problem(lambda v: jnp.sum(jax.tree.leaves(v)[0]), variables, **rows)
-    result = jm.solve(problem, max_evaluations=3000)
-    assert result.status != "infeasible"
-    assert result.feasible or isinstance(variables, tuple)  # rounding may exceed the tolerance
+def test_propagation_keeps_a_feasible_point(lower, upper, rows, point):
+    model = structure_of(flatten(jm.Problem(jnp.sum, jm.Real(lower, upper), inequalities=rows)))
+    graph, n = model.graph, len(point)
+    bottoms = [graph.zero if equal else graph.constant(-np.inf) for equal in model.sides.equality]
+    limits = [(row, (low, graph.zero)) for row, low in zip(model.residuals, bottoms, strict=True)]
+    low, high, miss = narrowed(graph, model.x, limits)
+    sweep = Function(
+        graph, graph.inputs("lower", n) + graph.inputs("upper", n), [*low, *high, miss]
+    )
+    box = np.array([*lower, *upper], float)
+    for _ in range(3):
+        box, missed = np.split(sweep(box), [2 * n])
+        assert missed <= 0
+        assert np.all((box[:n] <= point) & (point <= box[n:]))
