@@ -25,13 +25,14 @@ def run(
     x0: Any = None,
     tolerance: Any = None,
 ) -> Solution:
-    """Search with a fixed budget, as a function fit for ``jit``, ``vmap``, ``scan`` and ``grad``.
+    """The search as a pure function, fit for ``jit``, ``vmap``, ``scan`` and ``grad``.
 
     Args:
         problem: the model; its params and bounds may be traced.
         key: a JAX random key.
         method: a method or its name; the hybrid by default.
-        max_evaluations: the budget, which one step may pass; by default it suits the size.
+        max_evaluations: the budget, which one step may pass. By default it suits the size, and
+            the hybrid may end sooner.
         x0: a point, a partial point, an earlier answer, or a list of these.
         tolerance: one number or numbers by constraint name; 1e-6 in float64 and 1e-4 in float32.
     """
@@ -41,8 +42,9 @@ def run(
         require_within("max_evaluations", max_evaluations, 0)
     flat = flatten(problem, tolerance)
     chosen._check(flat)
-    budget = chosen._default_budget(flat) if max_evaluations is None else max_evaluations
-    budget = namespace(budget).asarray(budget, flat.dtype)
+    budget = max_evaluations
+    if budget is not None:
+        budget = namespace(budget).asarray(budget, flat.dtype)
     return flat.trace.jitted(_run, chosen)(flat, key, starts_of(flat, x0), budget)
 
 
@@ -61,7 +63,7 @@ def _one_key(key: Any) -> Array:
     return key
 
 
-def _run(method: Method, flat: Flat, key: Array, starts: Array, budget: Array) -> Solution:
+def _run(method: Method, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Solution:
     starts, budget = jax.lax.stop_gradient((starts, budget))
     record = method._run(without_derivatives(flat), key, starts, budget)
     return solution_at(flat, record.x, record.evaluations)

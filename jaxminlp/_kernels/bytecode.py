@@ -1,11 +1,15 @@
 """What a translated program consists of. The cache holds these, and loads no translator."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 
 from jaxminlp._kernels.instructions import LANES, Code
+from jaxminlp._model.arrays import Array
 
 # A call of a tape or of the user's function, which is linked in later.
 routine_p = Primitive("routine")
@@ -41,16 +45,35 @@ class Place(NamedTuple):
     shape: tuple[int, ...]
     dtype: np.dtype
 
-    def _view(self, memory: np.ndarray) -> np.ndarray:
+    def _view(self, memory: Array) -> Array:
         return memory[self.start : self.start + self.rows].reshape(*self.shape[:-1], -1)
 
     def write(self, memory: np.ndarray, value: Any) -> None:
         length = self.shape[-1] if self.shape else 1
         self._view(memory)[..., : LANES if length == 1 else length] = value
 
-    def read(self, memory: np.ndarray) -> Any:
+    def read(self, memory: Array) -> Array:
         view = self._view(memory)
         return (view[..., : self.shape[-1]] if self.shape else view[0]).astype(self.dtype)
+
+
+def filled(rows: int, values: Iterable[tuple[Place, Array]]) -> Array:
+    """A memory with values in their places. One gather puts in all those that are traced."""
+    memory, traced = np.zeros((rows, LANES, 1)), []
+    for place, value in values:
+        if isinstance(value, jax.core.Tracer):
+            traced.append((place, value))
+        else:
+            place.write(memory, value)
+    if not traced:
+        return memory
+    numbers = jnp.concatenate([value.astype(float).ravel() for _, value in traced])
+    sources, count = np.zeros(memory.shape, np.int32), 0
+    for place, value in traced:
+        place.write(sources, count + np.arange(value.size).reshape(value.shape))
+        count += value.size
+    targets = np.concatenate([place.start + np.arange(place.rows) for place, _ in traced])
+    return jnp.asarray(memory).at[targets].set(numbers[sources[targets]])
 
 
 class Program(NamedTuple):

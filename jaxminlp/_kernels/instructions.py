@@ -37,11 +37,15 @@ def element(memory: Array, address: Array) -> Array:
 
 
 class Operands(NamedTuple):
-    """What an instruction, or a batch of them, can read."""
+    """What an instruction, or a batch of them, can read. Each operand is (..., lanes, 1)."""
 
+    code: Code
+    position: Array  # of the line
     memory: Array
-    words: Array
-    numbers: Array
+
+    @property
+    def words(self) -> Array:
+        return line(self.code.words, self.position)
 
     @property
     def a(self) -> Array:
@@ -57,11 +61,11 @@ class Operands(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        return self.numbers[..., :1]
+        return line(self.code.numbers, self.position)[..., :1, None]
 
     @property
     def number(self) -> Array:
-        return self.numbers[..., 1:]
+        return line(self.code.numbers, self.position)[..., 1:, None]
 
 
 @jax.jit
@@ -105,7 +109,7 @@ def _on_words(function: Callable[[Array, Array], Array]) -> Callable[[Operands],
 
 
 def _across(reduce: Callable[..., Array]) -> Callable[[Operands], Array]:
-    return lambda o: jnp.broadcast_to(reduce(o.a, axis=-1, keepdims=True), (LANES,))
+    return lambda o: jnp.broadcast_to(reduce(o.a, keepdims=True), (LANES, 1))
 
 
 # Every value is a float; a condition is 0 or 1. A graph's operations are here under their names.

@@ -7,26 +7,24 @@ code takes many seconds. The lanes share the cost of decoding each instruction.
 from collections.abc import Callable, Collection
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxminlp._kernels.instructions import OPCODE, OPERATIONS, TARGET, Code, Operands, line
-from jaxminlp._model.arrays import Array
+from jaxminlp._kernels.instructions import OPCODE, OPERATIONS, TARGET, Code, Operands
+from jaxminlp._model.arrays import Array, stored
 
 _ZERO = np.uint32(0)
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 
 def as_one_kernel(function: Callable[..., Array]) -> Callable[..., Array]:
     """Ask XLA's CPU compiler for one native function, where it would launch each operation apart.
 
     That makes an instruction about ten times as fast. Other compilers ignore the request. The
-    function must use every argument, or XLA aborts the process.
+    function must use every argument, and see none as a constant, or XLA aborts the process.
     """
-    return lambda *args: set_xla_metadata(
-        jax.jit(function)(*args), xla_cpu_small_call="true", inlineable="false"
-    )
+    return lambda *args: set_xla_metadata(jax.jit(function)(*stored(args)), **_ONE_KERNEL)
 
 
 def interpret(
@@ -38,7 +36,10 @@ def interpret(
     used: Collection[str] = OPERATIONS,
     shift: Array = _ZERO,
 ) -> Array:
-    """The (rows, lanes) memory after some lines of code.
+    """The (rows, lanes, 1) memory after some lines of code.
+
+    Its last axis is for XLA, which has LLVM unroll the innermost loop: unrolled, a loop over the
+    lanes would no longer be vectorised.
 
     Args:
         code: a line is one instruction or, with a further axis, a batch that has one opcode.
@@ -52,14 +53,12 @@ def interpret(
 
     def run_line(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         index, memory = carry
-        words, numbers = line(code.words, index), line(code.numbers, index)
-        opcode = words[..., OPCODE].ravel()[0].astype(np.int32)
-        result = lax.switch(opcode, branches, Operands(memory, words, numbers))
-        # This changes no value, but without it LLVM unrolls the store into scalar moves.
-        result = jnp.where(result != result, np.nan, result)
+        operands = Operands(code, index, memory)
+        words = operands.words
+        result = lax.switch(words[..., OPCODE].ravel()[0].astype(np.int32), branches, operands)
         target = words[..., TARGET] + shift
         if target.ndim:
             return index + 1, memory.at[target].set(result, mode="promise_in_bounds")
-        return index + 1, lax.dynamic_update_slice(memory, result[None], (target, _ZERO))
+        return index + 1, lax.dynamic_update_slice(memory, result[None], (target, _ZERO, _ZERO))
 
     return lax.while_loop(lambda carry: carry[0] < stop, run_line, (start, memory))[1]

@@ -1,4 +1,4 @@
-"""Link a model's routines into a program, and get an interpreter of the size that it needs."""
+"""Link a model's routines into a program, and run the result."""
 
 import dataclasses
 import functools
@@ -11,15 +11,14 @@ import numpy as np
 from jax import lax
 
 from jaxminlp._kernels.bytecode import Block, Program
-from jaxminlp._kernels.compile import Clock, Executables, Portable
 from jaxminlp._kernels.instructions import LANES, OPCODE, OPCODES, TARGET, Code, element, line
 from jaxminlp._kernels.interpreter import as_one_kernel, interpret
 from jaxminlp._kernels.tape import Tape
 from jaxminlp._model.arrays import Array
+from jaxminlp._model.precision import precision
 
 _LEAST_ROWS, _GROWTH = 2**13, 4  # of the memory; each size is compiled once, in half a second
 _ROWS_PER_MAILBOX, _ROWS_PER_BLOCK, _LINES_PER_ROW = 32, 4, 32  # the other sizes follow from it
-_INTERPRETERS: Executables = {}
 
 
 @jax.tree_util.register_dataclass
@@ -30,16 +29,20 @@ class Function:
     arguments: Any
     function: Callable[[Any, Array], Array] = dataclasses.field(metadata={"static": True})
     outputs: int = dataclasses.field(metadata={"static": True})
+    dtype: np.dtype = dataclasses.field(metadata={"static": True})
 
     def __call__(self, inputs: Array) -> Array:
-        return self.function(self.arguments, inputs)
+        own = inputs.astype(self.dtype)
+        with precision(self.dtype == np.float64):
+            results = self.function(self.arguments, own)
+        return results.astype(inputs.dtype)
 
 
 Routine = Tape | Function
 
 
 class Image(NamedTuple):
-    """A program's code, padded to the sizes of its interpreter."""
+    """What the interpreter needs of a linked program."""
 
     code: Code
     blocks: Array
@@ -53,19 +56,24 @@ class Linked(NamedTuple):
     rows: int
     mailbox_rows: int
     presets: dict[str, int]  # the first row of each tape's data and constants
-    functions: list[str]  # the routines that are no tapes
-    run: Callable[..., Any]  # `_run`, compiled
+    functions: dict[str, int]  # the routines that are no tapes, each with its count of inputs
 
 
-def link(clock: Clock, program: Program, routines: dict[str, Routine]) -> Linked:
-    """The memory holds the program's rows, the mailbox, the window, then each tape's registers."""
+def link(program: Program, routines: dict[str, Routine], *, padded: bool) -> Linked:
+    """The memory holds the program's rows, the mailbox, the window, then each tape's registers.
+
+    A program that is ``padded`` has one of a few sizes, and so shares its compiled interpreter.
+    """
     called = {call.routine: call for call in program.calls}
     tapes = {name: tape for name in called if isinstance(tape := routines[name], Tape)}
     functions = [name for name in called if name not in tapes]
     window_rows = max((len(c.inputs) + len(c.outputs) for c in called.values()), default=0)
     sizes = [window_rows, *(tape.registers for tape in tapes.values())]
-    rows = _capacity(program, tapes, sum(sizes))
-    mailbox_rows = rows // _ROWS_PER_MAILBOX
+    mailbox_rows = sum(place.rows for place in program.inputs + program.outputs)
+    rows = program.mailbox + mailbox_rows + sum(sizes)
+    if padded:
+        rows = _capacity(program, tapes, sum(sizes))
+        mailbox_rows = rows // _ROWS_PER_MAILBOX
     window, *starts, _ = np.cumsum([program.mailbox + mailbox_rows, *sizes]).tolist()
     presets = dict(zip(tapes, starts, strict=True))
 
@@ -85,18 +93,14 @@ def link(clock: Clock, program: Program, routines: dict[str, Routine]) -> Linked
             blocks[index] = blocks[index]._replace(start=lines, stop=lines + len(piece.words))
             lines += len(piece.words)
 
-    code = Code(*(_padded(part, rows * _LINES_PER_ROW) for part in zip(*pieces, strict=True)))
-    table = _padded([np.array(blocks, np.int32)], rows // _ROWS_PER_BLOCK)
-    image = jax.device_put(Image(code, table, np.uint32(program.mailbox), np.uint32(window)))
-    memory, mailbox = (jax.ShapeDtypeStruct((k, LANES), np.float64) for k in (rows, mailbox_rows))
-    counts = [len(called[name].inputs) for name in functions]
-    jitted = jax.jit(functools.partial(_run, counts), donate_argnums=2, keep_unused=True)
-    args = (image, [routines[name] for name in functions], memory, mailbox, np.int32(0))
-    if functions:
-        run = clock.executable({}, "interpreter", jitted, *args)
-    else:
-        run = clock.executable(_INTERPRETERS, rows, Portable(jitted.lower, "interpreter"), *args)
-    return Linked(program, image, rows, mailbox_rows, presets, functions, run)
+    lines, jumps = (
+        (rows * _LINES_PER_ROW, rows // _ROWS_PER_BLOCK) if padded else (lines, len(blocks))
+    )
+    code = Code(*(_padded(part, lines) for part in zip(*pieces, strict=True)))
+    table = _padded([np.array(blocks, np.int32)], jumps)
+    image = Image(code, table, np.uint32(program.mailbox), np.uint32(window))
+    counts = {name: len(called[name].inputs) for name in functions}
+    return Linked(program, image, rows, mailbox_rows, presets, counts)
 
 
 def _capacity(program: Program, tapes: dict[str, Tape], more_rows: int) -> int:
@@ -137,7 +141,7 @@ def _padded(pieces: Sequence[np.ndarray], lines: int) -> np.ndarray:
     return table.reshape(lines, width)
 
 
-def _run(
+def run(
     counts: Sequence[int],
     image: Image,
     functions: list[Function],
@@ -146,28 +150,29 @@ def _run(
     block: Array,
 ) -> tuple[Array, Array, Array]:
     """From ``block`` until the program has its outputs; ``counts`` are each function's inputs."""
-    at_mailbox, at_window = (image.mailbox, np.uint32(0)), (image.window, np.uint32(0))
+    at_mailbox, at_window = (
+        (row, *np.zeros(2, np.uint32)) for row in (image.mailbox, image.window)
+    )
+    outputs = max((function.outputs for function in functions), default=0)
 
     def call(count: int, function: Function, memory: Array) -> Array:
-        results = function(lax.dynamic_slice(memory, at_window, (count, LANES)))
-        return jnp.pad(results, [(0, max(f.outputs for f in functions) - len(results)), (0, 0)])
+        results = function(lax.dynamic_slice(memory, at_window, (count, LANES, 1))[..., 0])
+        return jnp.pad(results, [(0, outputs - len(results)), (0, 0)])
 
-    def call_and_resume(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        block, memory = carry
+    def call_and_resume(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        wanted, block, memory = carry
         calls = [functools.partial(call, *pair) for pair in zip(counts, functions, strict=True)]
-        results = lax.switch(_block(image.blocks, block).function, calls, memory)
-        return _run_blocks(
-            image.code, image.blocks, block, lax.dynamic_update_slice(memory, results, at_window)
-        )
+        results = lax.switch(wanted, [*calls, lambda _: jnp.zeros((outputs, LANES))], memory)
+        memory = lax.dynamic_update_slice(memory, results[..., None], at_window)
+        block, memory = _run_blocks(image.code, image.blocks, block, memory)
+        return _block(image.blocks, block).function, block, memory
 
-    carry = _run_blocks(
-        image.code, image.blocks, block, lax.dynamic_update_slice(memory, mailbox, at_mailbox)
-    )
+    memory = lax.dynamic_update_slice(memory, mailbox, at_mailbox)
     if functions:
-        carry = lax.while_loop(
-            lambda c: _block(image.blocks, c[0]).function >= 0, call_and_resume, carry
-        )
-    block, memory = carry
+        first = (np.int32(len(functions)), block, memory)  # the first pass calls nothing
+        _, block, memory = lax.while_loop(lambda carry: carry[0] >= 0, call_and_resume, first)
+    else:
+        block, memory = _run_blocks(image.code, image.blocks, block, memory)
     return memory, lax.dynamic_slice(memory, at_mailbox, mailbox.shape), block
 
 

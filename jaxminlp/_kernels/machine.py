@@ -6,7 +6,7 @@ that depends on the kernel, and nothing but the user's own functions that depend
 """
 
 import dataclasses
-from collections.abc import Sequence
+import functools
 from typing import Any, Protocol
 
 import jax
@@ -14,15 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._kernels import cache
-from jaxminlp._kernels.bytecode import Program, routine_p
-from jaxminlp._kernels.compile import Clock, Executables, signature
+from jaxminlp._kernels.bytecode import Place, Program, filled, routine_p
+from jaxminlp._kernels.compile import Clock, Executables, Portable, signature
 from jaxminlp._kernels.instructions import LANES
-from jaxminlp._kernels.linker import Routine, link
+from jaxminlp._kernels.linker import Linked, Routine, link, run
 from jaxminlp._kernels.tape import Tape
 from jaxminlp._model.arrays import Array
+from jaxminlp._model.precision import precision
 
-_MOST_LANES = 4 * LANES  # a program has a line for each row, so wider batches are left to XLA
+MOST_LANES = 4 * LANES  # a program has a line for each row, so wider batches are left to XLA
 _PROGRAMS: dict[Any, Program] = {}
+_INTERPRETERS: Executables = {}
 
 
 @jax.tree_util.register_static
@@ -55,7 +57,7 @@ class Kernel(Protocol):
 
 def interprets(dtype: np.dtype, lanes: int) -> bool:
     """Whether the interpreter suits the device. It holds 32-bit words in its floats."""
-    return dtype == np.float64 and lanes <= _MOST_LANES and jax.default_backend() == "cpu"
+    return dtype == np.float64 and lanes <= MOST_LANES and jax.default_backend() == "cpu"
 
 
 class Compiled:
@@ -83,25 +85,17 @@ class Interpreted:
     def __init__(
         self, clock: Clock, kept: Executables, kernel: Kernel, model: Any, state: Any, inputs: Any
     ) -> None:
-        parts, structure = jax.tree.flatten(model, lambda node: isinstance(node, Routine))
-        routines = {str(i): part for i, part in enumerate(parts) if isinstance(part, Routine)}
+        routines = _routines(model)
         key = (kernel, signature(model, state, inputs), jax.default_device.value)
         if key not in kept:
             with clock.compiling():
-                program = _program(kernel, structure.unflatten(_unlinked(parts)), state, inputs)
-                kept[key] = link(clock, program, routines)
-        self._linked = linked = kept[key]
-        self._functions = jax.device_put([routines[name] for name in linked.functions])
-        program, memory = linked.program, np.zeros((linked.rows, LANES))
-        memory[: len(program.constants)] = program.constants
-        arrays = [part for part in parts if not isinstance(part, Routine)]
-        leaves, self._state_structure = jax.tree.flatten(state)
-        for place, value in zip(program.model + program.state, arrays + leaves, strict=True):
-            place.write(memory, value)
-        for name, routine in routines.items():
-            if isinstance(routine, Tape) and name in linked.presets:
-                memory[linked.presets[name] :][: len(routine.preset)] = routine.preset[:, None]
-        self._memory, self._block = jax.device_put(memory), np.int32(0)
+                linked = link(_program(kernel, model, state, inputs), routines, padded=True)
+                linked = linked._replace(image=jax.device_put(linked.image))
+                kept[key] = linked, _interpreter(clock, linked, routines)
+        self._linked, self._run = kept[key]
+        self._functions = jax.device_put([routines[name] for name in self._linked.functions])
+        self._memory = jax.device_put(_first_memory(self._linked, model, state))
+        self._state_structure, self._block = jax.tree.structure(state), np.int32(0)
 
     @property
     def state(self) -> Any:
@@ -110,28 +104,80 @@ class Interpreted:
 
     def __call__(self, inputs: Any) -> Any:
         linked, program = self._linked, self._linked.program
-        mailbox = np.zeros((linked.mailbox_rows, LANES))
-        for place, value in zip(program.inputs, jax.tree.leaves(inputs), strict=True):
-            place.write(mailbox, value)
+        mailbox = filled(
+            linked.mailbox_rows, zip(program.inputs, jax.tree.leaves(inputs), strict=True)
+        )
         args = (linked.image, self._functions, self._memory, mailbox, self._block)
-        self._memory, mailbox, self._block = linked.run(*args)
+        self._memory, mailbox, self._block = self._run(*args)
         mailbox = np.asarray(mailbox)
         return program.output_structure.unflatten([p.read(mailbox) for p in program.outputs])
 
 
-def _unlinked(parts: Sequence[Any]) -> list[Any]:
-    return [
-        _Unlinked(str(i), _output_count(part)) if isinstance(part, Routine) else part
-        for i, part in enumerate(parts)
-    ]
+def interpreted(kernel: Kernel, model: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
+    """One call of a kernel by the interpreter, as a part of the program that is being traced."""
+    routines = _routines(model)
+    linked = link(_program(kernel, model, state, inputs), routines, padded=False)
+    program, functions = linked.program, [routines[name] for name in linked.functions]
+    with precision(True):
+        memory = _first_memory(linked, model, state)
+        mailbox = filled(
+            linked.mailbox_rows, zip(program.inputs, jax.tree.leaves(inputs), strict=True)
+        )
+        args = (linked.image, functions, memory, mailbox, np.int32(0))
+        memory, mailbox, _ = run(list(linked.functions.values()), *args)
+        return (
+            jax.tree.structure(state).unflatten([place.read(memory) for place in program.state]),
+            program.output_structure.unflatten([place.read(mailbox) for place in program.outputs]),
+        )
 
 
-def _output_count(routine: Routine) -> int:
-    return len(routine.outputs) if isinstance(routine, Tape) else routine.outputs
+def _parts(model: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(model, lambda node: isinstance(node, Routine))
 
 
-def _program(kernel: Kernel, *args: Any) -> Program:
+def _routines(model: Any) -> dict[str, Routine]:
+    return {str(i): part for i, part in enumerate(_parts(model)[0]) if isinstance(part, Routine)}
+
+
+def _first_memory(linked: Linked, model: Any, state: Any) -> Array:
+    program, routines = linked.program, _routines(model)
+    arrays = [part for part in _parts(model)[0] if not isinstance(part, Routine)]
+    values = list(zip(program.model + program.state, arrays + jax.tree.leaves(state), strict=True))
+    tables = [(0, program.constants)]
+    for name, tape in routines.items():
+        if isinstance(tape, Tape) and name in linked.presets:
+            start = linked.presets[name]
+            tables += [
+                (start, tape.data[:, None]),
+                (start + len(tape.data), tape.constants[:, None]),
+            ]
+    values += [(Place(start, len(a), a.shape, a.dtype), a) for start, a in tables if len(a)]
+    return filled(linked.rows, values)
+
+
+def _interpreter(clock: Clock, linked: Linked, routines: dict[str, Routine]) -> Any:
+    """`run`, compiled. Without functions it depends on nothing but the size of the memory."""
+    counts, functions = list(linked.functions.values()), [routines[n] for n in linked.functions]
+    jitted = jax.jit(functools.partial(run, counts), donate_argnums=2, keep_unused=True)
+    memory, mailbox = (
+        jax.ShapeDtypeStruct((rows, LANES, 1), np.float64)
+        for rows in (linked.rows, linked.mailbox_rows)
+    )
+    args = (linked.image, functions, memory, mailbox, np.int32(0))
+    if functions:
+        return clock.executable({}, "interpreter", jitted, *args)
+    return clock.executable(
+        _INTERPRETERS, linked.rows, Portable(jitted.lower, "interpreter"), *args
+    )
+
+
+def _program(kernel: Kernel, model: Any, state: Any, inputs: Any) -> Program:
     """The kernel's translation, which serves every model of a size class."""
+    parts, structure = _parts(model)
+    for name, routine in _routines(model).items():
+        outputs = len(routine.outputs) if isinstance(routine, Tape) else routine.outputs
+        parts[int(name)] = _Unlinked(name, outputs)
+    args = (structure.unflatten(parts), state, inputs)
 
     def translate() -> Program:
         from jaxminlp._kernels.program import program_of

@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap
 from jaxminlp._expr.graph import ONE, Graph, Op
 from jaxminlp._kernels.instructions import OPCODE, OPCODES, OPERATIONS, TARGET, A, Code
 from jaxminlp._kernels.interpreter import as_one_kernel, interpret
-from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._model.arrays import Array
 
 _TILE = 64  # lanes that a CPU runs together; more would push the registers out of its cache
 _BATCH = 32  # like instructions that an accelerator runs together, to save launches
@@ -34,10 +34,6 @@ class Tape:
     outputs: Array  # the register of each result
     registers: int = dataclasses.field(metadata={"static": True})
     operations: tuple[str, ...] = dataclasses.field(metadata={"static": True})  # by opcode
-
-    @property
-    def preset(self) -> Array:
-        return namespace(self.data, self.constants).concatenate([self.data, self.constants])
 
     def __call__(self, inputs: Array) -> Array:
         data = jnp.broadcast_to(self.data[:, None], (len(self.data), inputs.shape[1]))
@@ -162,9 +158,9 @@ def _run_tile(tape: Tape, inputs: Array) -> Array:
 
     constants = jnp.broadcast_to(tape.constants[:, None], (len(tape.constants), inputs.shape[1]))
     preset = jnp.concatenate([inputs, constants])
-    registers = jnp.pad(preset, [(0, tape.registers - len(preset)), (0, 0)])
+    registers = jnp.pad(preset, [(0, tape.registers - len(preset)), (0, 0)])[..., None]
     is_batched = tape.code.words.ndim > 2
-    return (run if is_batched else as_one_kernel(run))(tape.code, registers)[tape.outputs]
+    return (run if is_batched else as_one_kernel(run))(tape.code, registers)[tape.outputs, :, 0]
 
 
 @custom_vmap

@@ -79,14 +79,15 @@ class Method(ABC):
         """The search as `solve` drives it."""
         return ChunkedSearch(self, setting)
 
-    def _run(self, flat: Flat, key: Array, starts: Array, budget: Array) -> Record:
+    def _run(self, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Record:
         """The search as a pure function: steps until the budget is spent, with restarts.
 
         Restarts are an outer loop, since under ``vmap`` a ``cond`` would pay for one each step.
         """
+        budget = flat.dtype.type(self._default_budget(flat)) if budget is None else budget
 
         def within_budget(_: Any, record: Record) -> Array:
-            return (record.evaluations < budget) & (record.steps < budget) & ~record.is_proved
+            return (record.evaluations < budget) & (record.steps < budget)
 
         def advance(state: Any, record: Record) -> tuple[Any, Report]:
             return self._advance(flat, state, jax.random.fold_in(key, 2 * record.steps + 1))

@@ -59,10 +59,6 @@ class Record(NamedTuple):
             bound=jnp.asarray(report.bound, dtype),
         )
 
-    @property
-    def is_proved(self) -> Array:
-        return self.bound >= jnp.where(self.score.feasible, self.score.fun, np.inf)
-
 
 def record_at(x: Array, score: Score, evaluations: Array = 0) -> Record:
     """The record before any step."""

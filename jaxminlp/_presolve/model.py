@@ -35,10 +35,11 @@ class PresolvedModel:
         flat: the problem; only its static parts are read.
         by_class: pad to a size class, which costs a little speed and lets programs be shared.
         opaque: use the user's function itself, even if it could be read into a graph.
+        on_cpu: the platform that the tapes are laid out for.
     """
 
-    def __init__(self, flat: Flat, by_class: bool, opaque: bool) -> None:
-        self.layout, self.dtype = flat.layout, flat.dtype
+    def __init__(self, flat: Flat, by_class: bool, opaque: bool, on_cpu: bool) -> None:
+        self.layout, self.dtype, self.on_cpu = flat.layout, flat.dtype, on_cpu
         self.structure = structure = None if opaque else structure_of(flat)
         self.sides = structure.sides if structure else opaque_sides(flat)
         sizes = flat.size, max(len(self.sides.row), 1)
@@ -104,8 +105,12 @@ class PresolvedModel:
         tape = self._with_data(self._value_tape, flat)
         # A tape rounds differently, and so may fall on the other side of a step.
         if tape is None or for_proof or (self.structure and self.structure.has_steps):
-            return Evaluator(tape, self._function(DenseModel.values, flat, 1 + self.m))
+            return self.checker(flat)._replace(tape=tape)
         return Evaluator(tape, None)
+
+    def checker(self, flat: Flat) -> Evaluator:
+        """The user's own function, on points as they are given."""
+        return Evaluator(None, self._function(DenseModel.values, flat, 1 + self.m))
 
     def kkt_oracle(self, flat: Flat) -> KktOracle:
         slopes, steps = (self._with_data(tape, flat) for tape in self._kkt_tapes)
@@ -120,7 +125,7 @@ class PresolvedModel:
 
     def _function(self, method: Callable[..., Array], flat: Flat, outputs: int) -> Function:
         rows = (padded(part, self.m) for part in (self.sides.row, self.sides.sign))
-        return Function(DenseModel(flat, *rows), method, outputs)
+        return Function(DenseModel(flat, *rows), method, outputs, self.dtype)
 
     def _with_data(self, tape: Tape | None, flat: Flat) -> Tape | None:
         if tape is None or not flat.data:
@@ -133,8 +138,8 @@ class PresolvedModel:
         assert self.structure is not None
         graph, data = self.structure.graph, self.structure.data
         nodes = [node for name, count in inputs for node in graph.inputs(name, count)]
-        results, in_batches = [n for part in outputs for n in part], jax.default_backend() != "cpu"
-        return tape_of(graph, nodes, data, results, self.dtype, in_batches=in_batches)
+        results = [node for part in outputs for node in part]
+        return tape_of(graph, nodes, data, results, self.dtype, in_batches=not self.on_cpu)
 
     def _columns(self, nodes: Sequence[int]) -> list[int]:
         assert self.structure is not None
@@ -193,14 +198,17 @@ class PresolvedModel:
         return self._tape(inputs, self._columns(lower), self._columns(upper), [miss])
 
 
-def presolved(flat: Flat, *, by_class: bool, opaque: bool = False) -> PresolvedModel:
+def presolved(
+    flat: Flat, *, by_class: bool, opaque: bool = False, on_cpu: bool | None = None
+) -> PresolvedModel:
     """The `PresolvedModel` of a problem, which lives as long as its trace."""
-    known, key = _known_models(flat), (by_class, opaque)
+    on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
+    known, key = _known_models(flat), (by_class, opaque, on_cpu)
     if key not in known:
         known[key] = PresolvedModel(flat, *key)
     return known[key]
 
 
 @once_per_trace
-def _known_models(flat: Flat) -> dict[tuple[bool, bool], PresolvedModel]:
+def _known_models(flat: Flat) -> dict[tuple[bool, bool, bool], PresolvedModel]:
     return {}

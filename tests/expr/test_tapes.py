@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxminlp as jm
 from jaxminlp._model.problem import flatten
-from jaxminlp._presolve.model import analyse
-from jaxminlp._presolve.oracle import Linearisation, TapeRelaxation
+from jaxminlp._presolve.model import presolved
+from jaxminlp._presolve.oracle import KktOracle, KktSystem
 
 LANES = 64
 MATRIX = np.arange(12.0).reshape(3, 4) - 5
@@ -44,7 +44,7 @@ IDIOMS = SMOOTH | KINKED
 
 
 @functools.cache
-def analysed(idiom):
+def model_of(idiom):
     function = IDIOMS[idiom]
     problem = jm.Problem(
         function,
@@ -53,7 +53,7 @@ def analysed(idiom):
         equalities=lambda x: jnp.sum(x**2),
     )
     flat = flatten(problem)
-    return flat, analyse(flat, by_class=True)
+    return flat, presolved(flat, by_class=True)
 
 
 def lanes_of(values, rows):
@@ -68,10 +68,10 @@ def evaluate(evaluator, x):
 @pytest.mark.quick
 @pytest.mark.parametrize("idiom", IDIOMS)
 def test_values_are_those_of_the_function(idiom, float64):
-    flat, analysis = analysed(idiom)
-    assert analysis.structure is not None
+    flat, model = model_of(idiom)
+    assert model.structure is not None
     x = np.random.default_rng(0).uniform(-2, 2, (4, LANES))
-    done, fun, residuals = evaluate(analysis.evaluator(flat), lanes_of(x, analysis.n))
+    done, fun, residuals = evaluate(model.evaluator(flat), x)
     function = jax.jit(jax.vmap(IDIOMS[idiom], 1))
     assert_allclose(fun, function(done[:4]), atol=1e-9)
     assert_allclose(residuals[0], function(done[3::-1]), atol=1e-9)
@@ -79,55 +79,62 @@ def test_values_are_those_of_the_function(idiom, float64):
 
 @pytest.mark.parametrize("idiom", SMOOTH)
 def test_the_sparse_newton_step_solves_the_dense_system(idiom, float64):
-    flat, analysis = analysed(idiom)
+    flat, model = model_of(idiom)
     function, random = IDIOMS[idiom], np.random.default_rng(1)
-    x, force, multipliers, shift = (random.uniform(-1, 1, (k, LANES)) for k in (4, 4, 2, 2))
-    stiffness, softness = (random.uniform(0.1, 9, (k, LANES)) for k in (4, 2))
-    parts = [lanes_of(a, 16) for a in (x, stiffness, force, multipliers, softness, shift)]
-    system = Linearisation(*parts, np.full(LANES, 0.5), np.zeros(LANES))
-    found = jax.jit(TapeRelaxation.newton)(analysis.relaxation(flat), system)
+    x, primal_side, multipliers, dual_side = (
+        random.uniform(-1, 1, (k, LANES)) for k in (4, 4, 2, 2)
+    )
+    primal_diagonal, dual_diagonal = (random.uniform(0.1, 9, (k, LANES)) for k in (4, 2))
+    parts = [
+        lanes_of(a, 4)
+        for a in (x, primal_diagonal, primal_side, multipliers, dual_diagonal, dual_side)
+    ]
+    system = KktSystem(*parts, np.full(LANES, 0.5), np.zeros(LANES))
+    found = jax.jit(KktOracle.newton)(model.kkt_oracle(flat), system)
 
     def rows(x):
         return jnp.stack([function(x[::-1]), jnp.sum(x**2)])
 
-    def dense(x, stiffness, force, multipliers, softness, shift):
+    def dense(x, primal_diagonal, primal_side, multipliers, dual_diagonal, dual_side):
         def lagrangian(x):
             return 0.5 * function(x) + multipliers @ rows(x)
 
-        jacobian, top = jax.jacfwd(rows)(x), jax.hessian(lagrangian)(x) + jnp.diag(stiffness)
-        matrix = jnp.block([[top, jacobian.T], [jacobian, -jnp.diag(softness)]])
-        return matrix, jnp.append(force - jax.grad(lagrangian)(x), shift - rows(x))
+        jacobian, top = jax.jacfwd(rows)(x), jax.hessian(lagrangian)(x) + jnp.diag(primal_diagonal)
+        matrix = jnp.block([[top, jacobian.T], [jacobian, -jnp.diag(dual_diagonal)]])
+        return matrix, jnp.append(primal_side - jax.grad(lagrangian)(x), dual_side - rows(x))
 
-    systems = jax.jit(jax.vmap(dense, 1))(x, stiffness, force, multipliers, softness, shift)
+    systems = jax.jit(jax.vmap(dense, 1))(
+        x, primal_diagonal, primal_side, multipliers, dual_diagonal, dual_side
+    )
     matrices, right = map(np.asarray, systems)
     step = np.linalg.solve(matrices, right[..., None])[..., 0].T
     assert_allclose(np.vstack([found.dx[:4], found.dy[:2]]), step, rtol=1e-6, atol=1e-8)
-    assert_allclose(found.descends, np.sum(np.linalg.eigvalsh(matrices) < 0, 1) == 2)
+    assert_allclose(found.wrong_pivots == 0, np.sum(np.linalg.eigvalsh(matrices) < 0, 1) == 2)
 
 
 @jax.jit
-def narrow(propagator, *limits):
-    return propagator.narrow(*limits)
+def tighten(propagator, *limits):
+    return propagator.tighten(*limits)
 
 
 @given(seed=st.integers(0, 10_000))
 @pytest.mark.parametrize("idiom", IDIOMS)
 def test_propagation_never_cuts_off_a_point_that_meets_the_rows(idiom, seed, float64):
-    flat, analysis = analysed(idiom)
+    flat, model = model_of(idiom)
     random = np.random.default_rng(seed)
     x = random.uniform(-2, 2, (4, LANES))
     reach = random.choice([0, 1e-3, 0.3, 3, np.inf], (2, 4, LANES))
-    x, lower, upper = (lanes_of(a, 16) for a in (x, x - reach[0], x + reach[1]))
-    values, _ = jax.jit(TapeRelaxation.survey)(analysis.relaxation(flat), x, x)
+    lower, upper = x - reach[0], x + reach[1]
+    values, _ = jax.jit(KktOracle.slopes)(model.kkt_oracle(flat), x, x)
     values = np.asarray(values) + 1e-9 * (1 + np.abs(values))
-    low, high, is_empty = narrow(analysis.propagator(flat), lower, upper, values[1:], values[0])
+    low, high, is_empty = tighten(model.propagator(flat), lower, upper, values[1:], values[0])
     assert not np.any(is_empty)
     assert not np.any((low > x + 1e-9) | (high < x - 1e-9))
     assert np.any(high < upper)
 
 
 def test_scenarios_under_vmap_are_further_lanes(float64):
-    flat, analysis = analysed("arithmetic")
-    x, evaluator = np.random.default_rng(2).uniform(-2, 2, (3, 16, 50)), analysis.evaluator(flat)
+    flat, model = model_of("arithmetic")
+    x, evaluator = np.random.default_rng(2).uniform(-2, 2, (3, 4, 50)), model.evaluator(flat)
     together = jax.vmap(evaluate, (None, 0))(evaluator, x)[1]
     assert_allclose(together, [evaluate(evaluator, batch)[1] for batch in x])

@@ -10,7 +10,8 @@ import jaxminlp as jm
 from jaxminlp._model.problem import flatten
 from jaxminlp._nlp import interior
 from jaxminlp._nlp.interior import Outcome
-from jaxminlp._presolve.model import analyse
+from jaxminlp._presolve.model import presolved
+from jaxminlp._presolve.scaling import Scales
 
 LANES = 64
 
@@ -30,12 +31,12 @@ def out_of_reach(m, x):
 
 
 @jax.jit
-def solve_lanes(space, relaxation, x):
+def solve_lanes(space, oracle, x):
     one = jnp.ones(LANES)
     bounds = (jnp.broadcast_to(end, x.shape) for end in (space.lower, space.upper))
-    goal = interior.Goal(*bounds, 1e-9 * one, 1e-9 * one, jnp.inf * one, 40 * one)
-    lanes = interior.start(space, relaxation, goal, x, 0.1 * one)
-    return jax.lax.fori_loop(0, 90, lambda _, old: interior.iterate(space, relaxation, old), lanes)
+    task = interior.Task(*bounds, 1e-9 * one, 1e-9 * one, jnp.inf * one, 40 * one, one < 0)
+    lanes = interior.start(space, oracle, task, x, 0.1 * one)
+    return jax.lax.fori_loop(0, 90, lambda _, old: interior.iterate(space, oracle, old), lanes)
 
 
 def ours(model):
@@ -46,9 +47,15 @@ def ours(model):
         equalities=lambda x: model(jnp, x)[2],
     )
     flat = flatten(problem)
-    analysis = analyse(flat, by_class=True)
-    starts = np.random.default_rng(0).uniform(1, 5, (analysis.n, LANES))
-    return jax.device_get(solve_lanes(analysis.space(flat), analysis.relaxation(flat), starts))
+    presolve = presolved(flat, by_class=True)
+    starts = np.random.default_rng(0).uniform(1, 5, (presolve.n, LANES))
+    return jax.device_get(
+        solve_lanes(
+            presolve.space(flat, Scales(np.ones(4), np.float64(1))),
+            presolve.kkt_oracle(flat),
+            starts,
+        )
+    )
 
 
 def ipopt(model):
@@ -64,8 +71,8 @@ def test_random_starts_converge_and_the_best_is_ipopts(model, float64):
     lanes = ours(model)
     converged = lanes.outcome == Outcome.CONVERGED
     assert converged.mean() > 0.9
-    assert np.all(lanes.place.score.excess[converged] <= 1)
-    assert lanes.place.score.fun[converged].min() == pytest.approx(ipopt(model), rel=1e-6)
+    assert np.all(lanes.accepted.score.excess[converged] <= 1)
+    assert lanes.accepted.score.fun[converged].min() == pytest.approx(ipopt(model), rel=1e-6)
 
 
 def test_no_lane_converges_where_nothing_is_feasible(float64):

@@ -13,6 +13,7 @@ bound that meets the incumbent. `run` traces the rounds below; `solve` takes the
 the host, in `search`, where it can also check each improvement with the user's own function.
 """
 
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxminlp._kernels import machine
+from jaxminlp._kernels.platforms import by_platform
 from jaxminlp._methods import draws
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.hybrid import plan, tuning
@@ -29,31 +32,89 @@ from jaxminlp._methods.hybrid.search import HybridSearch
 from jaxminlp._methods.hybrid.stage import Shared
 from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, seeds_of
 from jaxminlp._methods.search import Search, Setting
-from jaxminlp._methods.steps import Report, record_at
-from jaxminlp._model.arrays import Array, unshared
+from jaxminlp._methods.steps import Record, Report, first_record, record_at, take_steps
+from jaxminlp._model.arrays import Array, select, unshared
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.starts import completed
 from jaxminlp._options import require_count
-from jaxminlp._presolve.model import PresolvedModel, presolved
-from jaxminlp._presolve.scaling import scales_of
-from jaxminlp._presolve.space import Space, padded
+from jaxminlp._presolve.model import presolved
+from jaxminlp._presolve.oracle import Evaluator, Propagator
+from jaxminlp._presolve.scaling import Scales, scales_of
+from jaxminlp._presolve.space import Space
 from jaxminlp._tree.propagation import tighten_root
 
 
-class HybridState(NamedTuple):
-    space: Space  # as presolved
+class _Model(NamedTuple):
+    space: Space
+    propagator: Propagator
+    checker: Evaluator
+    stages: dict[int, Any]
+
+
+class _State(NamedTuple):
+    scales: Scales
     shared: Shared
     policy: Policy
     stages: dict[int, Any]
 
 
-class _Plan(NamedTuple):
-    """What `run` settles before it traces, from the declared bounds and the structure alone."""
+class _Limits(NamedTuple):
+    key: Array
+    rounds: Array
+    evaluations: Array
+    may_stall: Array
 
-    model: PresolvedModel
+
+@dataclass(frozen=True)
+class _Rounds:
+    """The whole search. Implements `Kernel`; its output is the checked incumbent."""
+
     traits: Traits
-    stages: dict[StageName, plan.Stage]  # those that have a share
-    points: float  # that an enumeration tries
+    stages: tuple[tuple[StageName, plan.Stage], ...]  # those that have a share
+
+    def __call__(self, model: _Model, state: _State, limits: _Limits) -> tuple[_State, Record]:
+        root = tighten_root(model.space, model.propagator)
+        model = model._replace(space=model.space._replace(lower=root.lower, upper=root.upper))
+
+        def goes_on(_: _State, record: Record) -> Array:
+            return (record.steps < limits.rounds) & (record.evaluations < limits.evaluations)
+
+        first = record_at(state.shared.best.x, state.shared.best.score)
+        return take_steps(functools.partial(self._round, model, limits), goes_on, state, first)
+
+    def _round(
+        self, model: _Model, limits: _Limits, state: _State, record: Record
+    ) -> tuple[_State, Report]:
+        """Each stage takes its turn, if the policy gives it one."""
+        space, shared, policy, states = model.space, state.shared, state.policy, dict(state.stages)
+        shared, proved = (
+            shared._replace(best=shared.best._replace(evaluations=record.evaluations)),
+            False,
+        )
+        for name, stage in self.stages:
+            policy = policies.with_turn(policy, longest=tuning.RUN_TURN)
+            order = Order(
+                shared._replace(best=policies.record_for(policy, name, shared.best)),
+                key=draws.derive(limits.key, name),
+                work=jnp.where(policy.stage == name, policy.turn_end, -jnp.inf),
+                evaluations=limits.evaluations,
+            )
+            own = model.stages[name]._replace(space=space)
+            states[name], (shared, _) = Turn(stage, pauses=False)(own, states[name], order)
+            policy = policies.after_steps(policy, name, space, shared.best, shared.cutoff)
+            proved |= is_proved(space, shared.best)
+        policy, stalled = policies.check_stall(policy, self.traits)
+        stalled |= policies.is_settled(policy, self.traits)
+
+        # The user's function has the last word, since a tape rounds differently.
+        best = shared.best
+        _, *values = model.checker.evaluate(space.natural(best.x[:, None]), None, None)
+        score = jax.tree.map(lambda part: part[0], space.score(*values))
+        is_refused = best.score.feasible & ~score.feasible
+        x, kept = select(is_refused, (record.x, record.score), (best.x, best.score))
+        shared = shared._replace(best=best._replace(x=x, score=kept))
+        finished = (proved & ~is_refused) | (stalled & limits.may_stall)
+        report = Report(best.x, score, best.evaluations - record.evaluations, finished)
+        return _State(state.scales, shared, policy, states), report
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +123,7 @@ class Hybrid(Method):
 
     Args:
         convex: vouch that the relaxation is convex, so that a finished tree is a proof.
-        lanes: how many nodes, walkers or families a batch holds. By default it suits the device
-            in `solve`, and the problem's size in `run`.
+        lanes: how many nodes, walkers or families a batch holds. By default it suits the device.
     """
 
     convex: bool = False
@@ -78,73 +138,68 @@ class Hybrid(Method):
     def _search(self, setting: Setting) -> Search:
         return HybridSearch(setting, self.lanes, self.convex)
 
-    def _start(self, flat: Flat, key: Array, starts: Array) -> HybridState:
-        model, traits, stages, _ = self._plan(flat)
-        x = completed(flat, starts[0])
-        score = flat.score(x)
-        objective = jax.vmap(lambda x: flat.score(flat.project(x)).fun)
-        space = model.space(flat, scales_of(flat, x, score.fun, objective))
-        root = tighten_root(*_on_device((space, model.propagator(flat))))
-        lanes = min(stage.lanes for stage in stages.values())
-        seeds, no_cutoff = seeds_of(starts, model.n, lanes), flat.dtype.type(-np.inf)
-        state = HybridState(
-            space=space._replace(lower=root.lower, upper=root.upper),
-            shared=Shared(record_at(padded(x, model.n), score), seeds, no_cutoff),
-            policy=policies.first_policy(traits, flat.dtype),
-            stages={int(k): s.start(model.n, model.m, flat.dtype) for k, s in stages.items()},
+    def _run(self, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Record:
+        state = self._start(flat, key, starts)
+        first, most = state.shared.best, self._default_budget(flat) if budget is None else budget
+        # Rounds are limited too, since those of an empty problem may evaluate nothing.
+        left = jnp.asarray(most, flat.dtype) - first.evaluations
+        limits = _Limits(draws.derive(key, 0), left, left, np.bool_(budget is None))
+        last = by_platform(lambda *args: self._rounds(*args)[1], first, flat, state, limits)
+        return last._replace(
+            x=flat.project(last.x), evaluations=first.evaluations + last.evaluations
         )
-        return _on_device(state)
 
-    def _advance(self, flat: Flat, state: HybridState, key: Array) -> tuple[HybridState, Report]:
-        """One round, in which each stage takes its turn if the policy gives it one."""
-        model, traits, stages, _ = self._plan(flat)
-        space, shared, policy, states = state
-        states, before, proved = dict(states), shared.best.evaluations, False
-        for name, stage in stages.items():
-            policy = policies.with_turn(policy, longest=tuning.SHORTEST_TURN)
-            order = Order(
-                shared._replace(best=policies.record_for(policy, name, shared.best)),
-                key=draws.derive(key, name),
-                work=jnp.where(policy.stage == name, policy.turn_end, -jnp.inf),
-            )
-            arrays = _on_device(plan.stage_model(name, stage, model, flat, space, self.convex))
-            states[name], (shared, _) = Turn(stage, pauses=False)(arrays, states[name], order)
-            policy = policies.after_steps(policy, name, space, shared.best, shared.cutoff)
-            proved |= is_proved(space, shared.best)
-        policy, stalled = policies.check_stall(policy, traits)
-        # The user's function has the last word, since a tape rounds differently.
-        x = flat.project(shared.best.x[: flat.size])
-        spent, bound = shared.best.evaluations - before, jnp.where(proved, jnp.inf, -jnp.inf)
-        report = Report(x, flat.score(x), spent, stalled | proved, bound=bound)
-        shared = shared._replace(best=shared.best._replace(evaluations=before))
-        return HybridState(space, shared, policy, states), report
+    def _start(self, flat: Flat, key: Array, starts: Array) -> _State:
+        best, rounds = first_record(flat, starts), self._kernel(flat)
+        objective = jax.vmap(lambda x: flat.score(flat.project(x)).fun)
+        model, lanes = presolved(flat, by_class=False), min(s.lanes for _, s in rounds.stages)
+        return _State(
+            scales=scales_of(flat, best.x, best.score.fun, objective),
+            shared=Shared(best, seeds_of(starts, model.n, lanes), flat.dtype.type(-np.inf)),
+            policy=policies.first_policy(rounds.traits, flat.dtype),
+            stages={int(k): s.start(model.n, model.m, flat.dtype) for k, s in rounds.stages},
+        )
 
-    def _optima(self, flat: Flat, state: HybridState) -> Array:
-        return state.shared.best.x[None, : flat.size]
+    def _advance(self, flat: Flat, state: _State, key: Array) -> tuple[_State, Report]:
+        number = flat.dtype.type
+        limits = _Limits(draws.derive(key, 0), number(1), number(np.inf), np.True_)
+        state, last = by_platform(self._rounds, (state, state.shared.best), flat, state, limits)
+        x = flat.project(last.x)
+        return state, Report(x, flat.score(x), last.evaluations, last.finished)
+
+    def _optima(self, flat: Flat, state: _State) -> Array:
+        return state.shared.best.x[None]
 
     def _default_budget(self, flat: Flat) -> float:
-        _, traits, stages, points = self._plan(flat)
-        if StageName.ENUMERATION in stages:
-            return points + 1
+        rounds = self._kernel(flat)
+        if StageName.ENUMERATION in dict(rounds.stages):
+            return 2.0 * tuning.RUN_ENUMERATION
         steps = np.dot(tuning.RUN_STEPS, (1, flat.discrete.sum(), flat.size))
-        each = tuning.RUN_EVALUATIONS_PER_STEP[traits.is_rugged or traits.real_share == 0]
-        return float(steps * stages[StageName.TREE].lanes * each)
+        width = (self.lanes or tuning.CPU_LANES) / tuning.CPU_LANES
+        return float(steps * width * tuning.RUN_EVALUATIONS_PER_STEP[rounds.traits.is_for_points])
 
-    def _plan(self, flat: Flat) -> _Plan:
+    def _kernel(self, flat: Flat) -> _Rounds:
+        """From the declared bounds and the structure alone, since the rest may be traced."""
         model = presolved(flat, by_class=False)
         lower, upper = flat.layout.lower[:, None], flat.layout.upper[:, None]
         declared = model.fixed_space._replace(lower=lower, upper=upper)
         points = plan.enumeration_size(model, declared)
         traits = plan.traits_of(model, flat, declared, self.convex, points)
-        # A fixed budget leaves no time to enumerate on the side.
-        work = 0.0 if points <= tuning.RUN_ENUMERATION else np.inf
-        traits = traits._replace(enumeration_work=work)
-        stages, prior = (
-            plan.traced_stages(model, traits, points, self.lanes),
-            policies.prior_of(traits),
-        )
-        return _Plan(model, traits, {k: stages[k] for k in StageName if prior[k] > 0}, points)
+        # A short budget leaves no time to enumerate on the side.
+        traits = traits._replace(enumeration_work=0 if points <= tuning.RUN_ENUMERATION else np.inf)
+        stages, prior = plan.stages_of(model, self.lanes, for_run=True), policies.prior_of(traits)
+        return _Rounds(traits, tuple((name, stages[name]) for name in StageName if prior[name]))
 
-
-def _on_device(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(unshared(leaf)), tree)
+    def _rounds(
+        self, on_cpu: bool, flat: Flat, state: _State, limits: _Limits
+    ) -> tuple[_State, Record]:
+        kernel, model = self._kernel(flat), presolved(flat, by_class=False, on_cpu=on_cpu)
+        space = model.space(flat, state.scales)
+        stages = {
+            int(name): plan.stage_model(name, stage, model, flat, space, self.convex)
+            for name, stage in kernel.stages
+        }
+        args = (_Model(space, model.propagator(flat), model.checker(flat), stages), state, limits)
+        if on_cpu and (self.lanes or 0) <= machine.MOST_LANES:
+            return machine.interpreted(kernel, *args)
+        return kernel(*jax.tree.map(lambda leaf: jnp.asarray(unshared(leaf)), args))

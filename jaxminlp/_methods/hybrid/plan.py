@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxminlp._methods.hybrid import tuning
@@ -22,29 +21,15 @@ from jaxminlp._presolve.work import INSTRUCTION, work_of
 Stage = Enumeration | Tree | Tabu | Population
 
 
-def host_stages(model: PresolvedModel, lanes: int | None) -> list[Stage]:
-    """For `solve`, in the order of `StageName`: as wide as suits the device."""
-    on_cpu = jax.default_backend() == "cpu"
-    width = lanes or (tuning.CPU_LANES if on_cpu else tuning.ACCELERATOR_LANES)
+def stages_of(model: PresolvedModel, lanes: int | None, *, for_run: bool) -> list[Stage]:
+    """In the order of `StageName`. The scenarios of `run` fill a wide device, and share its memory."""
+    width = lanes or (tuning.CPU_LANES if model.on_cpu or for_run else tuning.ACCELERATOR_LANES)
     depth = next((d for n, d in tuning.POOL_DEPTHS if model.n <= n), tuning.LEAST_POOL_DEPTH)
+    if for_run:
+        depth = max(tuning.LEAST_POOL_DEPTH, int(model.layout.discrete.sum()) // 2)
     families = lanes or tuning.FAMILIES_PER_LANE * width
     tabu, population = Tabu(width, tuning.MOVES), Population(families, tuning.GENERATIONS)
     return [Enumeration(width), Tree(width, depth), tabu, population]
-
-
-def traced_stages(
-    model: PresolvedModel, traits: Traits, count: float, lanes: int | None
-) -> list[Stage]:
-    """For `run`, whose scenarios are many and small: as narrow as suits the model."""
-    layout, is_for_points = model.layout, traits.is_rugged or traits.real_share == 0
-    width = lanes or int(np.clip(2 ** np.ceil(np.log2(layout.size)), *tuning.RUN_LANES))
-    depth = max(tuning.LEAST_POOL_DEPTH, int(layout.discrete.sum()) // 2)
-    return [
-        Enumeration(lanes or int(min(count, tuning.RUN_ENUMERATION_LANES))),
-        Tree(width, depth, is_static=True),
-        Tabu(width, tuning.RUN_MOVES[is_for_points]),
-        Population(width, tuning.RUN_GENERATIONS[is_for_points]),
-    ]
 
 
 def traits_of(
@@ -96,7 +81,6 @@ def stage_model(
     name: StageName, stage: Stage, model: PresolvedModel, flat: Flat, space: Space, convex: bool
 ) -> Any:
     """What a stage works on, for one set of params and bounds."""
-    # Only the ratio of the works matters to a narrow batch, whose scenarios fill the lanes.
     scale = np.asarray(max(stage.lanes / tuning.CPU_LANES, 1), flat.dtype)
     if not isinstance(stage, Tree):
         lower, upper = model.genome.bounds(space)
@@ -108,7 +92,6 @@ def stage_model(
     iteration = work_of(oracle.of_steps, passes=4 * n, products=n**2 * (n / 6 + m))
     iteration += INSTRUCTION * float(np.dot(tuning.ITERATION_LINES, (1, n, m)))
     a_round = work_of(propagator.tape) + INSTRUCTION * float(np.dot(tuning.ROUND_LINES, (1, n)))
-    share = tuning.RUN_TREE_SHARE if stage.is_static else tuning.TREE_SHARE
     return TreeModel(
         space=space,
         declared_lower=padded(flat.lower, n)[:, None],
@@ -118,7 +101,9 @@ def stage_model(
         nearness=model.nearness,
         iteration_work=scale * iteration,
         round_work=scale * a_round,
-        tree_share=np.asarray(tuning.CONVEX_TREE_SHARE if convex else share, flat.dtype),
+        tree_share=np.asarray(
+            tuning.CONVEX_TREE_SHARE if convex else tuning.TREE_SHARE, flat.dtype
+        ),
         convex=np.asarray(convex),
     )
 

@@ -35,15 +35,21 @@ class Traits(NamedTuple):
     free_columns: int
     enumeration_work: float  # infinite if that would prove nothing
 
+    @property
+    def is_for_points(self) -> bool:
+        """Whether the stages without derivatives do much of the work."""
+        return self.is_rugged or self.real_share == 0
+
 
 class Policy(NamedTuple):
-    """The first five have an entry for each stage."""
+    """The first six have an entry for each stage."""
 
     prior: Array  # the share that the model's traits suggest; zero for a stage that is not used
     steps: Array
     spent: Array
     gained_at: Array  # the total work at the stage's last gain
     saw_feasible: Array
+    has_finished: Array  # it has been through its whole tree, or all the points
     stage: Array  # whose turn it is
     turn_end: Array  # the amount of its own work at which that ends
     stalled_at: Array
@@ -79,9 +85,9 @@ def prior_of(traits: Traits) -> np.ndarray:
 def first_policy(traits: Traits, dtype: np.dtype) -> Policy:
     prior, zero, never = prior_of(traits).astype(dtype), dtype.type(0), dtype.type(np.inf)
     zeros, first = np.zeros_like(prior), np.int32(0)
-    counts = np.zeros(len(prior), np.uint32)
+    counts, no = np.zeros(len(prior), np.uint32), zeros > 0
     return Policy(
-        prior, counts, zeros, zeros, zeros > 0, first, zero, zero, Score(never, never), never
+        prior, counts, zeros, zeros, no, no, first, zero, zero, Score(never, never), never
     )
 
 
@@ -124,6 +130,7 @@ def after_steps(policy: Policy, stage: Array, space: Space, best: Record, cutoff
         spent=spent,
         gained_at=xp.where(is_own & gains, spent.sum(), policy.gained_at),
         saw_feasible=xp.where(is_own, best.saw_feasible, policy.saw_feasible),
+        has_finished=policy.has_finished | (is_own & best.finished),
         last_gain=select(gains, new, old),
         last_cutoff=xp.where(gains, cutoff, policy.last_cutoff),
     )
@@ -133,6 +140,13 @@ def without_enumeration(policy: Policy) -> Policy:
     """For when an enumeration has ended, yet proves nothing."""
     prior = np.array(tuning.SHARES_IF_DISCRETE, policy.prior.dtype)
     return policy._replace(prior=prior, turn_end=0 * policy.turn_end)
+
+
+def is_settled(policy: Policy, traits: Traits) -> Array:
+    """The earlier stall of `run`: a lull, after a tree whose local solves are likely to be global."""
+    is_lull = policy.gained_at.max() <= (1 - tuning.RUN_LULL) * policy.total
+    is_searched = policy.has_finished[StageName.TREE] & policy.last_gain.feasible
+    return is_lull & is_searched & (not traits.is_for_points)
 
 
 def check_stall(policy: Policy, traits: Traits) -> tuple[Policy, Array]:

@@ -71,7 +71,10 @@ class HybridSearch:
         flat, clock, self._is_opaque = self._setting.flat, self._setting.clock, opaque
         with clock.compiling():
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
-            self._stages, propagator = plan.host_stages(model, self._lanes), model.propagator(flat)
+            self._stages, propagator = (
+                plan.stages_of(model, self._lanes, for_run=False),
+                model.propagator(flat),
+            )
         space, self._is_empty = model.space(flat, self._scales), bool(flat.is_empty)
         if propagator.tape is not None:
             root = self._machine(_Presolve(), (space, propagator), None, None)(None)

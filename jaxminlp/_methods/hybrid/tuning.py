@@ -8,10 +8,13 @@ from jaxminlp._nlp.barrier import ByPrecision
 # ---- Widths
 CPU_LANES, ACCELERATOR_LANES = 32, 1024  # one row of the interpreter; enough to keep a GPU busy
 FAMILIES_PER_LANE = 2  # a smaller population loses its spread too soon
-RUN_LANES = (4, 64)  # in `run`, one for each column within these: scenarios are many and small
-RUN_ENUMERATION, RUN_ENUMERATION_LANES = 2**15, 256  # the most points that it tries one by one
+
+# ---- `run`, whose scenarios are many and small
+RUN_ENUMERATION = 2**15  # the most points that it tries one by one
 RUN_STEPS = (12, 3, 1)  # of its default budget: at least, for each discrete column, and for each
-RUN_EVALUATIONS_PER_STEP = (8, 100)  # of a lane: where the tree does most, and where it does not
+RUN_EVALUATIONS_PER_STEP = (300, 1000)  # where the tree does most, and where it does not
+RUN_TURN = 100.0  # a step or so, since it may end after each turn
+RUN_LULL = 0.2  # of its work without a gain ends it, once the tree has been searched through
 
 # ---- The policy. Shares are those of enumeration, the tree, tabu search and the population.
 ONLY_ENUMERATION = (1.0, 0.0, 0.0, 0.0)
@@ -57,12 +60,12 @@ SPARSE_LANES = 0.25  # in which many counts are zero, since good points often ar
 LEAST_LARGE_MOVE, LARGE_MOVE_PER_SIZE = 10, 4  # in a wide range
 
 # ---- The tree
-TREE_SHARE, CONVEX_TREE_SHARE, RUN_TREE_SHARE = 0.45, 0.9, 0.75  # of the lanes, for the main tree
+TREE_SHARE, CONVEX_TREE_SHARE = 0.45, 0.9  # of the lanes, for the main tree
 POOL_DEPTHS = ((16, 16), (128, 128), (1024, 64))  # nodes for each lane, up to so many columns
 LEAST_POOL_DEPTH = 8
 STACK = 8  # open nodes that a lane remembers in a neighbourhood
 ITERATIONS, WAITING_SHARE = 7, 0.6  # a step ends when this share of lanes has waited for so many
-MOST_ROUNDS, RUN_ROUNDS = 24, 2  # of finding nodes, in a step
+MOST_ROUNDS = 24  # of finding nodes, in a step
 ROUND_PAYOFF = 2  # a round must put lanes to work for this many times its own cost
 ROUNDS_FOR_A_NODE = 4  # of propagation
 SLACK_SHARE, SLACK = 0.01, ByPrecision(1e-11, 1e-6)  # of a row in propagation: the smaller counts
@@ -106,7 +109,7 @@ SHAKEN, LEAST_SHAKE, FAR_SHAKE = 0.25, 0.1, 0.5  # real columns restart, to leav
 REDRAWN_PINNED = 0.3
 
 # ---- Tabu search
-MOVES, RUN_MOVES = 32, (4, 64)  # in a step; in `run` for a model with rows and reals, or without
+MOVES = 32  # in a step
 MOVE_LINES = (330, 14, 14)  # instructions of a move: fixed, by column and by row
 LEAST_MISSES, MISSES_PER_GENE = (
     3,
@@ -125,7 +128,7 @@ REAL_STRIDE_DECAY = 24  # so that strides reach down to 1e-10 of the range
 SET_GENE, MENDING_GENE, PARTNER_GENE = 0.5, 0.6, 0.7
 
 # ---- The population
-GENERATIONS, RUN_GENERATIONS = 8, (2, 32)
+GENERATIONS = 8  # in a step
 GENERATION_LINES = (450, 95, 4)  # instructions of a generation: fixed, by column and by row
 PARENTS = 4
 BOXED, LED = 0.5, 0.3  # of the children come from boxes; of the others have the leader as a parent

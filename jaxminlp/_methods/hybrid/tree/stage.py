@@ -30,7 +30,6 @@ from jaxminlp._tree.pseudocosts import Pseudocosts
 class Tree:
     lanes: int
     depth: int  # open nodes that the pool holds for each lane
-    is_static: bool = False  # do the same work in every step, as vmap would anyway
 
     def start(self, n: int, m: int, dtype: np.dtype) -> TreeState:
         x, zero = np.zeros((n, self.lanes), dtype), np.zeros(self.lanes, dtype)
@@ -66,7 +65,7 @@ class Tree:
         return state._replace(has_root=state.has_root & is_open), shared.report(
             *points,
             evaluations=evaluations,
-            finished=state.has_root & ~is_open & model.convex,
+            finished=state.has_root & ~is_open,
             work=work + rounds * model.round_work,
             bound=jnp.where(model.convex & state.has_root, _least_bound(state), -jnp.inf),
         )
@@ -82,8 +81,6 @@ class Tree:
 
         def goes_on(carry: tuple[TreeState, Array]) -> Array:
             state, rounds = carry
-            if self.is_static:
-                return rounds < tuning.RUN_ROUNDS
             waiting = jnp.mean(state.workers.phase < Phase.READY)
             gain = waiting * tuning.ITERATIONS * model.iteration_work
             pays = gain > tuning.ROUND_PAYOFF * model.round_work
@@ -95,8 +92,6 @@ class Tree:
 
     def _iterate(self, model: TreeModel, first: Solves) -> tuple[Solves, Array]:
         def goes_on(carry: tuple[Solves, Array]) -> Array:
-            if self.is_static:
-                return carry[1] < tuning.ITERATIONS
             running = jnp.mean(carry[0].outcome == Outcome.RUNNING)
             return running > carry[1] * (tuning.WAITING_SHARE / tuning.ITERATIONS)
 
