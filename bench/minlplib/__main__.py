@@ -11,9 +11,10 @@ from pathlib import Path
 from bench.minlplib import report
 from bench.minlplib.instances import Instance, read_instances, select
 from bench.minlplib.runner import available_cores, run_trials, saved_records
-from bench.minlplib.solvers import SOLVERS
+from bench.minlplib.solvers import PEERS
 from bench.minlplib.trial import Settings
 
+SOLVERS = ["jaxminlp", *PEERS]
 _DEFAULT_OUT = Path(__file__).parents[1] / "results" / "minlplib.jsonl"
 
 
@@ -22,7 +23,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("folder", type=Path, help="holds NAME.nl for each instance")
     add("--table", type=Path, help="columns name, sense, best, size (FOLDER/instances.csv)")
-    add("--solvers", nargs="+", default=list(SOLVERS), help=f"of {', '.join(SOLVERS)} (all)")
+    add("--solvers", nargs="+", default=SOLVERS, help=f"of {', '.join(SOLVERS)} (all)")
     add("--size", help="only the instances of this size, such as small or medium")
     add("--only", nargs="+", default=[], metavar="NAME", help="only these instances")
     add("--sample", type=int, metavar="N", help="only N instances, the same in every run")
@@ -31,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--stop-at-solved", action="store_true", help="stop a solver once it has solved a model")
     add("--seed", type=int, default=0)
     add("--method", default="hybrid", help="jaxminlp's method (hybrid)")
-    add("--cache", action=argparse.BooleanOptionalAction, default=False, help="of compiled code")
+    add("--cache", action=argparse.BooleanOptionalAction, default=True, help="of compiled code")
     add("--redo", choices=("all", "misses"), help="run again what is already saved")
     add("--out", type=Path, default=_DEFAULT_OUT, help="a .jsonl file; .md and .png go beside it")
     return parser

@@ -1,5 +1,6 @@
 """Records as progress lines, a summary table and a plot."""
 
+import math
 import statistics
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,15 +11,22 @@ from matplotlib.figure import Figure
 from bench.minlplib.judge import Record
 
 _COLUMNS = (
-    "Set", "Solver", "Run", "Solved", "Feasible", "False claims", "Failed",
-    "Median s to solve", "Median compile s", "Peak MiB", "Worst overrun",
+    "Set", "Solver", "Run", "Solved", "Feasible", "False claims", "Failed", "Solved within the limit",
+    "Median wait (s)", "Median wait (units)", "Median search (s)", "Peak MiB", "Worst overrun",
 )  # fmt: skip
-_EARLIEST = 1e-3  # seconds, the left edge of the plot
+_EARLIEST = 0.1  # seconds, the left edge of the plot
+
+
+def wait(record: Record) -> float:
+    """The seconds of the whole process, less those that it searched after it had solved a model."""
+    if not record["solved"]:
+        return math.inf
+    return record["process_seconds"] - (record["search_seconds"] - record["solved_seconds"])
 
 
 def line(record: Record) -> str:
     if record["solved"]:
-        outcome = f"solved in {record['solved_seconds']:.2f} s"
+        outcome = f"solved after {wait(record):.2f} s"
     elif record["feasible"]:
         outcome = f"{record['fun']:.7g}, best {record['best']:.7g}"
     elif _failed(record):
@@ -65,8 +73,10 @@ def _row(size: str, solver: str, records: list[Record]) -> list[object]:
         sum(record["feasible"] for record in records),
         sum(bool(record["false_claim"]) for record in records),
         sum(map(_failed, records)),
+        sum(wait(record) <= record["settings"]["time_limit"] for record in records),
+        _median([wait(record) for record in records]),
+        _median([wait(record) / record["unit_seconds"] for record in records]),
         _median(times),
-        _median([record["compile_seconds"] for record in records if record["compile_seconds"]]),
         f"{max(record['peak_mib'] for record in records):.0f}",
         f"{max(record['overrun'] for record in records):.0%}",
     ]
@@ -80,20 +90,20 @@ def plot(records: Sequence[Record], time_limit: float, path: Path) -> None:
         figure.subplots(1, len(sets), squeeze=False)[0], sets.items(), strict=True
     ):
         for number, (solver, own) in enumerate(_by("solver", of_size).items()):
-            solved = [record for record in own if record["solved"]]
-            curves = [(solver, "-", [r["solved_seconds"] for r in solved])]
-            if solver == "jaxminlp":
-                total = [r["solved_seconds"] + r["compile_seconds"] for r in solved]
-                curves.append((f"{solver}, with compilation", "--", total))
-            for label, style, times in curves:
-                edges = sorted(max(t, _EARLIEST) for t in [0, *times, max([time_limit, *times])])
-                counts = [*range(len(times) + 1), len(times)]
-                ax.step(edges, counts, style, where="post", color=f"C{number}", label=label)
+            times = [wait(record) for record in own if record["solved"]]
+            edges = sorted(max(t, _EARLIEST) for t in [0, *times, max([time_limit, *times])])
+            counts = [*range(len(times) + 1), len(times)]
+            ax.step(edges, counts, where="post", color=f"C{number}", label=solver)
         title = f"{size}: {len(_by('instance', of_size))} instances"
-        ax.set(xscale="log", xlabel="seconds", ylabel="instances solved", title=title)
+        ax.set(
+            xscale="log",
+            xlabel="seconds from process start",
+            ylabel="instances solved",
+            title=title,
+        )
         ax.set_xlim(left=_EARLIEST)
         ax.yaxis.get_major_locator().set_params(integer=True)
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, frameon=False)
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=4, frameon=False)
     figure.savefig(path, dpi=120)
 
 

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import queue
+import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -12,9 +13,11 @@ from pathlib import Path
 from bench.minlplib.instances import Instance
 from bench.minlplib.judge import Record, judged
 from bench.minlplib.processes import run_apart
-from bench.minlplib.trial import Settings
+from bench.minlplib.trial import Answer, Settings
+from bench.unit import UNIT, timed
 
 Trial = tuple[str, Instance]
+_UNIT_EVERY = 16  # trials, so that a drift in the speed of the machine cancels
 
 
 def available_cores() -> list[int]:
@@ -37,13 +40,22 @@ def saved_records(path: Path, settings: Settings) -> dict[tuple[str, str], Recor
 def run_trials(
     trials: Sequence[Trial], settings: Settings, workers: int, path: Path
 ) -> Iterator[Record]:
+    """The cache of compiled code starts empty, and is kept from trial to trial."""
     cores: queue.SimpleQueue[int] = queue.SimpleQueue()
     for core in available_cores()[::-1][:workers]:
         cores.put(core)
     cancelled = threading.Event()
     pool = ThreadPoolExecutor(workers, initializer=lambda: _pin(cores.get()))
+    cache, unit = tempfile.TemporaryDirectory(), threading.local()
+
+    def one_trial(number: int) -> tuple[Answer, dict[str, float]]:
+        if number >= getattr(unit, "due", 0):
+            unit.seconds, unit.due = timed(UNIT, None), number + _UNIT_EVERY
+        answer, costs = run_apart(*trials[number], settings, cache.name, cancelled)
+        return answer, {**costs, "unit_seconds": unit.seconds}
+
     try:
-        futures = {pool.submit(run_apart, *trial, settings, cancelled): trial for trial in trials}
+        futures = {pool.submit(one_trial, number): trial for number, trial in enumerate(trials)}
         for future in as_completed(futures):
             (solver, instance), (answer, costs) = futures[future], future.result()
             record = {
@@ -59,6 +71,7 @@ def run_trials(
     finally:
         cancelled.set()
         pool.shutdown(cancel_futures=True)
+        cache.cleanup()
 
 
 def _pin(core: int) -> None:

@@ -1,4 +1,4 @@
-"""Each solver with its default settings. A process imports only the one that it runs."""
+"""Each peer with its default settings. A process imports only the one that it runs."""
 
 import dataclasses
 import json
@@ -15,44 +15,17 @@ from bench.minlplib.trial import Answer, Settings
 _REACH = 1e3  # differential evolution needs a finite box
 
 
-def run_jaxminlp(instance: Instance, settings: Settings) -> Answer:
-    import jaxminlp as jm
-
-    if settings.cache:
-        jm.enable_compilation_cache()
-    result = jm.solve(
-        jm.read_nl(instance.path),
-        settings.method,
-        seed=settings.seed,
-        time_limit=settings.time_limit,
-        target=instance.target if settings.stop_at_solved else None,
-        progress=False,
-    )
-    history = result.history
-    feasible = history.violation <= FEASIBILITY
-    return Answer(
-        str(result.status),
-        result.x.tolist(),
-        result.search_seconds,
-        result.compile_seconds,
-        np.column_stack([history.seconds, history.fun])[feasible].tolist(),
-        result.bound,
-        result.evaluations,
-        str(result.stop),
-    )
-
-
 def run_scip(instance: Instance, settings: Settings) -> Answer:
     import pyscipopt
 
-    from jaxminlp._ampl.parser import parse
-
+    with open(instance.path, "rb") as file:
+        count = int(file.readlines(1000)[1].split()[0])
     model = pyscipopt.Model()
     model.hideOutput()
     model.readProblem(instance.path)
     # SCIP sorts variables by type, and adds its own for the objective after the file's.
     created = sorted(model.getVars(), key=lambda variable: variable.getIndex())
-    columns = created[: len(parse(instance.path).lower)]
+    columns = created[:count]
     model.setParam("limits/time", settings.time_limit)
     model.setParam("randomization/randomseedshift", settings.seed)
     if settings.stop_at_solved:
@@ -157,9 +130,9 @@ def run_de(instance: Instance, settings: Settings) -> Answer:
     return answer
 
 
-SOLVERS = {"jaxminlp": run_jaxminlp, "scip": run_scip, "bonmin": run_bonmin, "de": run_de}
+PEERS = {"scip": run_scip, "bonmin": run_bonmin, "de": run_de}
 
 if __name__ == "__main__":
     name, instance, settings, answer_file = json.loads(sys.argv[1])
-    found = SOLVERS[name](Instance(*instance), Settings(*settings))
+    found = PEERS[name](Instance(*instance), Settings(*settings))
     Path(answer_file).write_text(json.dumps(dataclasses.asdict(found)), encoding="utf-8")

@@ -9,7 +9,7 @@ class Settings(NamedTuple):
     stop_at_solved: bool = False
     seed: int = 0
     method: str = "hybrid"
-    cache: bool = False
+    cache: bool = True
 
     def of(self, solver: str) -> dict[str, object]:
         """Those that bear on a solver. A saved record is reused only if they are equal."""
