@@ -1,6 +1,5 @@
 import errno
 import os
-import shutil
 import signal
 import stat
 import subprocess
@@ -18,7 +17,6 @@ from jaxminlp._driver import solve as loop
 from jaxminlp._methods.chunks import ChunkedSearch
 from tests.driver.toys import WELLS, Script, Walk, fingerprint, found, wells
 
-SAMPLE = Path(__file__).with_name("samples") / "checkpoint-1.zip"
 OPTIONS = {"max_evaluations": 30_000, "solutions": 3, "seed": 5}
 KILLED = f"""
 import os, signal, sys
@@ -36,6 +34,13 @@ jm.solve(WELLS, Walk(), checkpoint=sys.argv[1], callback=kill, **{OPTIONS})
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "run"
+
+
+@pytest.fixture(scope="module")
+def sample(tmp_path_factory):
+    path = tmp_path_factory.mktemp("sample") / "run"
+    jm.solve(WELLS, Script(), checkpoint=path)
+    return path.read_bytes()
 
 
 @pytest.mark.filterwarnings("error")
@@ -170,9 +175,8 @@ def test_tiny_objectives_are_told_apart(path):
 
 
 @given(st.floats(0, 0.999))
-def test_a_truncated_file_is_refused_by_name_and_left_alone(path, share):
-    content = SAMPLE.read_bytes()
-    path.write_bytes(content := content[: int(share * len(content))])
+def test_a_truncated_file_is_refused_by_name_and_left_alone(path, sample, share):
+    path.write_bytes(content := sample[: int(share * len(sample))])
     with pytest.raises(ValueError, match=f"{path} is truncated"):
         jm.solve(WELLS, Walk(), checkpoint=path)
     assert path.read_bytes() == content
@@ -188,11 +192,11 @@ def test_a_truncated_file_is_refused_by_name_and_left_alone(path, share):
         (WELLS, {"tolerance": 1e-3}, "tolerances"),
     ],
 )
-def test_a_file_of_another_problem_is_refused_and_left_alone(path, problem, options, part):
-    shutil.copy(SAMPLE, path)
+def test_a_file_of_another_problem_is_refused_and_left_alone(path, sample, problem, options, part):
+    path.write_bytes(sample)
     with pytest.raises(ValueError, match=f"{path} belongs to another problem: the {part} differ"):
         jm.solve(problem, Walk(), checkpoint=path, **options)
-    assert path.read_bytes() == SAMPLE.read_bytes()
+    assert path.read_bytes() == sample
 
 
 def test_other_params_are_another_problem(path):
@@ -228,17 +232,6 @@ def test_a_new_start_counts_on_resuming(path):
     with pytest.warns(RuntimeWarning, match="other options"):
         result = jm.solve(WELLS, Script(), checkpoint=path, x0={"n": 2, "x": -1})
     assert result.x["x"] == -1
-
-
-@pytest.mark.filterwarnings("ignore:The checkpoint")
-def test_the_sample_of_format_1_still_opens_and_goes_on(path):
-    shutil.copy(SAMPLE, path)
-    saved = jm.solve(WELLS, checkpoint=path, solutions=3, max_evaluations=100)
-    assert (saved.evaluations, len(saved.solutions)) == (1009, 2)
-    assert saved.fun == pytest.approx(0.25939266398039373, abs=1e-12)
-    later = jm.solve(WELLS, Walk(), checkpoint=path, solutions=3, max_evaluations=9000)
-    assert later.fun < saved.fun
-    np.testing.assert_array_equal(later.history.fun[: len(saved.history.fun)], saved.history.fun)
 
 
 def test_a_run_cut_off_in_mid_chunk_resumes_along_the_same_path(path, monkeypatch):

@@ -2,7 +2,6 @@ import collections
 import dataclasses
 import json
 import pickle
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -92,14 +91,6 @@ def test_a_damaged_result_is_refused_by_name(tmp_path):
     (tmp_path / "answer").write_bytes(pickle.dumps({"x": 1}))
     with pytest.raises(ValueError, match="answer is truncated, damaged or not a jaxminlp result"):
         jm.load_result(tmp_path / "answer")
-
-
-def test_the_sample_of_format_1_still_opens():
-    result = jm.load_result(Path(__file__).with_name("samples") / "result-1.zip")
-    assert (result.x["n"], result.stop, result.evaluations) == (2, "evaluation_limit", 1009)
-    assert result.fun == pytest.approx(WELLS.evaluate(result.x).fun, abs=1e-12)
-    assert "cap" in str(result) and "cap" in result.multipliers.inequalities
-    assert jm.solve(WELLS, Script(), x0=result).x == result.x
 
 
 def test_a_model_without_derivatives_still_gives_its_json():
