@@ -36,7 +36,8 @@ class SolutionChecker:
         """Check the point of the domain that is nearest to ``x``."""
         x, point = self.flat.project(np.asarray(x, self.flat.dtype)), self._last
         if point is None or point.x.tobytes() != x.tobytes():
-            values = self._evaluate(x) if self.cache is None else self.cache.values_at(x)
+            with jax.enable_x64(True):  # also from within a search in float32
+                values = self._evaluate(x) if self.cache is None else self.cache.values_at(x)
             self._last = point = self.scored(x, *values)
         return point
 

@@ -1,5 +1,7 @@
 """The devices of a run, on one process or many, and the one collective that links them."""
 
+import base64
+import json
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -33,26 +35,26 @@ class DeviceMesh:
                 "solve only on the processes that own one."
             )
 
-    def gather(self, messages: Sequence[bytes]) -> list[bytes]:
-        """Every device's message, from those of the local ones."""
-        framed = [np.array(len(message), _LENGTH).tobytes() + message for message in messages]
+    def gather(self, values: Sequence[Any]) -> list[Any]:
+        """Every device's tree of arrays and plain data, from those of the local devices.
+
+        From another process, a tuple comes as a list.
+        """
+        if not self.is_spread:
+            return list(values)
+        texts = [json.dumps(value, default=_encoded).encode() for value in values]
+        framed = [np.array(len(text), _LENGTH).tobytes() + text for text in texts]
         table = self._all_gather(framed, PACKET_BYTES)
         ends = [_LENGTH.itemsize + int(np.frombuffer(row, _LENGTH, 1)[0]) for row in table]
         if max(ends) > PACKET_BYTES:
             # Powers of two keep the number of compiled sizes small.
             table = self._all_gather(framed, 1 << (max(ends) - 1).bit_length())
-        return [row[_LENGTH.itemsize : end].tobytes() for row, end in zip(table, ends, strict=True)]
+        rows = (row[_LENGTH.itemsize : end] for row, end in zip(table, ends, strict=True))
+        return [json.loads(row.tobytes(), object_hook=_decoded) for row in rows]
 
-    def any(self, flags: Sequence[Any]) -> list[bool]:
-        """For each flag, whether some process raises it."""
-        if not self.is_spread:
-            return list(flags)
-        votes = self.gather([bytes(map(bool, flags))] * len(self.local))
-        return [any(column) for column in zip(*votes, strict=True)]
-
-    def all_hold(self, text: str) -> bool:
-        """Whether every process gives the same text."""
-        return not self.is_spread or len(set(self.gather([text.encode()] * len(self.local)))) == 1
+    def poll(self, value: Any) -> list[Any]:
+        """What each process gives, once or more."""
+        return self.gather([value] * max(1, len(self.local)))
 
     def _all_gather(self, framed: Sequence[bytes], width: int) -> np.ndarray:
         mesh = Mesh(np.array(self.devices), (_AXIS,))
@@ -71,12 +73,22 @@ class DeviceMesh:
         try:
             return np.asarray(gather(table).addressable_data(0))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if not self.is_spread:
-                raise
             raise ConnectionError(
                 "Another process of this run has died or cannot be reached, so the search cannot "
                 "go on. Restart all processes; with checkpoint=PATH they resume."
             ) from error
+
+
+def _encoded(value: Any) -> dict[str, Any]:
+    array = np.asarray(value)
+    return {"": [base64.b64encode(array.tobytes()).decode(), array.dtype.str, array.shape]}
+
+
+def _decoded(node: dict[str, Any]) -> Any:
+    if "" not in node:
+        return node
+    text, dtype, shape = node[""]
+    return np.frombuffer(base64.b64decode(text), dtype).reshape(shape)[()]
 
 
 def _devices_of(devices: Any) -> list[Any]:

@@ -35,16 +35,13 @@ class Float32Search:
             self._inner = make(
                 inner._replace(best=best.x, best_score=best.score, check=self._check_in_float32)
             )
-        self._next_finish, self._spent = (
-            float(_FIRST_FINISH),
-            0.0,
-        )  # in evaluations; spent on finishes
+        self._next_finish = float(_FIRST_FINISH)
+        self._spent = 0.0  # on finishes
         self._candidates = np.zeros((0, flat.size))
-        self.in_step = True  # every point found so far has had its finish
 
     def _check_in_float32(self, x: np.ndarray) -> CheckedPoint:
         """A point's true values, rounded, and scored at the inner search's tolerances."""
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             point = self._setting.check(x)
             score = self._flat.judge(np.float32(point.fun), point.rows.astype(np.float32))
             return point._replace(x=np.float32(point.x), score=Score(*map(np.float32, score)))
@@ -56,9 +53,9 @@ class Float32Search:
         improvements = [(x, count + self._spent) for x, count in progress.improvements]
         found = [*(x for x, _ in improvements), *progress.optima]
         self._candidates = np.vstack([self._candidates, *found])
-        self.in_step = progress.evaluations >= end or progress.stalled or progress.exhausted
+        in_step = progress.evaluations >= end or progress.stalled or progress.exhausted
         finished: list[np.ndarray] = []
-        if self.in_step:
+        if in_step:
             finished, spent = self._finished(self._candidates)
             self._candidates, self._spent = self._candidates[:0], self._spent + spent
         if progress.evaluations >= self._next_finish:
@@ -66,7 +63,9 @@ class Float32Search:
         total = progress.evaluations + self._spent
         improvements += [(x, total) for x in finished]
         optima = finished * self._setting.wants_optima
-        return Progress(total, improvements, optima, progress.stalled, progress.exhausted)
+        return Progress(
+            total, improvements, optima, progress.stalled, progress.exhausted, in_step=in_step
+        )
 
     def _finished(self, candidates: np.ndarray) -> tuple[list[np.ndarray], int]:
         """The best few candidates, polished, and what that cost.
@@ -106,15 +105,11 @@ class Float32Search:
         return self._finished(np.vstack([self._candidates, *unreported]))[0]
 
     def snapshot(self) -> dict[str, np.ndarray]:
-        own = {
-            "next_finish": self._next_finish,
-            "finishing": self._spent,
-            "found": self._candidates,
-        }
+        own = {"next_finish": self._next_finish, "spent": self._spent, "found": self._candidates}
         return self._inner.snapshot() | jax.tree.map(np.array, own)
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         with jax.enable_x64(False):
             self._inner.restore(arrays)
-        self._next_finish, self._spent = float(arrays["next_finish"]), float(arrays["finishing"])
+        self._next_finish, self._spent = float(arrays["next_finish"]), float(arrays["spent"])
         self._candidates = arrays["found"]

@@ -26,10 +26,9 @@ from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
 from jaxminlp._methods.search import Allowance, Search, Setting
 from jaxminlp._model.arrays import under_transformation
-from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import fresh_constants
 from jaxminlp._model.problem import Problem, flatten
-from jaxminlp._model.starts import completed, starts_of
+from jaxminlp._model.starts import distinct_starts
 from jaxminlp._options import require_count, require_within, with_known_options
 
 if TYPE_CHECKING:
@@ -154,7 +153,7 @@ class _Run:
     def set_up(self, x0: Any, tolerance: Any, distinct: Any, path: Any) -> None:
         """Trace the model, and fill the run state from the starts or from a checkpoint."""
         options = self.options
-        self.mesh.any([False])  # no process reads a checkpoint that an earlier call still writes
+        self.mesh.poll(None)  # no process reads a checkpoint that an earlier call still writes
         if path is not None:
             from jaxminlp._driver.checkpoint import Checkpoint
 
@@ -166,7 +165,7 @@ class _Run:
             with self.clock.compiling():
                 check = SolutionChecker(flatten(self.problem, tolerance), self.clock)
             options.method._check(check.flat)
-        starts = _distinct_starts(check.flat, x0)
+        starts = distinct_starts(check.flat, x0)
         if check.cache is not None:  # its budget is kept exactly
             starts = starts[: int(min(options.evaluations, len(starts)))]
         pool = SolutionPool(check, options.solutions, distinct)
@@ -188,7 +187,6 @@ class _Run:
             while (stop := self._reason_to_stop()) is None:
                 self.search = self.search or self._resumed_search()
                 state.update(self.search.advance(self._allowance()))
-                state.in_step = getattr(self.search, "in_step", True)
                 self.show("searching", state)
                 self._call_back()
             self.is_ending = True
@@ -218,7 +216,10 @@ class _Run:
             Stop.TIME_LIMIT: self.clock.search_seconds >= options.seconds,
             Stop.STALLED: state.stalled and options.time_limit is None and not has_budget,
         }
-        *holding, is_due = self.mesh.any([*reasons.values(), checkpoint and checkpoint.is_due])
+        votes = self.mesh.poll(
+            list(map(bool, [*reasons.values(), checkpoint and checkpoint.is_due]))
+        )
+        *holding, is_due = map(any, zip(*votes, strict=True))
         stop = next((stop for stop, holds in zip(reasons, holding, strict=True) if holds), None)
         if stop is None and is_due and checkpoint is not None:
             self._snapshot()
@@ -357,17 +358,8 @@ class _Run:
             "starts or checkpoints": [not self.checkpoint, state.evaluations, state.origin.starts],
         }
         for name, values in parts.items():
-            if not self.mesh.all_hold(digest(*values)):
+            if len(set(self.mesh.poll(digest(*values)))) > 1:
                 raise ValueError(
                     f"The processes were given different {name}. Make the same call on each, with "
                     "any checkpoint in a folder that they all share."
                 )
-
-
-def _distinct_starts(flat: Flat, x0: Any) -> np.ndarray:
-    """(k, n) different starts, at least one, that are NaN where a variable is not given."""
-    starts = starts_of(flat, x0)
-    given = [start for start in starts if not np.isnan(start).all()] or [starts[0]]
-    if len(given) > 1:
-        given = list({tuple(completed(flat, start)): start for start in given}.values())
-    return np.array(given)

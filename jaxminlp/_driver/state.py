@@ -58,7 +58,7 @@ class RunState:
         self.unreported: list[CheckedPoint] = []  # the best optima that the search still holds
         self.evaluations, self.bound = 0.0, -np.inf
         self.exhausted = self.stalled = self.unbounded = False
-        self.in_step = True  # false between the counts at which a search gathers its findings
+        self.in_step = True
 
     def begin(self, starts: np.ndarray) -> None:
         """Check (k, n) starts, NaN where a variable is not given, as the origin of a new search.
@@ -100,7 +100,7 @@ class RunState:
         for point in optima:
             self._consider(point, self.evaluations)
         self.pool.members = self.pool.including(optima)
-        self.stalled = progress.stalled
+        self.stalled, self.in_step = progress.stalled, progress.in_step
         self.exhausted = self.exhausted or progress.exhausted
         self.bound = max(self.bound, progress.bound)
 

@@ -42,6 +42,7 @@ class Progress(NamedTuple):
     stalled: bool = False  # it has nothing left to try but a restart, which the next chunk makes
     exhausted: bool = False  # proved: nothing better than the best point exists, or none feasible
     bound: float = -np.inf  # proved lower bound on the objective as minimised
+    in_step: bool = True  # false between the counts at which islands or finishes gather findings
 
 
 class Search(Protocol):

@@ -31,6 +31,15 @@ def completed(flat: Flat, start: Array) -> Array:
     return xp.where(xp.isnan(start), flat.centre(), start)
 
 
+def distinct_starts(flat: Flat, x0: Any) -> np.ndarray:
+    """(k, n) different starts, at least one, that are NaN where a variable is not given."""
+    starts = starts_of(flat, x0)
+    given = [start for start in starts if not np.isnan(start).all()] or [starts[0]]
+    if len(given) > 1:
+        given = list({tuple(completed(flat, start)): start for start in given}.values())
+    return np.array(given)
+
+
 def _natural_rows(flat: Flat, x0: Any) -> list[Array]:
     if x0 is None or (isinstance(x0, list | tuple) and not x0):
         return []

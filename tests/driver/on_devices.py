@@ -32,17 +32,17 @@ def error_of(call):
     return None
 
 
-def in_parts(folder):
+def in_parts(path, method=None):
     stop = lambda result: result.evaluations > 20_000  # noqa: E731
-    first = solve(checkpoint=folder / "run", callback=stop, **BUDGET)
-    return [first.stop, fingerprint(solve(checkpoint=folder / "run", **BUDGET))]
+    first = solve(method, checkpoint=path, callback=stop, **BUDGET)
+    return [first.stop, fingerprint(solve(method, checkpoint=path, **BUDGET))]
 
 
 def one_process(folder):
     adopted, adopt = {}, ChunkedSearch.adopt
 
     def spy(search, points):
-        (device,) = search._record.x.devices()
+        (device,) = search._flat.lower.devices()
         adopted[device.id] = [search._setting.seed, len(points)]
         adopt(search, points)
 
@@ -62,7 +62,11 @@ def one_process(folder):
     }
     loop.CHUNK_SECONDS = 1e-3
     found_by["on_target"].append(fingerprint(solve(target=0.3, **BUDGET)))
-    return found_by | {"in_parts": in_parts(folder), "again": fingerprint(solve(**BUDGET))}
+    found_by["hybrid"] = [
+        fingerprint(solve("hybrid", **BUDGET)),
+        in_parts(folder / "hybrid", "hybrid"),
+    ]
+    return found_by | {"in_parts": in_parts(folder / "run"), "again": fingerprint(solve(**BUDGET))}
 
 
 def two_processes(folder):
@@ -81,7 +85,7 @@ def two_processes(folder):
     timed = solve(time_limit=0.2 if me else 100)
     found_by = {
         "whole": fingerprint(solve(**BUDGET)),
-        "in_parts": in_parts(folder),
+        "in_parts": in_parts(folder / "run"),
         "timed": [timed.stop, fingerprint(timed)],
         "signalled": solve(time_limit=100, callback=signal_one).stop,
         "seeds": error_of(lambda: solve(seed=me)),

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxminlp as jm
+from jaxminlp._driver import checkpoint
 from jaxminlp._driver import solve as loop
 from tests.driver.toys import OPTIMUM, WELLS, Script, Walk, fingerprint, found
 
@@ -23,6 +24,17 @@ def test_the_search_is_in_float32_and_the_answer_meets_a_float64_tolerance():
     result = jm.solve(CIRCLE, Script(roughly), precision="float32", tolerance=1e-9)
     assert result.feasible and result.evaluations > 6
     assert result.x["x"] == pytest.approx(-np.sqrt(3), abs=1e-11)
+
+
+def test_a_checkpoint_is_saved_while_the_search_compiles(tmp_path, monkeypatch):
+    def compiles(setting):
+        setting.clock.call({}, "one", lambda: 1)
+        return found(9, 2, -1)
+
+    monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0)
+    script = Script(found(5, 2, 1), compiles, optima=np.array([[2, 1.0], [2, -1.0]]))
+    options = {"precision": "float32", "solutions": 3, "checkpoint": tmp_path / "run"}
+    assert jm.solve(WELLS, script, **options).fun == pytest.approx(OPTIMUM)
 
 
 def test_an_interrupted_run_is_finished_too():

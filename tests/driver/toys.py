@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxminlp as jm
+from jaxminlp._methods import draws
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.search import Progress
 from jaxminlp._methods.steps import Report
@@ -22,13 +23,14 @@ class Walk(Method):
     steps: int = 300
 
     def _start(self, flat, key, starts):
-        x = flat.seeded(flat.sample(key, WALKERS), starts)
+        shares = draws.uniform(key, (WALKERS, flat.size), flat.dtype)
+        x = flat.seeded(flat.lower[None] + shares * (flat.upper - flat.lower)[None], starts)
         return x, worst_score(flat.dtype, (WALKERS,)), jnp.zeros((), flat.dtype)
 
     def _advance(self, flat, state, key):
         x, scores, age = state
         stride = (age > 0) * 1e-5 ** (age / self.steps) * (flat.upper - flat.lower)
-        noise = jax.random.uniform(key, x.shape, flat.dtype, -1, 1)
+        noise = 2 * draws.uniform(key, x.shape, flat.dtype) - 1
         trial = jax.vmap(flat.project)(x + noise * stride[None])
         tried = jax.vmap(flat.score)(trial)
         won = better(tried, scores)

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxminlp._methods.black_box import tuning
 from jaxminlp._methods.black_box.cache import FirstCall, call_key, key_of
+from jaxminlp._methods.black_box.space import Space
 from jaxminlp._model.black_box import OUT_OF_REACH, BlackBox, UnknownReturnsError, stand_in
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, flatten
-from jaxminlp._model.starts import completed, starts_of
+from jaxminlp._model.starts import completed, distinct_starts
 from jaxminlp._model.tracing import Model
 
 
@@ -35,12 +36,8 @@ def make(problem: Problem, x0: Any, seed: int, budget: float) -> list[FirstCall]
     """Run the model at its starts, then at random points, until its black boxes all answer."""
     bare = Problem(lambda _: 0.0, problem.variables)._model
     domain = flatten(Problem.tree_unflatten(bare, (None, problem._lower, problem._upper)))
-    (lower, upper), half = domain.finite_box(tuning.FIRST_REACH), domain.discrete / 2
-    shape = (tuning.MOST_FIRST_CALLS, domain.size)
-    drawn = np.random.default_rng(seed).uniform(lower - half, upper + half, shape)
-    starts = starts_of(domain, x0)
-    given = [start for start in starts if not np.isnan(start).all()] or [starts[0]]
-    points = [*completed(domain, np.array(given)), *domain.project(drawn)]
+    drawn = Space(domain, seed).sample(tuning.MOST_FIRST_CALLS)
+    points = [*completed(domain, distinct_starts(domain, x0)), *drawn]
     calls = []
     for x in list({key_of(x): x for x in points}.values())[: int(min(budget, len(drawn)))]:
         calls.append(FirstCall(x, _answers_at(problem._model, problem.params, x)))

@@ -5,6 +5,7 @@ disagree is never adopted, voids any proof, and if it keeps happening the tapes 
 """
 
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -34,6 +35,9 @@ from jaxminlp._presolve.scaling import scales_of
 from jaxminlp._presolve.space import padded
 from jaxminlp._tree.propagation import Box, tighten_root
 
+# Islands and a user's threads share a problem's graph, to which building a tape adds nodes.
+_GRAPH_LOCK = threading.Lock()
+
 
 class _HostState(NamedTuple):
     best: Record
@@ -62,14 +66,14 @@ class HybridSearch:
             return np.array([setting.check(point).score.fun for point in points])
 
         self._scales = scales_of(flat, x, score.fun, objective)
-        with setting.clock.compiling():
+        with setting.clock.compiling(), _GRAPH_LOCK:
             is_opaque = plan.is_better_enumerated_whole(flat)
         self._presolve(record_at(x.astype(flat.dtype), score), is_opaque)
 
     def _presolve(self, best: Record, opaque: bool) -> None:
         """Start afresh from an incumbent."""
         flat, clock, self._is_opaque = self._setting.flat, self._setting.clock, opaque
-        with clock.compiling():
+        with clock.compiling(), _GRAPH_LOCK:
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
             self._stages, propagator = (
                 plan.stages_of(model, self._lanes, for_run=False),
@@ -80,7 +84,7 @@ class HybridSearch:
             root = self._machine(_Presolve(), (space, propagator), None, None)(None)
             space = space._replace(lower=root.lower, upper=root.upper)
             self._is_empty |= bool(root.is_empty)
-        with clock.compiling():
+        with clock.compiling(), _GRAPH_LOCK:
             is_exact = plan.is_presolve_exact(model, flat)
             points = plan.enumeration_size(model, space) if is_exact else np.inf
             self._space, self._traits = (
@@ -107,9 +111,9 @@ class HybridSearch:
 
     def _start_stage(self, name: StageName, order: Order, state: Any = None) -> None:
         stage, model, flat = self._stages[name], self._model, self._setting.flat
-        with self._setting.clock.compiling():
+        with self._setting.clock.compiling(), _GRAPH_LOCK:
             model.prepare(with_derivatives=name == StageName.TREE)
-        arrays = plan.stage_model(name, stage, model, flat, self._space, self._convex)
+            arrays = plan.stage_model(name, stage, model, flat, self._space, self._convex)
         state = stage.start(model.n, model.m, flat.dtype) if state is None else state
         self._machines[name] = self._machine(Turn(stage, pauses=True), arrays, state, order)
 
