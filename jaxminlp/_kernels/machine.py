@@ -7,6 +7,7 @@ that depends on the kernel, and nothing but the user's own functions that depend
 
 import dataclasses
 import functools
+import threading
 from typing import Any, Protocol
 
 import jax
@@ -25,6 +26,7 @@ from jaxminlp._model.precision import precision
 MOST_LANES = 4 * LANES  # a program has a line for each row, so wider batches are left to XLA
 _PROGRAMS: dict[Any, Program] = {}
 _INTERPRETERS: Executables = {}
+_TRANSLATING = threading.Lock()  # islands all want the same program at once
 
 
 @jax.tree_util.register_static
@@ -185,6 +187,7 @@ def _program(kernel: Kernel, model: Any, state: Any, inputs: Any) -> Program:
         return program_of(kernel.__call__, *args)
 
     key = (kernel, *signature(*args))
-    if key not in _PROGRAMS:
-        _PROGRAMS[key] = cache.through(repr(key), translate)
+    with _TRANSLATING:
+        if key not in _PROGRAMS:
+            _PROGRAMS[key] = cache.through(repr(key), translate)
     return _PROGRAMS[key]
