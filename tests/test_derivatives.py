@@ -14,6 +14,7 @@ import jaxminlp as jm
 from jaxminlp._methods.solution import solution_at
 from jaxminlp._model.problem import flatten
 from jaxminlp._nlp.multipliers import estimate
+from tests.compiling import jit
 
 NAN = np.nan
 
@@ -21,17 +22,17 @@ NAN = np.nan
 def at(problem, x):
     """The solution that a search would give if it ended at ``x``."""
     flat = flatten(problem)
-    return jax.jit(solution_at)(flat, jnp.asarray(x, flat.dtype), 0.0)
+    return solution_at(flat, jnp.asarray(x, flat.dtype), 0.0)
 
 
 def derivatives(build, mode=jax.jacrev):
     """A compiled map from (p, x) to the Jacobian of [fun, *x] in p, and the solution."""
 
-    def answer(p, x):
-        solution = at(build(p), x)
+    def answer(p, x, *more):
+        solution = at(build(p, *more), x)
         return jnp.hstack([solution.fun, *jax.tree.leaves(solution.x)]), solution
 
-    return jax.jit(mode(answer, has_aux=True))
+    return jit(mode(answer, has_aux=True))
 
 
 def cost(x, p):
@@ -107,7 +108,7 @@ def test_agrees_with_ipopt_and_its_finite_differences(ipopt, mode, x64, error):
 
 def test_the_estimate_that_solve_reports_agrees_with_ipopt(ipopt, float64):
     exact = ipopt(P)
-    on_rows, on_bounds = jax.jit(estimate)(flatten(hs71(P)), exact["x"])
+    on_rows, on_bounds = jit(estimate)(flatten(hs71(P)), exact["x"])
     assert_allclose(on_rows, [exact["lam_g"][0], 0, exact["lam_g"][1]], atol=1e-7)
     assert_allclose(on_bounds[:5], exact["lam_x"][:5], atol=1e-7)
 
@@ -120,7 +121,7 @@ CONE = jm.Problem(
 )
 
 
-@jax.jit
+@jit
 def on_cone(params):
     return estimate(flatten(CONE.with_params(params)), jnp.zeros(4))[0]
 
@@ -186,7 +187,7 @@ def test_a_bad_scenario_stays_out_of_the_others_derivatives(float64):
 
         return jax.vmap(one)(targets, points)
 
-    assert_allclose(jax.jit(jax.jacrev(first))(1.0), [1, NAN, NAN])
+    assert_allclose(jit(jax.jacrev(first))(1.0), [1, NAN, NAN])
 
 
 def test_second_derivatives_are_right_for_fun_and_nan_for_x(float64):
@@ -196,7 +197,7 @@ def test_second_derivatives_are_right_for_fun_and_nan_for_x(float64):
 
         return jax.grad(lambda p: solution(p).fun)(p), jax.grad(lambda p: solution(p).x[0])(p)
 
-    of_fun, of_x = jax.jit(jax.jacfwd(slopes))(np.array([2.0, 1, 1]))
+    of_fun, of_x = jit(jax.jacfwd(slopes))(np.array([2.0, 1, 1]))
     assert_allclose(of_fun, [[2, 2, -2], [2, 0, -2], [-2, -2, 2]], atol=1e-9)
     assert np.isnan(of_x).all()
 
@@ -264,26 +265,40 @@ def test_models_that_lack_a_mode_of_differentiation(square, mode, expected):
     assert_allclose(jacobian, expected, rtol=1e-6)
 
 
+def kinked_rows(x, p):
+    """Each row has another kind of kink, and p["on"] picks one."""
+    (a, b), on = p["values"], p["on"]
+    rows = [
+        jnp.max(jnp.array([x[0] - a, x[0] - 1])),
+        jnp.maximum(x[0] - a, x[1] - 1),
+        jnp.maximum(x[0] - a, x[1] - 2.5),
+        jnp.where(b >= 1, x[0] - a, 2 * x[0]),
+    ]
+    limit = jm.between(None, jnp.where(on[-1], x[0], -9), jnp.minimum(a, 1))
+    return [jnp.where(on[:-1], jnp.array(rows), -9), limit]
+
+
+KINKED = jm.Problem(
+    lambda x, p: jnp.sum((x - 2) ** 2),
+    jm.Real(0, 3, shape=2),
+    inequalities=kinked_rows,
+    params={"values": np.ones(2), "on": np.ones(5, bool)},
+)
+on_kink = derivatives(lambda p, on: KINKED.with_params({"values": p, "on": on}))
 KINKS = {
-    "in a param": (lambda x, p: jnp.max(jnp.array([x[0] - p[0], x[0] - 1])), [1, 2], [NAN, 0]),
-    "in a limit": (lambda x, p: jm.between(None, x[0], jnp.minimum(p[0], 1)), [1, 2], [NAN, 0]),
-    "in the variables": (lambda x, p: jnp.maximum(x[0] - p[0], x[1] - 1), [1, 1], [NAN, NAN]),
-    "elsewhere": (lambda x, p: jnp.maximum(x[0] - p[0], x[1] - 2.5), [1, 2], [1, 0]),
-    "a switch": (lambda x, p: jnp.where(p[1] >= 1, x[0] - p[0], 2 * x[0]), [1, 2], [1, 0]),
+    "in a param": ([1, 2], [NAN, 0]),
+    "in the variables": ([1, 1], [NAN, NAN]),
+    "elsewhere": ([1, 2], [1, 0]),
+    "a switch": ([1, 2], [1, 0]),
+    "in a limit": ([1, 2], [NAN, 0]),
 }
 
 
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize("kink", KINKS)
 def test_a_kink_gives_nan_and_never_the_average_of_its_sides(kink, x64):
-    row, x, slopes = KINKS[kink]
-    problem = jm.Problem(
-        lambda x, p: jnp.sum((x - 2) ** 2),
-        jm.Real(0, 3, shape=2),
-        inequalities=row,
-        params=np.ones(2),
-    )
+    (x, slopes), on = KINKS[kink], np.array(list(KINKS)) == kink
     with jax.enable_x64(x64):
-        jacobian, solution = derivatives(problem.with_params)(np.ones(2), np.array(x, float))
+        jacobian, solution = on_kink(np.ones(2), np.array(x, float), on)
     assert_allclose(jacobian[1], slopes, atol=1e-4)
     assert solution.differentiable == np.isfinite(slopes).all()

@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxminlp as jm
+from bench import hock_schittkowski
 from jaxminlp import lagrangian
 from jaxminlp.lagrangian import NemaUpdate, Penalties
+from tests.compiling import jit
 
 
 def cost(v, p):
@@ -94,13 +96,12 @@ def test_the_optimum_is_a_fixed_point_with_its_bound_multiplier():
 
 @pytest.mark.parametrize(
     ("sign", "inner", "steps"),
-    [(-1, None, 20), (1, optax.lbfgs(), 15), (1, optax.sgd(0.05), 100)],
-    ids=["quasi-Newton", "L-BFGS", "SGD"],
+    [(-1, None, 20), (1, optax.lookahead(optax.sgd(0.05), 3, 0.8), 120)],
+    ids=["quasi-Newton", "lookahead"],
 )
 def test_unroll_converges_in_float32(sign, inner, steps):
-    state, trace = lagrangian.unroll(
-        PROBLEMS[sign], START, inner=inner, outer_steps=10, inner_steps=steps
-    )
+    options = {"inner": inner, "outer_steps": 10, "inner_steps": steps}
+    state, trace = jit(lambda x: lagrangian.unroll(PROBLEMS[sign], x, **options))(START)
     assert state.fun.dtype == np.float32
     assert state.step == 10
     assert float(state.fun) == pytest.approx(sign * 3.75, abs=5e-3)
@@ -110,6 +111,14 @@ def test_unroll_converges_in_float32(sign, inner, steps):
     assert residuals[-1] < 5e-3 < residuals[0]
     assert np.all(np.asarray(trace.x["k"]) == 1)
     assert np.all(np.asarray(trace.x["x"])[:, 2] >= 1)
+
+
+def test_hs71_keeps_to_the_basin_of_its_start_and_stays_at_the_optimum(float64):
+    """A flat first estimate leaps to the local minimum 27.146; tiny penalties make a saddle."""
+    case = hock_schittkowski.CASES[71]
+    unrolled = jit(lambda x: lagrangian.unroll(case.problem(), x, outer_steps=40, inner_steps=30))
+    _, trace = unrolled(np.array(case.start, float))
+    np.testing.assert_allclose(np.asarray(trace.fun)[5:], case.optimum, atol=1e-4)
 
 
 @pytest.mark.usefixtures("float64")
@@ -140,7 +149,7 @@ def test_reverse_derivatives_agree_with_finite_differences(inner, steps, h):
         )
         return state.x[0] + state.x[1]
 
-    both = jax.jit(jax.value_and_grad(end))
+    both = jit(jax.value_and_grad(end))
     t = np.array([3.0, 1.5, 2.0, 0.3, 0.7])
     differences = [(both(t + e)[0] - both(t - e)[0]) / (2 * h) for e in h * np.eye(5)]
     assert np.all(np.abs(differences) > 1e-4)

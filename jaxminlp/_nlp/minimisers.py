@@ -1,5 +1,6 @@
 """Minimisers of a fixed number of steps, through which reverse-mode derivatives pass."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ from jaxminlp._nlp.augmented import Weights
 _TINY_STEP = 0.6  # curvature from a shorter step is rounding error, whose derivative is huge
 _STATIONARY = 0.5  # what is left of a gradient where values cannot tell two points apart
 _REFINEMENT = 0.35  # the longest move that such a gradient explains, for a fair curvature
+# What an optax optimiser is given. Most ignore what they do not need; SAM takes only the second.
+_EXTRA_ARGUMENTS = (("value", "grad", "value_fn", "obj_fn"), ("grad_fn",))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,10 +112,16 @@ class _Optax:
         import optax  # slow to import, and a user who gives an optimiser has already paid for it
 
         self._optimiser = optax.with_extra_args_support(optimiser)
+        self._pack = lambda x: x
+        # Lookahead keeps a fast and a slow point. An optimiser that takes no pytree is not one.
+        with contextlib.suppress(TypeError, AttributeError):
+            state = jax.eval_shape(optimiser.init, optax.LookaheadParams.init_synced(x))
+            nodes = jax.tree.leaves(state, lambda node: isinstance(node, optax.LookaheadState))
+            if optax.LookaheadState in map(type, nodes):
+                self._pack = optax.LookaheadParams.init_synced
         errors = []
-        # Nothing but a trial tells whether it is built on lookahead, which keeps two points.
-        for pack in (lambda x: x, optax.LookaheadParams.init_synced):
-            self._pack = pack
+        for names in _EXTRA_ARGUMENTS:
+            self._names = names
             try:
                 step = jax.make_jaxpr(lambda x: self._update(self._start(x), x[0], x, jnp.sum))(x)
                 break
@@ -120,8 +129,9 @@ class _Optax:
                 errors.append(error)
         else:
             raise TypeError(
-                f"inner cannot take a step from a value and a gradient: {errors[0]!r}. Give an "
-                "optimiser that needs neither a gradient for each example nor other arguments."
+                f"inner cannot step from one value and one gradient: {errors[0]}\nGive an "
+                "optimiser that needs no gradient for each example, and no argument but optax's "
+                "value, grad, value_fn, obj_fn or grad_fn; optax.lookahead passes none of them on."
             ) from errors[0]
         # A `while_loop` has no reverse derivative.
         self.has_line_search = any(p.name == "while" for p in primitives_of(step.jaxpr))
@@ -131,11 +141,17 @@ class _Optax:
 
     def _update(self, carry: Any, value: Array, gradient: Array, function: Any) -> tuple[Any, Any]:
         params, state = carry
-        extras = {"value": value, "grad": gradient, "obj_fn": function}
-        extras["grad_fn"] = lambda x, _: jax.grad(function)(x)
-        # A line search refuses any argument that its function does not name.
-        extras["value_fn"] = lambda x, obj_fn=None, grad_fn=None: function(x)
+        offered = {
+            "value": value,
+            "grad": gradient,
+            "value_fn": lambda x, obj_fn=None: function(x),  # a line search passes on the rest
+            "obj_fn": function,
+            "grad_fn": lambda x, _: jax.grad(function)(x),
+        }
+        extras = {name: offered[name] for name in self._names}
         change, state = self._optimiser.update(gradient, state, params, **extras)
+        if any(part.shape != gradient.shape for part in jax.tree.leaves(change)):
+            raise ValueError("it takes the entries of the gradient for a batch of examples.")
         return jax.tree.map(lambda a, b: (a + b).astype(a.dtype), params, change), state
 
     def descend(self, problem: _Subproblem, steps: int) -> Array:
