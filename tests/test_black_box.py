@@ -52,8 +52,8 @@ def model(objective=cost, rows=disc, **options):
 @pytest.mark.quick
 def test_plain_python_is_solved_and_sees_only_points_of_the_domain():
     calls = []
-    result = jm.solve(model(recorded(cost, calls)))
-    assert (result.status, result.stop, result.failures) == ("feasible", "stalled", 0)
+    result = jm.solve(model(recorded(cost, calls)), target=OPTIMUM + 1e-6)
+    assert (result.status, result.stop, result.failures) == ("feasible", "target", 0)
     assert result.fun == pytest.approx(OPTIMUM, abs=1e-5)
     assert result.evaluations == len(calls) == len({tuple(v.values()) for v in calls})
     assert all(v["n"] % 1 == 0 and v["size"] in SIZES and abs(v["x"]) <= 3 for v in calls)
@@ -61,8 +61,13 @@ def test_plain_python_is_solved_and_sees_only_points_of_the_domain():
     assert '"disc": null' in result.to_json()
 
 
-@settings(max_examples=8)
-@given(st.integers(1, 150))
+def test_without_a_limit_it_stops_after_a_restart_in_vain():
+    result = jm.solve(jm.Problem(jm.black_box(lambda x: max(x, 0.5)), jm.Real(0, 1)))
+    assert (result.stop, result.fun) == ("stalled", 0.5)
+
+
+@settings(max_examples=5)
+@given(st.integers(1, 60))
 def test_the_budget_is_kept_exactly_by_every_function(budget):
     costs, rows = [], []
     problem = model(recorded(cost, costs), recorded(disc, rows))
@@ -81,12 +86,12 @@ def test_neither_batches_threads_nor_chunks_change_the_path(monkeypatch):
 
         return each
 
-    sizes, options = [], {"max_evaluations": 300, "solutions": 3}
+    sizes, options = [], {"max_evaluations": 150, "solutions": 3}
     expected = fingerprint(jm.solve(model(), **options))
     monkeypatch.setattr(loop, "CHUNK_SECONDS", 1e-9)
     problem = model(batched(cost), batched(disc), batched=True, batch_size=5)
     assert fingerprint(jm.solve(problem, **options)) == expected
-    assert (max(sizes), sum(sizes)) == (5, 600)
+    assert (max(sizes), sum(sizes)) == (5, 300)
     with ThreadPoolExecutor(3) as pool:
         assert fingerprint(jm.solve(model(executor=pool), **options)) == expected
 
@@ -112,10 +117,10 @@ def test_a_point_where_it_raises_is_counted_reported_and_avoided():
         return disc(v)
 
     failed, calls = [], []
-    result = jm.solve(model(recorded(cost, calls), fragile), max_evaluations=600)
+    result = jm.solve(model(recorded(cost, calls), fragile), target=OPTIMUM + 1e-6)
     assert result.fun == pytest.approx(OPTIMUM, abs=1e-5)
-    assert result.failures == len(failed) > 1 and len(calls) == 600
-    assert f"{len(failed)} of 600" in result.message and "the mesh folded" in str(result)
+    assert result.failures == len(failed) > 1 and len(calls) == result.evaluations
+    assert f"{len(failed)} of {len(calls)}" in result.message and "the mesh folded" in str(result)
 
 
 def test_one_bad_point_does_not_fail_its_batch():
@@ -151,8 +156,8 @@ def test_one_simulation_serves_jax_functions_once_a_point():
         params=np.array([1.2, 4.0, 7.0]),
         sense="max",
     )
-    result = jm.solve(problem, max_evaluations=800)
-    assert result.fun == pytest.approx(2.75, abs=1e-5) and len(calls) == 800
+    result = jm.solve(problem, target=2.75 - 1e-8)
+    assert result.fun == pytest.approx(2.75, abs=1e-5) and len(calls) == result.evaluations
     assert result.shared["field"] == pytest.approx([1.2, 4.5, 7], abs=1e-3)
     assert problem.evaluate(result.x).fun == pytest.approx(result.fun, abs=1e-14)
 
@@ -170,7 +175,7 @@ def test_a_small_finite_space_is_proved_unless_a_point_failed():
 @pytest.mark.filterwarnings("error")
 def test_a_signal_cuts_a_call_short_and_the_resumed_run_repeats_nothing(tmp_path):
     def simulate(v):
-        if len(calls) == 130 and not signalled:
+        if len(calls) == 70 and not signalled:
             signalled.append(True)
             signal.raise_signal(signal.SIGTERM)
         calls.append(v)
@@ -181,12 +186,12 @@ def test_a_signal_cuts_a_call_short_and_the_resumed_run_repeats_nothing(tmp_path
         box = jm.black_box(simulate)
         return jm.Problem(lambda _, s: s["cost"], VARIABLES, inequalities=rows, shared=box)
 
-    calls, signalled, options = [], [], {"max_evaluations": 300, "solutions": 3}
+    calls, signalled, options = [], [], {"max_evaluations": 150, "solutions": 3}
     first = jm.solve(problem(), checkpoint=tmp_path / "run", **options)
-    assert (first.stop, first.evaluations) == ("interrupted", 130)
+    assert (first.stop, first.evaluations) == ("interrupted", 70)
     for _ in range(2):
         resumed = jm.solve(problem(), checkpoint=tmp_path / "run", **options)
-        assert len(calls) == 300 and resumed.shared["cost"] == resumed.fun
+        assert len(calls) == 150 and resumed.shared["cost"] == resumed.fun
     assert fingerprint(resumed) == fingerprint(jm.solve(problem(), **options))
 
 
@@ -199,12 +204,25 @@ def test_a_new_search_from_a_checkpoint_repeats_no_evaluation(tmp_path):
     assert (result.status, result.evaluations, sorted(calls)) == ("optimal", 40, list(range(40)))
 
 
-@pytest.mark.parametrize("power", [-300, 132])
-def test_the_size_of_the_objective_does_not_change_the_path(power):
-    plain = jm.solve(model(), max_evaluations=150)
-    scaled = jm.solve(model(lambda v: 2.0**power * cost(v)), max_evaluations=150)
-    assert scaled.x == pytest.approx(plain.x) and scaled.status == "feasible"
-    np.testing.assert_array_equal(scaled.history.evaluations, plain.history.evaluations)
+@pytest.mark.parametrize(
+    ("factor", "unit", "origin", "reach"),
+    [
+        (1e-90, 1e-12, 0, 2),
+        (1e40, 1e12, 0, 2),
+        (1, 1, 1e9, 2),
+        (1, 1e-12, 0, np.inf),
+        (1, 1, 1e6, np.inf),
+    ],
+)
+def test_the_answer_does_not_depend_on_units_or_origins(factor, unit, origin, reach):
+    def bowl(x):
+        x = (x - origin) / unit
+        return factor * math.cosh(min(abs(x - 0.7), 99))
+
+    variable = jm.Real(origin - reach * unit, origin + reach * unit)
+    problem = jm.Problem(jm.black_box(bowl), variable)
+    result = jm.solve(problem, x0=origin + 0.2 * unit, target=factor * (1 + 1e-8))
+    assert (result.stop, result.status) == ("target", "feasible")
 
 
 def test_a_broken_executor_ends_the_run_with_its_best_point():

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxminlp._driver.checker import CheckedPoint
+from jaxminlp._driver.scale import is_same_basin
 from jaxminlp._methods.black_box.polish import polish
 from jaxminlp._methods.black_box.space import Space, Stage
 from jaxminlp._methods.search import Allowance, Progress, Search, Setting
@@ -15,7 +16,6 @@ from jaxminlp._model.ranking import Score, order
 
 _FIRST_FINISH = 16_384  # evaluations
 _GROWTH = 2.0  # so the finishes take an ever smaller share of a long run
-_APART = 1e-2  # relative distance within which two candidates would end at one point
 
 
 class Float32Search:
@@ -78,8 +78,8 @@ class Float32Search:
         with np.errstate(all="ignore"):
             scores = np.reshape([self._lenient.judge(p.fun, p.rows) for p in points], (-1, 2))
             for x in (points[i].x for i in order(Score(*scores.T))):
-                near = np.where(self._flat.discrete, 0, _APART * np.maximum(1, abs(x)))
-                if len(chosen) <= self._solutions and all(any(abs(x - y) > near) for y in chosen):
+                is_new = not any(is_same_basin(check.flat, x, y) for y in chosen)
+                if is_new and len(chosen) <= self._solutions:
                     chosen.append(x)
             return [self._polished(space, x) for x in chosen], space.spent
 

@@ -157,12 +157,12 @@ def _rebuilt(content: dict[str, Any]) -> Result:
     return Result(**fields, _multipliers=lambda: multipliers, _named=lambda: named)
 
 
-def result_of(state: RunState, stop: Stop | None) -> Result:
+def result_of(state: RunState, stop: Stop | None, warning: str | None = None) -> Result:
     flat, best, sign = state.flat, state.best, state.flat.trace.sign
     values = evaluation_of(flat, best.fun, best.rows, best.shared)
     status, members = _status(state), state.pool.including(state.unreported, best)
     infeasible = sum(not entry.score.feasible for entry in state.history)
-    message = _message(state, status, stop)
+    message = _message(state, status, stop) + f" {warning}" * bool(warning)
     if state.cache is not None and state.failures:
         count = f"{state.failures} of {int(state.evaluations)}"
         message += f" {count} evaluations failed, the first with {state.cache.first_failure}."

@@ -5,24 +5,41 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
-from jaxminlp._driver.report import warn
+from jaxminlp._model.flat import Flat
 
 _NEAR = 1e-2  # of a variable's range or size
+_SAME_BASIN = 2e-2  # of the same; rough optima that are nearer would end at one point
 _FAR = 1e30  # beyond any quantity in physical units
 _SMALL_ROW = 1e-5  # a row that changes by less is lost in the default tolerance
 _MATERIAL = 1e-3  # of that change; a smaller violation moves the answer by rounding only
 _ROUNDING = 1e-14  # what may be left of a constant that is meant to be zero
 _MOST_NAMED = 3
+_FLOAT32_SIZE, _FLOAT32_STEP = 1e18, 1e-5  # its square still fits; a range of some 100 values
 
 
 def objective_size(check: SolutionChecker, x: np.ndarray) -> float:
     """How large the objective is around a point; 1 if it is zero or undefined there."""
     if check.cache is None:
-        step = np.where(check.flat.discrete, 1, _short_step(check))
+        step = np.where(check.flat.discrete, 1, _short_step(check.flat))
         sizes = (abs(point.fun) for point in _around(check, x, step))
     else:  # a black box is called only within the budget
         sizes = (abs(values[0]) for values in check.cache.known.values())
     return float(next((size for size in sizes if 0 < size < np.inf), 1.0))
+
+
+def fits_float32(check: SolutionChecker) -> bool:
+    """Whether float32 holds the objective and its square, and can move each variable."""
+    flat, x = check.flat, check.flat.centre()
+    ranges = flat.upper - flat.lower
+    is_stuck = (ranges > 0) & (ranges < _FLOAT32_STEP * abs(x))
+    return 1 / _FLOAT32_SIZE < objective_size(check, x) < _FLOAT32_SIZE and not is_stuck.any()
+
+
+def is_same_basin(flat: Flat, a: np.ndarray, b: np.ndarray) -> bool:
+    """A guess from the distance alone, for where evaluations are too dear for a test."""
+    size = np.maximum(abs(a), np.maximum(1, _short_step(flat)))
+    near = _SAME_BASIN * np.minimum(size, flat.upper - flat.lower)
+    return bool(np.all(abs(a - b) <= np.where(flat.discrete, 0, near)))
 
 
 def far_beyond(check: SolutionChecker, x: np.ndarray) -> tuple[list[np.ndarray], float]:
@@ -35,7 +52,7 @@ def far_beyond(check: SolutionChecker, x: np.ndarray) -> tuple[list[np.ndarray],
     return [np.where(abs(x) > _NEAR * gone, far, x), far], gone
 
 
-def warn_of_small_rows(check: SolutionChecker, best: CheckedPoint) -> None:
+def small_rows_warning(check: SolutionChecker, best: CheckedPoint) -> str | None:
     """Name the rows that a feasible point breaks in earnest, yet within their tolerance.
 
     A row that holds exactly needs no warning, since the tolerance then bought nothing.
@@ -46,22 +63,20 @@ def warn_of_small_rows(check: SolutionChecker, best: CheckedPoint) -> None:
         missed = abs(best.rows - limits)
         is_suspect = (missed > 0) & (missed < _SMALL_ROW)
         if not best.score.feasible or not is_suspect.any():
-            return
+            return None
         sizes = _row_sizes(check, best, limits, is_suspect)
         small = np.flatnonzero(is_suspect & (sizes < _SMALL_ROW) & (missed > _MATERIAL * sizes))
-    if small.size:
-        worst, names = small[np.argmax(missed[small] / sizes[small])], flat.trace.rows.names
-        size = max(sizes[worst], missed[worst])
-        others = [names[i] for i in small if i != worst]
-        listed = ", ".join(others[:_MOST_NAMED] + ["..."] * (len(others) > _MOST_NAMED))
-        warn(
-            f"The answer may be wrong: it misses constraint {names[worst]} by "
-            f"{missed[worst]:.2g}, which passes as feasible although that row's values are only "
-            f"about {size:.0e}. Rescale the row so that they are near 1, or tighten its "
-            f"tolerance, as in tolerance={{{names[worst]!r}: {1e-6 * size:.0e}}}."
-            + f" The same goes for {listed}."
-            * bool(others)
-        )
+    if not small.size:
+        return None
+    worst, names = small[np.argmax(missed[small] / sizes[small])], flat.trace.rows.names
+    size, others = max(sizes[worst], missed[worst]), [names[i] for i in small if i != worst]
+    listed = ", ".join(others[:_MOST_NAMED] + ["..."] * (len(others) > _MOST_NAMED))
+    return (
+        f"The answer may be wrong: it misses constraint {names[worst]} by {missed[worst]:.2g}, "
+        f"which passes as feasible although that row's values are only about {size:.0e}. Rescale "
+        "the row so that they are near 1, or tighten its tolerance, as in "
+        f"tolerance={{{names[worst]!r}: {1e-6 * size:.0e}}}."
+    ) + f" The same goes for {listed}." * bool(others)
 
 
 def _row_sizes(
@@ -82,7 +97,7 @@ def _row_sizes(
     if check.cache is not None:
         tried = (best._replace(rows=values[1:]) for values in check.cache.known.values())
         return np.where((sizes := change(tried, wanted)) > 0, sizes, np.inf)
-    x, step = best.x, _short_step(check)
+    x, step = best.x, _short_step(check.flat)
     sizes = change(_around(check, x, step), wanted)
     # A row that has not moved holds only discrete variables.
     whole = change(_around(check, x, np.where(check.flat.discrete, 1, step)), wanted & (sizes == 0))
@@ -94,9 +109,9 @@ def _row_sizes(
     return np.where(is_small, np.minimum(sizes, constant + terms), sizes)
 
 
-def _short_step(check: SolutionChecker) -> np.ndarray:
-    lower, upper = check.flat.finite_box(1.0)
-    return np.where(check.flat.discrete, 0, _NEAR * (upper - lower))
+def _short_step(flat: Flat) -> np.ndarray:
+    lower, upper = flat.finite_box(1.0)
+    return np.where(flat.discrete, 0, _NEAR * (upper - lower))
 
 
 def _around(check: SolutionChecker, x: np.ndarray, step: np.ndarray) -> Iterator[CheckedPoint]:

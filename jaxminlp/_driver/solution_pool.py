@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
-from jaxminlp._driver.scale import objective_size
+from jaxminlp._driver.scale import is_same_basin, objective_size
 
 _SAME_PLACE = 1e-3  # relative distance within which two optima are one
-_SAME_BASIN = 2e-2  # the same for a black box, whose evaluations are too dear for a test
 _PROBES = (0.5, 0.25, 0.75, 0.1, 0.9, 0.37, 0.63, 0.02, 0.98)  # uneven, to miss no periodic hill
 _LEAST_HILL = 1e-9  # relative to the objective nearby; less may be rounding
 _LEAST_GAP = 10  # tolerances; a chord between two copies of one optimum cuts a curved row by less
@@ -64,9 +63,9 @@ class SolutionPool:
             return self._key(a.x) == self._key(b.x)
         if np.any((a.x != b.x) & self._flat.discrete):
             return False
-        apart, ranges = abs(a.x - b.x), self._flat.upper - self._flat.lower
         if self._check.cache is not None:
-            return bool(np.all(apart <= _SAME_BASIN * np.minimum(np.maximum(1, abs(a.x)), ranges)))
+            return is_same_basin(self._flat, a.x, b.x)
+        apart, ranges = abs(a.x - b.x), self._flat.upper - self._flat.lower
         is_near = np.all(apart <= _SAME_PLACE * np.minimum(abs(a.x), ranges))
         return bool(is_near) or not self._hill_between(a, b)
 

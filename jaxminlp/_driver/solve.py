@@ -19,7 +19,7 @@ from jaxminlp._driver.devices import DeviceMesh
 from jaxminlp._driver.interrupts import InterruptibleClock, Interrupts
 from jaxminlp._driver.report import is_watched, warn
 from jaxminlp._driver.result import Result, Stop, result_of
-from jaxminlp._driver.scale import warn_of_small_rows
+from jaxminlp._driver.scale import fits_float32, small_rows_warning
 from jaxminlp._driver.solution_pool import SolutionPool
 from jaxminlp._driver.state import RunState
 from jaxminlp._methods.base import Method
@@ -169,6 +169,9 @@ class _Run:
         if check.cache is not None:  # its budget is kept exactly
             starts = starts[: int(min(options.evaluations, len(starts)))]
         pool = SolutionPool(check, options.solutions, distinct)
+        if options.precision == "float32" and not fits_float32(check):
+            warn("The model's numbers are too large or small for float32, so float64 is used.")
+            self.options = options = options._replace(precision="float64")
         self.state = RunState(check, pool, is_exact=options.precision == "float64")
         if self.checkpoint is None:
             self.state.begin(starts)
@@ -306,8 +309,9 @@ class _Run:
         self.show(stop.replace("_", " "), state, is_last=True)
         if state.cache is not None and state.cache.breakdown:
             warn(f"The run has stopped, because the executor is broken: {state.cache.breakdown}.")
-        warn_of_small_rows(state.check, state.best)
-        return result_of(state, stop)
+        if warning := small_rows_warning(state.check, state.best):
+            warn(warning)
+        return result_of(state, stop, warning)
 
     def _black_box_checker(self, x0: Any, tolerance: Any) -> SolutionChecker | None:
         """None for a model without a black box."""

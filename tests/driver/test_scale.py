@@ -72,12 +72,36 @@ TINY_EPIGRAPH = model(
 )
 def test_a_row_below_the_tolerance_is_named_with_a_remedy_that_works(problem, point):
     with pytest.warns(RuntimeWarning, match="misses constraint it by") as caught:
-        assert jm.solve(problem, Script(), x0=point).feasible
+        result = jm.solve(problem, Script(), x0=point)
+    assert result.feasible and str(caught[0].message) in result.message
     remedy = float(str(caught[0].message).split("tolerance={'it': ")[1].removesuffix("}."))
     assert not jm.solve(problem, Script(), x0=point, tolerance={"it": remedy}).feasible
 
 
-def test_so_is_that_of_a_black_box():
+def test_the_default_search_warns_of_such_a_row_and_is_right_with_the_remedy():
+    problem = jm.Problem(
+        lambda v: v[2],
+        TINY_EPIGRAPH.variables,
+        inequalities=lambda v: {
+            "sum": 10 ** v[0] + 10 ** v[1] - 10 ** v[2],
+            "low": -14 - v[0] - v[1],
+        },
+    )
+    with pytest.warns(RuntimeWarning, match="misses constraint sum by") as caught:
+        jm.solve(problem)
+    remedy = float(str(caught[0].message).split("tolerance={'sum': ")[1].removesuffix("}."))
+    assert jm.solve(problem, tolerance={"sum": remedy}).fun == pytest.approx(-6.69897, abs=1e-5)
+
+
+@pytest.mark.parametrize(("factor", "origin"), [(1e-90, 0), (1e40, 0), (1, 1e9)])
+def test_a_model_that_float32_cannot_hold_is_searched_in_float64(factor, origin):
+    problem = scaled(lambda x: x, jm.Real(origin, origin + 1)).with_params(factor)
+    with pytest.warns(RuntimeWarning, match="float64 is used"):
+        result = jm.solve(problem, Script(found(5, origin, exhausted=True)), precision="float32")
+    assert result.status == "optimal"
+
+
+def test_a_small_row_of_a_black_box_is_named_too():
     problem = jm.Problem(
         lambda c: c, jm.Real(0, 1e-8), inequalities=jm.black_box(lambda c: 5e-9 - c)
     )

@@ -148,12 +148,13 @@ def _slopes(space: Space, point: Points, last_step: float) -> Stage[np.ndarray]:
     x = point.x[columns]
     share, least, most = tuning.COARSE_DIFFERENCE if space.is_coarse else tuning.FINE_DIFFERENCE
     distance = np.clip(share * last_step, least, most) * width
-    distance = np.maximum(distance, tuning.PRECISION * abs(x))
+    # Far from the origin, x and what is computed from it have fewer digits to spare.
+    distance = np.maximum(distance, tuning.PRECISION * np.sqrt(abs(x) * width))
     distance = np.where(x + distance > space.flat.upper[columns], -distance, distance)
     probes = np.tile(point.x, (len(columns), 1))
     probes[np.arange(len(columns)), columns] += distance
     near = yield from space.evaluate(probes)
-    slopes = (near.values - point.values).T * (width / distance)
+    slopes = (near.values - point.values).T * (width / (near.x[:, columns].diagonal() - x))
     return np.where(abs(slopes) < 1e100, slopes, 0)
 
 

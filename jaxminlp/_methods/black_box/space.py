@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -65,15 +65,19 @@ class Space:
     def spent(self) -> int:
         return len(self.seen)
 
-    def reach_out(self, reach: float) -> None:
-        """Set how far the samples of an unbounded variable go."""
-        self.lower, self.upper = self.flat.finite_box(reach)
+    def reach_out(self, reach: Any, start: Any = np.nan) -> None:
+        """Sample each unbounded variable up to ``reach`` from its start, if it has one."""
+        flat = self.flat
+        is_given = np.isinf(flat.upper - flat.lower) & ~np.isnan(start)
+        around = [flat.project(start - reach), flat.project(start + reach)]
+        self.lower, self.upper = np.where(is_given, around, flat.finite_box(reach))
         self.width = np.maximum(self.upper - self.lower, 1e-300)
+        self._origin = np.where(is_given, start, 0)
 
     def cover(self, x: np.ndarray, columns: np.ndarray) -> None:
         """Let the steps of some unbounded variables grow with their distance from the origin."""
-        span = self.flat.upper - self.flat.lower
-        self.width[columns] = np.clip(abs(x), self.width, np.maximum(span, self.width))[columns]
+        span, distance = self.flat.upper - self.flat.lower, abs(x - self._origin)
+        self.width[columns] = np.clip(distance, self.width, np.maximum(span, self.width))[columns]
 
     def is_new(self, points: np.ndarray) -> np.ndarray:
         return np.array([key_of(x) not in self.seen for x in points], bool)

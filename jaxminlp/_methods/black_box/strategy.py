@@ -17,15 +17,19 @@ class Strategy:
     """`run` never ends, and leaves its findings here as it goes."""
 
     def __init__(self, space: Space, starts: np.ndarray) -> None:
-        self._space, self._starts = space, starts[~np.isnan(starts).all(axis=1)]
+        self._space, self._starts = space, starts
         self.optima: list[np.ndarray] = []
         self.stalls = 0  # restarts that found nothing better
 
     def run(self) -> Stage[None]:
         space, best = self._space, None
-        unseen = _unseen_points(space)
+        unseen, start = _unseen_points(space), self._starts[0]
+        is_unit = (abs(start) > 1) | ((abs(start) < tuning.TINY_START) & (start != 0))
+        unit = np.where(is_unit & np.isinf(space.flat.upper - space.flat.lower), abs(start), 1)
         for cycle in itertools.count():
-            space.reach_out(tuning.FIRST_REACH ** (1 + cycle % tuning.REACH_CYCLE))
+            # The size of a start may show a variable's unit, or only its origin: try both.
+            reach = tuning.FIRST_REACH ** (1 + cycle % tuning.REACH_CYCLE)
+            space.reach_out(reach * (1 if cycle % 2 else unit), start)
             found = yield from self._cycle(cycle)
             is_affordable = space.point_count <= tuning.PROOF_PRICE * space.spent
             if best is None or found.beats(best, tuning.LEAST_GAIN):

@@ -5,6 +5,7 @@ MOST_OPTIMA = 1024  # offered to the solution pool, which compares each with all
 
 # Restarts. Each has a larger population and samples unbounded variables further out, in a cycle.
 FIRST_REACH, REACH_CYCLE = 10.0, 4
+TINY_START = 1e-4  # differences over a range of about 1 would step right past a smaller value
 MEMBERS_PER_VARIABLE, POPULATION_RANGE = 4, (16, 40)  # small, as evaluations are dear
 POPULATION_GROWTH, MOST_GROWTHS = 1.3, 6
 PATIENCE, PATIENCE_PER_VARIABLE = 12, 2  # idle generations before a restart
