@@ -1,7 +1,6 @@
 """The command line: in a real process where streams and settings matter, else in this one."""
 
 import json
-import os
 import subprocess
 import sys
 
@@ -52,10 +51,8 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-def process(*arguments, **environment):
-    kept = {key: value for key, value in os.environ.items() if "CACHE" not in key}
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, env=kept | environment, capture_output=True, text=True)
+def process(*arguments):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
 
 
 @pytest.mark.quick
@@ -66,22 +63,12 @@ def test_the_version_needs_no_jax():
     assert "argparse" in imported and not imported & {"jax", "numpy"}
 
 
-def test_json_stands_alone_and_a_damaged_cache_heals(folder):
-    command = ("-m", "jaxminlp", "solve", "model.py", "--json", "--target", "0.2")
-    done = process(*command, XDG_CACHE_HOME=str(folder / "xdg"))
+def test_json_stands_alone(folder):
+    done = process("-m", "jaxminlp", "solve", "model.py", "--json", "--target", "0.2")
     found = json.loads(done.stdout, parse_constant=pytest.fail)
     assert (done.returncode, found["x"], found["fun"]) == (0, {"k": 3}, 0.1)
     for noise in ("from Python", "from the descriptor", "while tracing", "at exit"):
         assert noise in done.stderr
-
-    entries = list((folder / "xdg" / "jaxminlp").glob("*-cache"))
-    assert entries
-    for entry in entries:
-        entry.write_bytes(b"damaged")
-    again = process(*command, XDG_CACHE_HOME=str(folder / "xdg"))
-    assert (again.returncode, json.loads(again.stdout)["x"]) == (0, {"k": 3})
-    assert "warning" not in again.stderr
-    assert all(entry.read_bytes() != b"damaged" for entry in entries)
 
 
 def test_nothing_feasible_is_status_1(folder, capsys):

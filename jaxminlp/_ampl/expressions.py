@@ -57,7 +57,9 @@ class ExpressionReader:
         node = node_of(self._graph, value)
         return self._graph.values.get(node, node), depth + 1
 
-    def _exactly_defined(self, index: int) -> tuple[Expression, int]:
+    def _defined_variable(self, index: int, is_exact: bool) -> tuple[Expression, int]:
+        if not is_exact:
+            return self._defined[index]
         if index not in self._exact:
             # In the order of their definitions, so that each finds those that it uses.
             for earlier, tokens in self._not_yet_exact.items():
@@ -67,9 +69,8 @@ class ExpressionReader:
 
     def _built(self, tokens: Iterable[_Token], is_exact: bool) -> tuple[Expression, int]:
         graph, columns = self._graph, self._columns
-        top = whole = _Pending(
-            opcodes.ADD, 0, is_exact, []
-        )  # waits for ever, and so catches the value
+        # With an arity of 0 it waits for ever, and so catches the value.
+        top = whole = _Pending(opcodes.ADD, 0, is_exact, [])
         stack: list[_Pending] = []
         for token in tokens:
             if isinstance(token, _Operator):
@@ -81,14 +82,10 @@ class ExpressionReader:
             if isinstance(token, int) and token < len(columns):
                 value = columns[token]
             elif isinstance(token, int):
-                value, depth = (
-                    self._exactly_defined(token) if top.is_exact else self._defined[token]
-                )
+                value, depth = self._defined_variable(token, top.is_exact)
             while len(top.operands) == top.arity - 1:
-                _, build = (opcodes.EXACT_OPERATORS if top.is_exact else opcodes.OPERATORS)[
-                    top.code
-                ]
-                value = build(graph, *top.operands, value)
+                operators = opcodes.EXACT_OPERATORS if top.is_exact else opcodes.OPERATORS
+                value = operators[top.code].build(graph, *top.operands, value)
                 depth = max(depth, top.depth) + (not isinstance(value, list | float))
                 top = stack.pop()
                 if top.is_exact and not isinstance(value, float):
@@ -137,10 +134,9 @@ class ExpressionReader:
             source.refuse(f"the operator '{opcodes.REFUSED[code]}'", REFORMULATE)
         if code not in opcodes.OPERATORS:
             source.fail(f"o{code} is not an operator of the .nl format")
-        arity = opcodes.OPERATORS[code][0]
+        arity = opcodes.OPERATORS[code].arity
         if arity == opcodes.COUNTED:
             source.record()
-            arity = source.count("operands", least=1) * (
-                2 if code == opcodes.PIECEWISE_LINEAR else 1
-            )
-        return _Operator(code, arity)
+            arity = source.count("operands", least=1)
+        # Of a piecewise-linear term, only the slopes are counted.
+        return _Operator(code, 2 * arity if code == opcodes.PIECEWISE_LINEAR else arity)

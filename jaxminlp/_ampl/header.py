@@ -96,8 +96,10 @@ def _first_line(source: TextSource) -> tuple[bool, Options]:
     """Whether the format is binary, and the options."""
     if source.at_end():
         source.fail("the file is empty, or holds only comments. Write the model to it again")
-    letter = source.tag()
+    letter = source.tag().lower()
     count = source.name() if source.has_field else "0"
+    if letter in "zh" and count.isdigit():
+        source.refuse(f"the binary format '{letter}'", "Write it in the format 'g' or 'b'")
     if letter not in "gb" or count not in map(str, range(_MAX_OPTIONS + 1)):
         source.fail(
             "this is not a .nl file, which begins with a line such as 'g3 1 1 0'. "

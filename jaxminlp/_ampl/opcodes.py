@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from jaxminlp._expr.graph import ONE, Graph, Op, Term
 from jaxminlp._expr.primitives import (
@@ -20,6 +21,12 @@ from jaxminlp._expr.primitives import (
 Sum = list[tuple[float, "Expression"]]
 Expression = float | int | tuple[int, int] | Sum
 Build = Callable[..., Expression]  # takes the graph, then the operands
+
+
+class Rule(NamedTuple):
+    arity: int
+    build: Build
+
 
 _SPLITTER = 2.0**27 + 1  # cuts a double into two halves whose products are exact (Dekker, 1971)
 _ALL_WHOLE = 2.0**52  # no double beyond this has a fraction
@@ -179,15 +186,15 @@ _ON_NODES: dict[int, tuple[int, Callable[..., int]]] = {
     73: (2, lambda graph, a, b: LOGICAL["not"](graph, _logical("xor")(graph, a, b))),
     80: (2, _signed_power),
 }
-OPERATORS: dict[int, tuple[int, Build]] = {
-    0: (2, lambda graph, a, b: _sum([(1.0, a), (1.0, b)])),
-    1: (2, lambda graph, a, b: _sum([(1.0, a), (-1.0, b)])),
-    MULTIPLY: (2, _multiply),
-    16: (1, lambda graph, a: _sum([(-1.0, a)])),
-    ADD: (COUNTED, lambda graph, *parts: _sum([(1.0, part) for part in parts])),
-    **{code: (arity, _on_nodes(function)) for code, (arity, function) in _ON_NODES.items()},
+OPERATORS = {
+    0: Rule(2, lambda graph, a, b: _sum([(1.0, a), (1.0, b)])),
+    1: Rule(2, lambda graph, a, b: _sum([(1.0, a), (-1.0, b)])),
+    MULTIPLY: Rule(2, _multiply),
+    16: Rule(1, lambda graph, a: _sum([(-1.0, a)])),
+    ADD: Rule(COUNTED, lambda graph, *parts: _sum([(1.0, part) for part in parts])),
+    **{code: Rule(arity, _on_nodes(function)) for code, (arity, function) in _ON_NODES.items()},
 }
-EXACT_OPERATORS = {**OPERATORS, LOG10: (1, _on_nodes(_exact_log10))}
+EXACT_OPERATORS = {**OPERATORS, LOG10: Rule(1, _on_nodes(_exact_log10))}
 # Below these the last bit can matter, so each operation is rounded as the file has it.
 STEPS = {4, 13, 14, 22, 23, 24, 28, 29, 30, 55, 57, 58}
 REFUSED = {

@@ -9,7 +9,6 @@ import numpy as np
 from jaxminlp._ampl import limits
 from jaxminlp._ampl.expressions import ExpressionReader
 from jaxminlp._ampl.header import REFORMULATE, USE_BUILT_INS, Header, read_header
-from jaxminlp._ampl.model import NlModel
 from jaxminlp._ampl.names import read_names
 from jaxminlp._ampl.opcodes import Sum, node_of
 from jaxminlp._ampl.source import BinarySource, NlError, Source, TextSource
@@ -21,16 +20,16 @@ from jaxminlp._expr.graph import Graph
 _INTEGER_SLACK = 1e-9
 
 
-def parse(path: str | os.PathLike[str]) -> NlModel:
+def parse(path: str | os.PathLike[str]) -> "NlModel":
     """Read a file, or raise an `NlError` that names the place and the cause."""
     name = os.fspath(path)
     content = _content(name)
     source = TextSource(name, content)
     header = read_header(source)
     if not header.binary_format:
-        return _Segments(source, header).read()
+        return NlModel(source, header)
     offset = len(content) - len(source.unread_bytes())
-    return _Segments(BinarySource(name, content, offset, header.big_endian), header).read()
+    return NlModel(BinarySource(name, content, offset, header.big_endian), header)
 
 
 def _content(path: str) -> bytes:
@@ -46,32 +45,42 @@ def _is_empty(lower: float, upper: float) -> bool:
     return lower > upper or lower == math.inf or upper == -math.inf
 
 
-class _Segments:
-    def __init__(self, source: Source, header: Header) -> None:
-        self.source = source
-        self.header = header
-        self.graph = graph = Graph(max_terms=math.inf)  # the size of the file is limited instead
-        graph.may_be_undefined = Domain(graph, {}).may_be_undefined
-        self.columns = graph.inputs("x", header.variables)
-        self.expressions = ExpressionReader(source, graph, self.columns, header.defined)
-        self.rows: list[Sum] = [[] for _ in range(header.rows)]
-        self.objectives: list[Sum] = [[] for _ in range(header.objectives)]
-        self.maximise = False
-        self.bounds = np.zeros((2, header.variables))
-        self.row_bounds = np.zeros((2, header.rows))
-        self.start = np.full(header.variables, np.nan)
-        self.nonzeros = {"J": 0, "G": 0}
-        self.seen: set[str] = set()
-        self.contradiction: str | None = None
+class NlModel:
+    """What the segments of a file say, as a graph and NumPy data."""
 
-    def read(self) -> NlModel:
+    def __init__(self, source: Source, header: Header) -> None:
+        self.source, self.header = source, header
+        self.maximise = False
+        self.lower, self.upper = np.zeros((2, header.variables))
+        self.row_lower, self.row_upper = np.zeros((2, header.rows))
+        self.start = np.full(header.variables, np.nan)  # NaN where the file gives none
+        self.contradiction: str | None = None  # the first bounds that no value meets
+
+        graph = Graph(max_terms=math.inf)  # the size of the file is limited instead
+        graph.may_be_undefined = Domain(graph, {}).may_be_undefined
+        self._columns = graph.inputs("x", header.variables)
+        self._reader = ExpressionReader(source, graph, self._columns, header.defined)
+        self._rows: list[Sum] = [[] for _ in range(header.rows)]
+        self._objectives: list[Sum] = [[] for _ in range(header.objectives)]
+        self._nonzeros = {"J": 0, "G": 0}
+        self._seen: set[str] = set()
+        self._read_segments()
+        self._check_complete()
+
+        objective = self._objectives[0] if self._objectives else []
+        fun, *rows = (node_of(graph, parts) for parts in [objective, *self._rows])
+        self.expressions = ModelGraph(graph, self._columns, fun, rows)
+        self.column_names = read_names(Path(source.path), ".col", header.variables)
+        self.row_names = read_names(Path(source.path), ".row", header.rows, header.objectives)
+
+    def _read_segments(self) -> None:
         source, header = self.source, self.header
         readers = {
             "C": self._row,
             "O": self._objective,
             "V": self._defined_variable,
-            "J": lambda: self._linear_part("J", "constraint", self.rows),
-            "G": lambda: self._linear_part("G", "objective", self.objectives),
+            "J": lambda: self._linear_part("J", "constraint", self._rows),
+            "G": lambda: self._linear_part("G", "objective", self._objectives),
             "b": self._column_bounds,
             "r": self._row_bounds,
             "x": self._start,
@@ -86,28 +95,6 @@ class _Segments:
             if tag not in readers:
                 source.fail(f"a segment is expected, but {tag!r} begins none")
             readers[tag]()
-        self._check_complete()
-        return self._model()
-
-    def _model(self) -> NlModel:
-        header, path, graph = self.header, self.source.path, self.graph
-        objective = self.objectives[0] if self.objectives else []
-        fun, *rows = (node_of(graph, parts) for parts in [objective, *self.rows])
-        return NlModel(
-            path=path,
-            options=header.options,
-            expressions=ModelGraph(graph, self.columns, fun, rows),
-            maximise=self.maximise,
-            row_lower=self.row_bounds[0],
-            row_upper=self.row_bounds[1],
-            lower=self.bounds[0],
-            upper=self.bounds[1],
-            integer=header.integer,
-            start=self.start,
-            column_names=read_names(Path(path), ".col", header.variables),
-            row_names=read_names(Path(path), ".row", header.rows, header.objectives),
-            contradiction=self.contradiction,
-        )
 
     def _check_complete(self) -> None:
         """The format has no end mark, so only the header's counts show a file cut short."""
@@ -116,19 +103,19 @@ class _Segments:
         needed += [f"O{i}" for i in range(header.objectives)]
         needed += ["r", "b"] if header.rows else ["b"]
         for segment in needed:
-            if segment not in self.seen:
+            if segment not in self._seen:
                 self.source.fail(f"the file ends without segment {segment}, so it is truncated")
         for tag, declared in {"J": header.row_nonzeros, "G": header.objective_nonzeros}.items():
-            if self.nonzeros[tag] != declared:
+            if self._nonzeros[tag] != declared:
                 self.source.fail(
-                    f"the {tag} segments hold {self.nonzeros[tag]} entries, but the header "
+                    f"the {tag} segments hold {self._nonzeros[tag]} entries, but the header "
                     f"declares {declared}, so the file is truncated or damaged"
                 )
 
     def _once(self, segment: str) -> None:
-        if segment in self.seen:
+        if segment in self._seen:
             self.source.fail(f"segment {segment} appears twice")
-        self.seen.add(segment)
+        self._seen.add(segment)
 
     def _numbered(self, tag: str, noun: str, count: int) -> int:
         index = self.source.index(noun, count)
@@ -137,7 +124,7 @@ class _Segments:
 
     def _row(self) -> None:
         index = self._numbered("C", "constraint", self.header.rows)
-        self.rows[index].append((1.0, self.expressions.read()))
+        self._rows[index].append((1.0, self._reader.read()))
 
     def _objective(self) -> None:
         index = self._numbered("O", "objective", self.header.objectives)
@@ -146,7 +133,7 @@ class _Segments:
             self.source.fail(f"the sense is {sense}, but must be 0 (minimise) or 1 (maximise)")
         if index == 0:
             self.maximise = sense == 1
-        self.objectives[index].append((1.0, self.expressions.read()))
+        self._objectives[index].append((1.0, self._reader.read()))
 
     def _defined_variable(self) -> None:
         source, header = self.source, self.header
@@ -155,14 +142,14 @@ class _Segments:
             source.fail(f"defined variable index {index} is out of range: it is a column's")
         count = source.count("linear terms")
         source.integer()  # where it is used, which the graph shows
-        self.expressions.define(index, count)
+        self._reader.define(index, count)
 
     def _linear_part(self, tag: str, noun: str, owners: list[Sum]) -> None:
-        terms, columns = owners[self._numbered(tag, noun, len(owners))], self.columns
+        terms, columns = owners[self._numbered(tag, noun, len(owners))], self._columns
         pairs = self.source.pairs("variable", len(columns))
         # Files list each nonlinear column of a row with a zero weight.
         terms += [(weight, columns[j]) for j, weight in pairs if weight]
-        self.nonzeros[tag] += len(pairs)
+        self._nonzeros[tag] += len(pairs)
 
     def _start(self) -> None:
         for column, value in self.source.pairs("variable", self.header.variables):
@@ -201,12 +188,12 @@ class _Segments:
             if _is_empty(lower, upper):
                 kind = "integer variable" if integer else "variable"
                 self._contradict(f"the bounds [{low:g}, {high:g}] of {kind} {column}")
-            self.bounds[:, column] = lower + 0.0, upper
+            self.lower[column], self.upper[column] = lower + 0.0, upper
 
     def _row_bounds(self) -> None:
         self._once("r")
         for row in range(self.header.rows):
-            lower, upper = self.row_bounds[:, row] = self._range()
+            lower, upper = self.row_lower[row], self.row_upper[row] = self._range()
             if _is_empty(lower, upper):
                 self._contradict(f"the limits [{lower:g}, {upper:g}] of row {row}")
 

@@ -4,8 +4,7 @@ import os
 
 import numpy as np
 
-from jaxminlp._ampl.model import NlModel
-from jaxminlp._ampl.parser import parse
+from jaxminlp._ampl.parser import NlModel, parse
 from jaxminlp._ampl.source import NlError
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.problem import Problem
@@ -30,7 +29,7 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
 
 def problem_of(model: NlModel) -> Problem:
     if model.contradiction is not None:
-        raise NlError(f"{model.path}, {model.contradiction}. Widen them.")
+        raise NlError(f"{model.source.path}, {model.contradiction}. Widen them.")
 
     def inequalities(x: Array) -> Between:
         rows = model.expressions.rows_at(x)
@@ -41,7 +40,7 @@ def problem_of(model: NlModel) -> Problem:
     start = None if np.isnan(model.start).all() else model.start
     problem = Problem(
         model.expressions.objective_at,
-        Columns(model.lower, model.upper, model.integer, names, start),
+        Columns(model.lower, model.upper, model.header.integer, names, start),
         inequalities=inequalities,
         sense="max" if model.maximise else "min",
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxminlp._ampl.model import NlModel
+from jaxminlp._ampl.parser import NlModel
 from jaxminlp._version import __version__
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def reply_to(result: "Result") -> Reply:
 
 
 def write_sol(path: Path, model: NlModel, reply: Reply) -> None:
-    options, tolerance = model.options
+    options, tolerance = model.header.options
     lines: list[object] = [reply.message, ""]
     if options:
         counts = (len(model.row_lower), len(reply.duals), len(model.lower), len(reply.primals))

@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxminlp._ampl.keywords import OPTIONS_VARIABLE, read_keywords
-from jaxminlp._ampl.model import NlModel
-from jaxminlp._ampl.parser import parse
+from jaxminlp._ampl.parser import NlModel, parse
 from jaxminlp._ampl.solution import Code, Reply, reply_to, write_sol
 from jaxminlp._cli.files import from_nl
 from jaxminlp._cli.options import converted
-from jaxminlp._cli.status import Exit
-from jaxminlp._cli.streams import answer
+from jaxminlp._cli.process import Exit, answer
 
 
 def solve_stub(arguments: Sequence[str]) -> Exit:

@@ -1,15 +1,15 @@
 """Find the problem in a .nl file or a Python file."""
 
+import gc
+import os
 import sys
 import traceback
 import types
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxminlp._cli.runtime import start_jax
-
 if TYPE_CHECKING:
-    from jaxminlp._ampl.model import NlModel
+    from jaxminlp._ampl.parser import NlModel
     from jaxminlp._model.problem import Problem
 
 # Not "__main__", so that a file's own call of solve, under the usual guard, does not run.
@@ -26,6 +26,20 @@ def load(argument: str, devices: int | None) -> "Problem":
     from jaxminlp._ampl.parser import parse
 
     return from_nl(parse(file), devices)
+
+
+def start_jax(devices: int | None) -> None:
+    """Import JAX, and make the process-wide settings that the library leaves alone."""
+    # Nothing that JAX's import makes is garbage, and scanning it takes a fifth of the start-up.
+    gc.disable()
+    import jax
+
+    gc.freeze()
+    gc.enable()
+    if devices is not None and jax.config.values["jax_num_cpu_devices"] < 0:
+        jax.config.update("jax_num_cpu_devices", min(devices, os.cpu_count() or 1))
+    # Before the user's file runs, or its jnp constants would keep their float32 rounding.
+    jax.config.update("jax_enable_x64", True)
 
 
 def from_nl(model: "NlModel", devices: int | None) -> "Problem":

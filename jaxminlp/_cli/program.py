@@ -8,10 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jaxminlp._cli.options import OPTIONS, flag
-from jaxminlp._cli.runtime import show_warning
+from jaxminlp._cli.process import Exit, close_output, tell
 from jaxminlp._cli.solve import solve_file
-from jaxminlp._cli.status import Exit
-from jaxminlp._cli.streams import close_output, tell
 from jaxminlp._version import __version__
 
 _USAGE = """jaxminlp solve FILE [options]
@@ -31,7 +29,7 @@ def main() -> int:
 def run(arguments: Sequence[str]) -> Exit:
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = show_warning  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
             return _dispatch(arguments)
     except OSError as error:
         tell(f"{error.filename}: {error.strerror}." if error.filename else str(error))

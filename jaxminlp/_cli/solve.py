@@ -8,8 +8,7 @@ from pathlib import Path
 
 from jaxminlp._cli.files import load
 from jaxminlp._cli.options import OPTIONS
-from jaxminlp._cli.status import Exit
-from jaxminlp._cli.streams import answer, output_diverted
+from jaxminlp._cli.process import Exit, answer, output_diverted
 
 
 def solve_file(arguments: argparse.Namespace) -> Exit:

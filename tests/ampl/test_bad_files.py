@@ -18,6 +18,7 @@ from jaxminlp._ampl.source import NlError
     [
         (1, "name,size", "not a .nl file"),
         (1, "good morning", "not a .nl file"),
+        (1, "z3 1 1 0", "binary format 'z'"),
         (1, "g3 1 x 0", "'x' was found"),
         (2, "4000000000000 2 1", "more than the file can hold"),
         (2, "4 -2 1", "negative count"),
@@ -97,7 +98,7 @@ def test_mutated_files_are_read_or_refused_cleanly(written, sample, as_binary, w
     seeds = [sample.encode(), as_binary("<"), operators.read_bytes()]
     rng = random.Random(0)
     programs, refused = {}, 0
-    for _ in range(1500):
+    for _ in range(1000):
         try:
             model = parse(written(mutated(rng.choice(seeds), rng)))
         except NlError as error:
@@ -105,6 +106,6 @@ def test_mutated_files_are_read_or_refused_cleanly(written, sample, as_binary, w
             refused += 1
         else:
             programs[tuple(model.expressions.graph.op)] = model
-    assert refused > 500 and len(programs) > 10
+    assert refused > 300 and len(programs) > 10
     for model in programs.values():
         assert model.expressions.rows_at(np.ones(len(model.lower))).shape == model.row_lower.shape

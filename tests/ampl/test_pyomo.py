@@ -13,6 +13,8 @@ from pyomo.opt.plugins.sol import ResultsReader_sol
 import jaxminlp as jm
 from jaxminlp._ampl.parser import parse
 from jaxminlp._ampl.solution import Code, Reply, write_sol
+from jaxminlp._cli import files
+from jaxminlp._cli.program import run
 
 
 def zoo():
@@ -77,10 +79,25 @@ def test_values_and_derivatives_agree_with_pyomo(tmp_path, float64):
 
 
 @pytest.fixture
-def solver(monkeypatch, tmp_path_factory):
+def solver(monkeypatch):
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
     return pyo.SolverFactory("asl:jaxminlp")
+
+
+@pytest.fixture
+def solve_here(monkeypatch, tmp_path):
+    """What Pyomo's solver object does, but in this process, which has imported JAX already."""
+    monkeypatch.setattr(files, "start_jax", lambda devices: None)
+
+    def solve(m, *options):
+        _, symbols = m.write(str(tmp_path / "model.nl"))
+        assert run([str(tmp_path / "model"), "-AMPL", *options]) == 0
+        results = ResultsReader_sol()(str(tmp_path / "model.sol"))
+        results._smap_id = symbols
+        m.solutions.load_from(results)
+        return results
+
+    return solve
 
 
 def plant(sense):
@@ -112,27 +129,27 @@ def test_a_feasible_model_gets_its_point_and_duals(solver, sense):
     assert [m.dual[m.demand], m.dual[m.room]] == pytest.approx([2 * sign, 0], abs=1e-2)
 
 
-def test_an_infeasible_model_is_proved_so(solver):
+def test_an_infeasible_model_is_proved_so(solve_here):
     m = pyo.ConcreteModel()
     m.k = pyo.Var(domain=pyo.Integers, bounds=(0, 3))
     m.square = pyo.Constraint(expr=m.k**2 == 2)
     m.cost = pyo.Objective(expr=m.k)
-    assert solver.solve(m).solver.termination_condition == "infeasible"
+    assert solve_here(m).solver.termination_condition == "infeasible"
     assert m.k.value is None
 
 
-def test_a_time_limit_without_a_point_is_a_limit(solver):
+def test_a_time_limit_without_a_point_is_a_limit(solve_here):
     m = plant(pyo.minimize)
     m.needle = pyo.Constraint(expr=pyo.sin(m.x) * m.y == 0.123)
-    results = solver.solve(m, options={"time_limit": 0})
+    results = solve_here(m, "time_limit=0")
     assert (results.solver.termination_condition, results.solver.id) == ("maxIterations", 472)
     assert m.x.value is None
 
 
-def test_a_time_limit_with_a_point_returns_it_as_unproved(solver):
+def test_a_time_limit_with_a_point_returns_it_as_unproved(solve_here):
     m = plant(pyo.minimize)
     m.x.value, m.y.value, m.k.value = 2, 3, 4
-    results = solver.solve(m, options={"time_limit": 0})
+    results = solve_here(m, "time_limit=0")
     assert (results.solver.status, results.solver.id) == ("warning", 100)
     assert "not proved optimal" in results.solver.message
     assert m.demand.slack() >= 0 and m.cost() <= 4 + 9 + 1.8**2 + 1e-9

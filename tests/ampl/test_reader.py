@@ -18,7 +18,7 @@ def content_of(model):
         model.upper,
         model.row_lower,
         model.row_upper,
-        model.integer,
+        model.header.integer,
         model.start,
     )
     graph, *roots = (getattr(model.expressions, name) for name in ("graph", "fun", "rows"))
@@ -62,6 +62,7 @@ def test_binary_equals_text(written, sample, as_binary, order):
         lambda text: text.encode("utf-16"),
         lambda text: ("# título\n\n" + text.replace("\n", " \t# é\n\n  ")).encode("latin-1"),
         str.rstrip,
+        lambda text: text.replace("g3", "G3"),
     ],
 )
 def test_other_ways_of_saving_read_the_same(written, sample, save):

@@ -1,9 +1,18 @@
-"""Keep standard output for the answer, and put everything else on standard error."""
+"""The process's exit status and streams. Standard output is kept for the answer."""
 
 import contextlib
 import os
 import sys
 from collections.abc import Iterator
+from enum import IntEnum
+
+
+class Exit(IntEnum):
+    OK = 0
+    NOTHING_FEASIBLE = 1
+    BAD_INPUT = 2
+    FAILURE = 3
+    INTERRUPTED = 130  # before the search began; after that there is a result
 
 
 def tell(message: str) -> None:
