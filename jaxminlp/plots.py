@@ -11,6 +11,7 @@ from jaxminlp._kernels.compile import Clock
 from jaxminlp._methods.black_box.cache import EvaluationCache
 from jaxminlp._model.black_box import calls_in
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.precision import in_float64
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._options import require_count
 
@@ -33,8 +34,10 @@ _MOST_SOLUTIONS = 10
 _BATCH = 240
 _EDGES = ("tab:orange", "magenta", "cyan", "saddlebrown", "black")
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # a name with $ is no formula
+_batch_values = jax.vmap(Flat.values, (None, 0))
 
 
+@in_float64
 def overview(problem: Problem, result: Result) -> Figure:
     """The convergence, the slack, the solutions and a slice, as four panels of one figure."""
     figure, axes = plt.subplots(2, 2, figsize=(12, 8.5), layout="constrained")
@@ -42,7 +45,7 @@ def overview(problem: Problem, result: Result) -> Figure:
     convergence(result, ax=axes[0, 0])
     slack(result, ax=axes[0, 1])
     solutions(problem, result, ax=axes[1, 0])
-    if calls_in(_flat(problem).trace):
+    if calls_in(flatten(problem).trace):
         _blank(axes[1, 1], "A slice would call the black box;\nask for it with plots.landscape.")
     else:
         landscape(problem, result, ax=axes[1, 1])
@@ -104,9 +107,10 @@ def slack(result: Result, *, ax: Axes | None = None) -> Figure:
     return _figure(ax)
 
 
+@in_float64
 def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Figure:
     """The distinct solutions as a table, each value shaded by its place between the bounds."""
-    flat = _flat(problem)
+    flat = flatten(problem)
     found = result.solutions[:_MOST_SOLUTIONS] or [Optimum(result.x, result.fun)]
     title = "Solutions" if result.solutions else "The closest point (infeasible)"
     natural = np.array([flat.layout.flatten(solution.x, "result.x") for solution in found])
@@ -127,6 +131,7 @@ def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Fi
     return _figure(ax)
 
 
+@in_float64
 def landscape(
     problem: Problem,
     result: Result,
@@ -146,7 +151,7 @@ def landscape(
         resolution: the most grid points along an axis; by default 120, or 15 for a black box.
         ax: where to draw; by default a new figure.
     """
-    flat = _flat(problem)
+    flat = flatten(problem)
     centre = flat.layout.to_index(flat.layout.flatten(result.x, "result.x"))
     columns = _columns(flat, centre, [x, y])
     if resolution is None:
@@ -268,29 +273,18 @@ def _grid(lower: float, upper: float, through: float, discrete: bool, count: int
 
 def _values(flat: Flat, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The objective in the user's sense, and the rows, over a grid in index coordinates."""
-    with jax.enable_x64(True):
-        evaluate = _through_black_boxes if calls_in(flat.trace) else _compiled
-        values = evaluate(flat, grid.reshape(-1, flat.size)).reshape(*grid.shape[:-1], -1)
+    points = grid.reshape(-1, flat.size)
+    if calls_in(flat.trace):
+        cache = EvaluationCache(flat, Clock())
+        for first in range(0, len(points), cache.batch_size):
+            cache.evaluate(points[first : first + cache.batch_size], np.inf)
+        table = np.array([np.append(*cache.values_at(x)[:2]) for x in points])
+    else:
+        batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, flat.size))
+        batched = flat.trace.jitted(_batch_values)
+        table = np.vstack([np.column_stack(batched(flat, batch)) for batch in batches])
+    values = table[: len(points)].reshape(*grid.shape[:-1], -1)
     return flat.trace.sign * values[..., 0], values[..., 1:]
-
-
-def _compiled(flat: Flat, points: np.ndarray) -> np.ndarray:
-    batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, flat.size))
-    batched = jax.vmap(Flat.values, (None, 0))
-    values = Clock().executable(flat.trace.executables, "grid", batched, flat, batches[0])
-    return np.vstack([np.column_stack(values(flat, batch)) for batch in batches])[: len(points)]
-
-
-def _through_black_boxes(flat: Flat, points: np.ndarray) -> np.ndarray:
-    cache = EvaluationCache(flat, Clock())
-    for first in range(0, len(points), cache.batch_size):
-        cache.evaluate(points[first : first + cache.batch_size], np.inf)
-    return np.array([np.append(*cache.values_at(x)[:2]) for x in points])
-
-
-def _flat(problem: Problem) -> Flat:
-    with jax.enable_x64(True):
-        return flatten(problem)
 
 
 def _axes(ax: Axes | None, title: str) -> Axes:

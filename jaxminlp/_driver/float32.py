@@ -78,7 +78,7 @@ class Float32Search:
         with np.errstate(all="ignore"):
             scores = np.reshape([self._lenient.judge(p.fun, p.rows) for p in points], (-1, 2))
             for x in (points[i].x for i in order(Score(*scores.T))):
-                is_new = not any(is_same_basin(check.flat, x, y) for y in chosen)
+                is_new = not any(is_same_basin(space.flat, x, y) for y in chosen)
                 if is_new and len(chosen) <= self._solutions:
                     chosen.append(x)
             return [self._polished(space, x) for x in chosen], space.spent

@@ -21,8 +21,8 @@ _GROWTH = 1.25  # long rounds even out the islands' speeds, and keep their popul
 _MIGRANTS = 4  # more would soon make all islands alike
 
 
-class Islands:
-    """Implements `Search` over one search on each device. Every process holds the same table."""
+class Islands(Search):
+    """One search on each device. Every process holds the same table."""
 
     def __init__(
         self, make: Callable[[Setting], Search], setting: Setting, mesh: DeviceMesh
@@ -105,9 +105,6 @@ class Islands:
                 self._searches[i].adopt(best[others[is_near]])
 
         self._on_each(adopt)
-
-    def adopt(self, points: np.ndarray) -> None:
-        self._on_each(lambda i: self._searches[i].adopt(points))
 
     def unreported_optima(self) -> Sequence[np.ndarray]:
         running = self._on_each(lambda i: self._searches[i].unreported_optima())

@@ -3,13 +3,14 @@
 What a default call does not need is imported where it is used, to keep its start short.
 """
 
+import dataclasses
 import functools
 import os
 import re
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ from jaxminlp._driver.result import Result, Stop, result_of
 from jaxminlp._driver.scale import fits_float32, small_rows_warning
 from jaxminlp._driver.solution_pool import SolutionPool
 from jaxminlp._driver.state import RunState
+from jaxminlp._methods import fields
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
 from jaxminlp._methods.search import Allowance, Search, Setting
@@ -29,7 +31,7 @@ from jaxminlp._model.arrays import under_transformation
 from jaxminlp._model.precision import fresh_constants
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import distinct_starts
-from jaxminlp._options import require_count, require_within, with_known_options
+from jaxminlp._options import with_known_options
 
 if TYPE_CHECKING:
     from jaxminlp._driver.checkpoint import Checkpoint
@@ -37,16 +39,25 @@ if TYPE_CHECKING:
 CHUNK_SECONDS = 0.2  # the longest that a signal, a callback or the progress line has to wait
 
 
-class _Options(NamedTuple):
-    """Those of `solve`, checked. The limits count the whole run, across resumptions."""
+def _function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} is {value!r}, but must be a function of one argument.")
+    return value
+
+
+@dataclasses.dataclass(frozen=True)
+class _Options(fields.Checked):
+    """Those of `solve`. The limits count the whole run, across resumptions."""
 
     method: Method
-    seed: int
-    solutions: int
     precision: str
-    time_limit: float | None
-    max_evaluations: float | None
-    target: float | None  # in the user's sense
+    seed: int = fields.count(0, least=0)
+    solutions: int = fields.count(1)
+    time_limit: float | None = fields.number(None, closed=True)
+    max_evaluations: float | None = fields.number(None, closed=True)
+    target: float | None = fields.number(None, -np.inf, closed=True)  # in the user's sense
+    distinct: Callable | None = fields.option(None, _function)
+    callback: Callable | None = fields.option(None, _function)
 
     @property
     def seconds(self) -> float:
@@ -104,23 +115,13 @@ def solve(
             "jm.solve was called under a JAX transformation, but it uses the clock and the host. "
             "Use jm.run(problem, key), which works under jit, vmap, scan and grad."
         )
-    require_count("seed", seed, least=0)
-    require_count("solutions", solutions)
     if precision not in ("float64", "float32"):
         raise ValueError(f'precision is {precision!r}. Use "float64" or "float32".')
     if progress not in (None, True, False):
         raise TypeError(f"progress is {progress!r}. Use True, False, or None to decide by itself.")
-    for name, hook in {"distinct": distinct, "callback": callback}.items():
-        if hook is not None and not callable(hook):
-            raise TypeError(f"{name} is {hook!r}, but must be a function of one argument.")
-    limits = {"time_limit": time_limit, "max_evaluations": max_evaluations, "target": target}
-    for name, limit in limits.items():
-        if limit is not None:
-            require_within(name, limit, -np.inf if name == "target" else 0, closed=True)
-            limits[name] = float(limit)
-    options = _Options(method_of(method), int(seed), int(solutions), precision, **limits)
-
-    run = _Run(problem, options, devices, callback)
+    limits = (time_limit, max_evaluations, target)
+    options = _Options(method_of(method), precision, seed, solutions, *limits, distinct, callback)
+    run = _Run(problem, options, devices)
     with ExitStack() as stack:
         stack.enter_context(fresh_constants())
         stack.enter_context(jax.enable_x64(True))
@@ -132,7 +133,7 @@ def solve(
 
             run.show = ProgressLine(run.clock, options.seconds, options.evaluations).show
             stack.callback(run.show, "failed", is_last=True)
-        run.set_up(x0, tolerance, distinct, checkpoint)
+        run.set_up(x0, tolerance, checkpoint)
         return run.to_the_end()
 
 
@@ -141,8 +142,8 @@ class _Run:
 
     state: RunState
 
-    def __init__(self, problem: Problem, options: _Options, devices: Any, callback: Any) -> None:
-        self.problem, self.options, self.callback = problem, options, callback
+    def __init__(self, problem: Problem, options: _Options, devices: Any) -> None:
+        self.problem, self.options, self.callback = problem, options, options.callback
         self.clock, self.interrupts = InterruptibleClock(), Interrupts()
         self.mesh = DeviceMesh(devices, self.clock)
         self.show: Callable[..., None] = lambda *_, **__: None
@@ -150,7 +151,7 @@ class _Run:
         self.search: Search | None = None
         self.is_ending = False  # the callback has asked to stop, or the loop is over
 
-    def set_up(self, x0: Any, tolerance: Any, distinct: Any, path: Any) -> None:
+    def set_up(self, x0: Any, tolerance: Any, path: Any) -> None:
         """Trace the model, and fill the run state from the starts or from a checkpoint."""
         options = self.options
         self.mesh.poll(None)  # no process reads a checkpoint that an earlier call still writes
@@ -168,10 +169,10 @@ class _Run:
         starts = distinct_starts(check.flat, x0)
         if check.cache is not None:  # its budget is kept exactly
             starts = starts[: int(min(options.evaluations, len(starts)))]
-        pool = SolutionPool(check, options.solutions, distinct)
+        pool = SolutionPool(check, options.solutions, options.distinct)
         if options.precision == "float32" and not fits_float32(check):
             warn("The model's numbers are too large or small for float32, so float64 is used.")
-            self.options = options = options._replace(precision="float64")
+            self.options = options = dataclasses.replace(options, precision="float64")
         self.state = RunState(check, pool, is_exact=options.precision == "float64")
         if self.checkpoint is None:
             self.state.begin(starts)

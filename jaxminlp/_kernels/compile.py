@@ -31,7 +31,6 @@ class Clock:
     """A stopwatch for the search, which stands still while any thread compiles."""
 
     def __init__(self) -> None:
-        self.on_compile: Callable[[], None] = lambda: None
         self._origin = self._paused_at = time.perf_counter()
         self._compiled_for = 0.0
         self._depth = 0
@@ -75,7 +74,6 @@ class Clock:
         """``function`` compiled for ``args`` and the default device, kept in ``cache`` by name."""
         key = (name, signature(*args), jax.default_device.value)
         if key not in cache:
-            self.on_compile()
             with self.compiling():
                 cache[key] = self._compile(function, args)
         return cache[key]

@@ -32,10 +32,10 @@ def error_of(call):
     return None
 
 
-def in_parts(path, method=None):
+def in_parts(path, **options):
     stop = lambda result: result.evaluations > 20_000  # noqa: E731
-    first = solve(method, checkpoint=path, callback=stop, **BUDGET)
-    return [first.stop, fingerprint(solve(method, checkpoint=path, **BUDGET))]
+    first = solve(checkpoint=path, callback=stop, **BUDGET, **options)
+    return [first.stop, fingerprint(solve(checkpoint=path, **BUDGET, **options))]
 
 
 def one_process(folder):
@@ -62,9 +62,10 @@ def one_process(folder):
     }
     loop.CHUNK_SECONDS = 1e-3
     found_by["on_target"].append(fingerprint(solve(target=0.3, **BUDGET)))
+    hybrid = {"method": "hybrid", "devices": 2}
     found_by["hybrid"] = [
-        fingerprint(solve("hybrid", **BUDGET)),
-        in_parts(folder / "hybrid", "hybrid"),
+        fingerprint(solve(**BUDGET, **hybrid)),
+        in_parts(folder / "two", **hybrid),
     ]
     return found_by | {"in_parts": in_parts(folder / "run"), "again": fingerprint(solve(**BUDGET))}
 

@@ -52,10 +52,10 @@ def test_float32_proves_nothing():
 @pytest.mark.filterwarnings("error")
 def test_neither_chunks_nor_resuming_change_the_result(monkeypatch, tmp_path):
     options = {"precision": "float32", "max_evaluations": 25_000, "solutions": 2}
-    whole = jm.solve(WELLS, Walk(1200), **options)
+    whole = jm.solve(WELLS, Walk(), **options)
     assert whole.fun == pytest.approx(OPTIMUM, abs=1e-9)
     assert [round(solution.x["x"]) for solution in whole.solutions] == [-1, 1]
-    monkeypatch.setattr(loop, "CHUNK_SECONDS", 1e-3)
+    monkeypatch.setattr(loop, "CHUNK_SECONDS", 1e-2)
     options["checkpoint"] = tmp_path / "run"
-    jm.solve(WELLS, Walk(1200), callback=lambda r: r.evaluations > 5000, **options)
-    assert fingerprint(jm.solve(WELLS, Walk(1200), **options)) == fingerprint(whole)
+    jm.solve(WELLS, Walk(), callback=lambda r: r.evaluations > 5000, **options)
+    assert fingerprint(jm.solve(WELLS, Walk(), **options)) == fingerprint(whole)

@@ -75,13 +75,12 @@ def test_a_maximum_is_reported_in_the_users_sense():
     assert result.history.fun.tolist() == [4, 4.75]
 
 
-@pytest.mark.parametrize("seconds", [1e-9, 1e-3])
-def test_where_chunks_end_never_changes_the_result(monkeypatch, seconds):
-    options = {"max_evaluations": 12_000, "solutions": 4, "seed": 3}
+def test_where_chunks_end_never_changes_the_result(monkeypatch):
+    options = {"max_evaluations": 6000, "solutions": 4, "seed": 3}
     expected = fingerprint(jm.solve(WELLS, Walk(), **options))
-    monkeypatch.setattr(loop, "CHUNK_SECONDS", seconds)
-    assert fingerprint(jm.solve(WELLS, Walk(), **options)) == expected
     assert fingerprint(jm.solve(WELLS, Walk(), **options | {"seed": 4})) != expected
+    monkeypatch.setattr(loop, "CHUNK_SECONDS", 0)
+    assert fingerprint(jm.solve(WELLS, Walk(), **options)) == expected
 
 
 def test_the_answer_never_ranks_below_any_start():

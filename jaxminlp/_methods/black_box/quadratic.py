@@ -4,22 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxminlp._model.arrays import Array
+
 PENALTY = 1e4  # per unit of violation, where gradients and rows have unit length
 _ITERATIONS = 40
 
 
 class Steps(NamedTuple):
-    step: np.ndarray  # (k, n)
-    multipliers: np.ndarray  # (k, m)
+    step: Array  # (k, n)
+    multipliers: Array  # (k, m)
 
 
 def elastic_steps(
-    hessian: np.ndarray,
-    gradient: np.ndarray,
-    jacobian: np.ndarray,
-    sides: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
+    hessian: Array,
+    gradient: Array,
+    jacobian: Array,
+    sides: Array,
+    lower: Array,
+    upper: Array,
     accuracy: float = 1e-13,
 ) -> Steps:
     """Minimise ``g d + d H d / 2 + PENALTY * sum(max(0, sides + J d))`` over a finite box.
@@ -51,12 +53,8 @@ def elastic_steps(
         stationarity = gradient + step @ hessian + dual[0] @ matrix
         residual = offset + step @ matrix.T + primal[0] - primal[1]
         try:
-            newton = _Newton(hessian, matrix, primal, dual, stationarity, residual)
-            _, to_primal, to_dual, length = newton.direction(-primal * dual)
-            reached = ((primal + length * to_primal) * (dual + length * to_dual)).mean(axis=(0, 2))
-            centre = (reached[:, None] / gap) ** 3 * gap
-            to_step, to_primal, to_dual, length = newton.direction(
-                centre - primal * dual - to_primal * to_dual
+            to_step, to_primal, to_dual, length = _predictor_corrector(
+                hessian, matrix, primal, dual, stationarity, residual
             )
         except np.linalg.LinAlgError:  # rounding has the last word, so close to the solution
             break
@@ -68,30 +66,25 @@ def elastic_steps(
     return Steps(np.clip(step, lower, upper), dual[0, :, :m])
 
 
-class _Newton:
-    """One iteration's linear system, condensed to the step."""
+def _predictor_corrector(
+    hessian: Array, matrix: Array, primal: Array, dual: Array, stationarity: Array, residual: Array
+) -> tuple[Array, ...]:
+    """The moves of the step, the primal and the dual, and how far they may be taken."""
+    weight, products = 1 / ((primal / dual).sum(axis=0) + 1e-14), primal * dual
+    system = hessian + (matrix.T * weight[:, None]) @ matrix  # condensed to the step
 
-    def __init__(
-        self,
-        hessian: np.ndarray,
-        matrix: np.ndarray,
-        primal: np.ndarray,
-        dual: np.ndarray,
-        stationarity: np.ndarray,
-        residual: np.ndarray,
-    ) -> None:
-        self._parts = matrix, primal, dual, stationarity, residual
-        self._weight = 1 / ((primal / dual).sum(axis=0) + 1e-14)
-        self._system = hessian + (matrix.T * self._weight[:, None]) @ matrix
-
-    def direction(self, wanted: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The move that changes ``primal * dual`` by ``wanted``, and how far it may be taken."""
-        matrix, primal, dual, stationarity, residual = self._parts
+    def direction(wanted: Array) -> tuple[Array, ...]:
         shifted = residual + wanted[0] / dual[0] - wanted[1] / dual[1]
-        right = -stationarity - (self._weight * shifted) @ matrix
-        to_step = np.linalg.solve(self._system, right[..., None])[..., 0]
-        change = self._weight * (shifted + to_step @ matrix.T)
-        to_dual = np.stack([change, -change])
+        right = -stationarity - (weight * shifted) @ matrix
+        to_step = np.linalg.solve(system, right[..., None])[..., 0]
+        change = weight * (shifted + to_step @ matrix.T)
+        to_dual = np.array([change, -change])
         to_primal = (wanted - primal * to_dual) / dual
         shrink = np.maximum(-to_primal / primal, -to_dual / dual).max(axis=(0, 2))
         return to_step, to_primal, to_dual, 1 / np.maximum(shrink, 1)[:, None]
+
+    _, to_primal, to_dual, length = direction(-products)
+    reached = ((primal + length * to_primal) * (dual + length * to_dual)).mean(axis=(0, 2))
+    gap = products.mean(axis=(0, 2))
+    centre = ((reached / gap) ** 3 * gap)[:, None]
+    return direction(centre - products - to_primal * to_dual)

@@ -8,14 +8,14 @@ from jaxminlp._methods.black_box import tuning
 from jaxminlp._methods.black_box.cache import EvaluationCache, key_of
 from jaxminlp._methods.black_box.space import Space
 from jaxminlp._methods.black_box.strategy import Strategy
-from jaxminlp._methods.search import Allowance, Progress, Setting
+from jaxminlp._methods.search import Allowance, Progress, Search, Setting
 from jaxminlp._model.ranking import Score, order
 
 _COUNTS = ("spent", "stalls", "optima")
 
 
-class BlackBoxSearch:
-    """Implements `Search` for a model with black boxes. A chunk is one batch of evaluations.
+class BlackBoxSearch(Search):
+    """A chunk is one batch of evaluations.
 
     The cache is the whole state: a restored search walks its path again, and calls nothing.
     """
@@ -57,9 +57,6 @@ class BlackBoxSearch:
     @property
     def _is_exhausted(self) -> bool:
         return len(self._cache.known) >= self._space.point_count
-
-    def adopt(self, points: np.ndarray) -> None:
-        raise NotImplementedError("A black box is searched on the host, which is one island.")
 
     def unreported_optima(self) -> Sequence[np.ndarray]:
         """With nothing continuous, every point is a solution of its own."""
