@@ -20,7 +20,8 @@ def main() -> None:
         parser.error(f"--seeds is {arguments.seeds}. Give 1 or more.")
     arguments.output.mkdir(parents=True, exist_ok=True)
     for paper in arguments.papers or PAPERS:
-        report = importlib.import_module(f"bench.papers.{paper}").report(arguments.seeds)
+        tables = importlib.import_module(f"bench.papers.{paper}").report(arguments.seeds)
+        report = "\n".join(f"## {title}\n\n{table}\n" for title, table in tables.items())
         (arguments.output / f"{paper}.md").write_text(report, encoding="utf-8")
         print(report, flush=True)
 

@@ -1,14 +1,12 @@
 """Measure large populations on one core: ``python -m bench.throughput rates|memory|rugged``."""
 
 import argparse
-from pathlib import Path
 
-from bench.papers.table import markdown
+from bench.tables import Table
 from bench.throughput import memory, rates, rugged
 from bench.throughput.models import MODELS
 from bench.throughput.timing import pin_to_one_core
 
-RESULTS = Path(__file__).parents[1] / "results" / "throughput"
 TABLES = {"rates": rates, "memory": memory, "rugged": rugged}
 
 
@@ -25,14 +23,9 @@ def main() -> None:
         parser.error("--sizes must be multiples of 256, the size of the baseline's islands.")
     pin_to_one_core()
     inputs = {rates: (arguments.models, sizes), memory: (sizes,), rugged: (sizes, arguments.seeds)}
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    rows = []
-    print(markdown(table.HEADER, rows), flush=True)
+    saved = Table(f"throughput-{arguments.table}", *table.HEADER)
     for row in table.rows(*inputs[table]):
-        rows.append(row)
-        text = markdown(table.HEADER, rows)
-        (RESULTS / f"{arguments.table}.md").write_text(text + "\n", encoding="utf-8")
-        print(text.splitlines()[-1], flush=True)
+        saved.row(*row)
 
 
 if __name__ == "__main__":

@@ -44,10 +44,9 @@ def subspace(model: Model, members: int, parents: int = 10, samples: int = 8) ->
     yield members
     while True:
         chosen = (lanes // 64 * 256)[:, None] + rng.integers(256, size=(len(lanes), parents))
-        offsets = 2 * rng.random((len(lanes), samples, parents))
-        offsets -= offsets.mean(axis=2, keepdims=True)
-        excess = np.maximum(offsets / (1.5 - 1 / parents), -offsets / (0.5 + 1 / parents))
-        weights = 1 / parents + offsets / np.maximum(excess.max(axis=2, keepdims=True), 1)
+        # One attempt at the paper's weights, which is the cheapest; too large a one is let pass.
+        weights = rng.standard_exponential((len(lanes), samples, parents))
+        weights = weights * ((1 + parents / 2) / weights.sum(axis=2, keepdims=True)) - 0.5
         drawn = np.clip(weights @ z[chosen], -BOUND, BOUND)
         x = drawn.reshape(-1, model.size).T.copy()
         x[: model.integers] = np.round(x[: model.integers])

@@ -73,6 +73,13 @@ def in_box(flat: Flat, unit: Array) -> Array:
     return (lower - half)[None] + unit * (upper - lower + 2 * half)[None]
 
 
+def magnitude(x: Array, lower: Array, upper: Array) -> Array:
+    """What each variable's accuracy is relative to. Without bounds, only x shows its unit."""
+    floor = np.finfo(x.dtype).eps ** 0.5
+    bounded = jnp.isfinite(upper - lower)
+    return jnp.where(bounded, typical_change(x, lower, upper), jnp.maximum(abs(x), floor))
+
+
 def project(flat: Flat, points: Array) -> Array:
     """`Flat.project` for (n, ...) points."""
     return jax.vmap(flat.project, 1, 1)(points.reshape(flat.size, -1)).reshape(points.shape)

@@ -15,6 +15,11 @@ from jaxminlp._model.flat import Flat
 
 # The input of a chunk, its loop's state, the next generation and the output are alive at once.
 _STATE_COPIES = 4
+# For a CPU, then an accelerator. From 4096 elements on, XLA hands a CPU's reduction to a library,
+# which was 5 to 13 times slower on rows of 20; and rows 1024 apart compete for lines of the cache.
+_MOST_ELEMENTS = 4095, 2**25
+_MOST_POINTS = 1000, 2**20
+_FEWEST_POINTS = 30  # or a large model would not fill the vector registers
 
 
 def by_device(cpu: int, accelerator: int) -> int:
@@ -22,16 +27,11 @@ def by_device(cpu: int, accelerator: int) -> int:
 
 
 def batch_points(flat: Flat) -> int:
-    """How many points one call of the model should take.
-
-    On a CPU every value should fit in the first cache and have under 4096 elements: from there on
-    XLA hands a reduction to a library, which was 5 to 13 times slower on rows of 20.
-    """
+    """How many points one call of the model should take, so that its values stay in the cache."""
     jaxpr = flat.trace.part((0, 1))[0]
     shapes = [getattr(var.aval, "shape", ()) for eqn in jaxpr.eqns for var in eqn.outvars]
-    fitting = by_device(4095, 2**25) // max(flat.size, *map(math.prod, shapes), 1)
-    # Not 1024: rows a power of two apart compete for the same lines of the cache.
-    return max(30, min(fitting, by_device(1000, 2**20)))
+    fitting = by_device(*_MOST_ELEMENTS) // max(flat.size, *map(math.prod, shapes), 1)
+    return max(_FEWEST_POINTS, min(fitting, by_device(*_MOST_POINTS)))
 
 
 def stored(array: Array) -> Array:

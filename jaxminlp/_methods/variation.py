@@ -13,6 +13,8 @@ import numpy as np
 from jaxminlp._methods import draws
 from jaxminlp._model.arrays import Array, is_traced
 
+_ATTEMPTS = 3  # with 10 parents one fails 26% of the time, and so all three under 2%
+
 
 def rank_radius(ranks: Array, families: int, span: Array, discrete: Array) -> Array:
     """Half the width of each family's box: eqs. 4 and 5 of Shahriari et al. (2016).
@@ -62,24 +64,30 @@ def subspace_weights(
 ) -> Array:
     """Guo's coefficients: along the first axis they sum to 1, and each lies in [-0.5, 1.5].
 
-    Rejection has no bound on its time. So uniform draws are centred on equal weights, and drawn
-    in towards them just as far as the limits need.
+    They are uniform over that set. Exponential draws, normalised, are uniform over the simplex
+    that meets the sum and the lower limit, so only the upper one is left to rejection. That has no
+    bound on its time, so the last of a few attempts is drawn in towards equal weights if it fails.
 
-    Args:
-        key: a random key.
-        shape: (m, ...), for m parents.
-        dtype: a float type.
-        used: how many of the parents get a weight, at least 2; it broadcasts to ``shape[1:]``.
+    ``shape`` is (m, ...) for m parents. Only the first ``used`` of them, at least 2, get a weight;
+    that broadcasts to ``shape[1:]``.
     """
     used = jnp.broadcast_to(shape[0] if used is None else used, shape[1:]).astype(dtype)
     counts = jnp.expand_dims(np.arange(shape[0], dtype=dtype), range(1, len(shape))) < used[None]
-    drawn = jnp.where(counts, 2 * draws.uniform(key, shape, dtype), 0)
-    # Over so short an axis, reductions make one vectorised loop only when they are written out.
-    mean, equal = sum(drawn) / used, 1 / used
-    most = functools.reduce(jnp.maximum, drawn)
-    least = functools.reduce(jnp.minimum, jnp.where(counts, drawn, 2))
-    excess = jnp.maximum((most - mean) / (1.5 - equal), (mean - least) / (0.5 + equal))
-    return jnp.where(counts, equal[None] + (drawn - mean[None]) / jnp.maximum(excess, 1)[None], 0)
+
+    def attempt(number: int) -> tuple[Array, Array]:
+        drawn = -jnp.log(draws.uniform(draws.derive(key, number), shape, dtype)) * counts
+        # Over so short an axis, reductions make one vectorised loop only when they are written out.
+        factor = (1 + used / 2) / sum(drawn)
+        return drawn * factor[None] - 0.5, functools.reduce(jnp.maximum, drawn) * factor - 0.5
+
+    weights, most = attempt(0)
+    for number in range(1, _ATTEMPTS):
+        again, its_most = attempt(number)
+        weights = jnp.where(most[None] > 1.5, again, weights)
+        most = jnp.where(most > 1.5, its_most, most)
+    equal = 1 / used
+    share = (1.5 - equal) / (jnp.maximum(most, 1.5) - equal)
+    return jnp.where(counts, equal[None] + (weights - equal[None]) * share[None], 0)
 
 
 def recombine(

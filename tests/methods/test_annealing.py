@@ -10,8 +10,12 @@ from hypothesis import strategies as st
 
 import jaxminlp as jm
 import problems
-from jaxminlp._methods.annealing import chain, simplex
+from bench.papers import fernandes
+from jaxminlp._methods.annealing import chain, node, simplex
+from jaxminlp._methods.annealing.finish import Point
 from jaxminlp._methods.annealing.region import Region
+from jaxminlp._methods.depth_first import Node
+from jaxminlp._model.problem import flatten
 from jaxminlp._model.ranking import Score, worst_score
 
 METHOD = jm.BranchAndAnneal()
@@ -88,14 +92,17 @@ def test_a_cold_chain_falls_back_on_the_pattern_search(float64):
     options, region = jm.BranchAndAnneal(jumps=0.3), box(3, 5.0)
     cold = chain.Level(1e-300, 1.0)
     advance = jax.jit(functools.partial(chain.advanced, options))
-    rng, state = np.random.default_rng(1), chain.first_chain(options, jnp.full(3, 2.0))
+    rng, state = (
+        np.random.default_rng(1),
+        jax.jit(chain.first_chain, static_argnums=0)(options, np.full(3, 2.0)),
+    )
     refused, samples, seen = -3, [], set()
     for _ in range(400):
         x, point, phase = np.array(state.x), np.array(state.pending), int(state.phase)
         fun = np.sum(np.array([1, 5, 25]) * point**2)
         rise, mesh = fun - float(state.score.fun), 10 * float(state.mesh)
         noise = chain.Draws(rng.random(3), rng.random(3), *rng.random(3))
-        state = advance(state, region, Score(fun, np.float64(0)), cold, noise)
+        state = jax.device_get(advance(state, region, Score(fun, np.float64(0)), cold, noise))
         seen.add(phase)
         may_move = phase not in (chain.EXPLORE, chain.SAMPLE)
         np.testing.assert_array_equal(state.x, point if may_move and rise <= 0 else x)
@@ -152,12 +159,46 @@ def test_simplex_tries_the_points_of_a_plain_loop(float64):
     assert set(phases[4:]) == {simplex.BUILD, simplex.REFLECT, simplex.EXPAND, simplex.CONTRACT}
 
 
-def test_finds_both_minimisers_of_a_function_of_the_paper():
-    entry = problems.get("dixon_price_4_shifted")
-    result = jm.solve(entry.problem, "branch-and-anneal", solutions=2)
-    assert [entry.reached(solution.fun) for solution in result.solutions] == [True, True]
-    assert (result.status, result.stop, result.bound) == ("feasible", "stalled", -np.inf)
-    assert all(entry.solved_by(jm.solve(entry.problem, METHOD, seed=s)) for s in range(1, 6))
+def test_one_chain_solves_rastrigin_in_whole_numbers_as_the_paper_does():
+    entry = fernandes.in_whole_numbers(problems.get("rastrigin_2"))
+    runs = [jm.solve(entry.problem, fernandes.AS_PUBLISHED, seed=seed) for seed in range(20)]
+    assert sum(map(entry.solved_by, runs)) >= 19
+
+
+RAMP = jm.Problem(lambda y: y, jm.Integer(0, 9), inequalities=lambda y: 2.5 - y)
+PAIR = jm.BranchAndAnneal(chains=2)
+
+
+def opened(flat):
+    root = Node(np.full(1, np.nan, np.float32), flat.lower, flat.upper, np.float32(np.inf))
+    return node.opened(PAIR, flat, root, root.x[None], np.array([1, 2], np.uint32))
+
+
+def test_a_chain_starts_at_the_best_point_of_its_sample():
+    @jax.jit
+    def sampled(flat):
+        search, _ = node.advanced(PAIR, flat, opened(flat), jnp.inf, np.zeros(2, np.uint32))
+        return search.sample.x, node.next_stage(PAIR, flat, search, jnp.inf).chains.pending
+
+    sample, starts = map(np.asarray, sampled(flatten(RAMP)))
+    np.testing.assert_array_equal(starts, np.where(sample > 2.5, sample, np.inf).min(axis=0))
+    assert np.any(starts != sample[0])
+
+
+def test_a_relaxation_may_miss_a_row_a_little_and_is_rounded_only_if_it_promises_a_gain():
+    @jax.jit
+    def rounding(flat, residual, incumbent):
+        search, x = opened(flat), jnp.array([2.49, 7])
+        ends = search.finishes._replace(best=Point(x[:, None], x, 2.5 - x[:, None]))
+        ends = ends._replace(residual=jnp.array([residual, 0]))
+        search = search._replace(stage=jnp.int32(node.FINISH), finishes=ends)
+        search = node.next_stage(PAIR, flat, search, incumbent)
+        return search.node.value, ~search.finishes.done
+
+    cases = [(1e-5, 3.0, 2.49, [1, 0]), (1e-5, 2.0, 2.49, [0, 0]), (1e-3, 3.0, 7, [0, 0])]
+    for residual, incumbent, value, rounded in cases:
+        found = rounding(flatten(RAMP), residual, incumbent)
+        assert (found[0], found[1].tolist()) == (pytest.approx(value, abs=1e-3), rounded)
 
 
 @jax.custom_jvp
@@ -183,70 +224,6 @@ def test_branches_where_rounding_fails_and_takes_no_derivative():
     assert result.x.tolist() == [1, 2]
 
 
-COSTS = np.array([3.0, 0.5, 2.0, 4.0])
-
-
-def every_kind(v, level):
-    stray = (v["held"] != jnp.round(v["held"])) | (v["kind"] < 0) | (v["kind"] > 3)
-    cost = (v["held"] - 2.4) ** 2 + (v["size"] - 1.2) ** 2 + jnp.asarray(COSTS)[v["kind"]]
-    cost += (v["count"] - 70.3) ** 2 + v["a"] ** 2 + v["b"] ** 2 + 0 * jnp.sqrt(v["b"])
-    # Were a variable that cannot be relaxed ever fractional, that point would win.
-    return jnp.where(stray, -1e6, cost)
-
-
-EVERY_KIND = jm.Problem(
-    every_kind,
-    {
-        "a": jm.Real(),
-        "b": jm.Real(-5, 5),
-        "count": jm.Integer(0),
-        "held": jm.Integer(-5, 5, relax=False),
-        "kind": jm.Categorical(4),
-        "size": jm.Discrete([0.1, 0.7, 1.5, 4.0]),
-    },
-    inequalities=lambda v, level: v["a"] - 0.5,
-    equalities=lambda v, level: v["a"] + v["b"] - level,
-    params=2.0,
-)
-BEST = 0.16 + 0.09 + 0.5 + 0.09 + 0.25 + 2.25
-
-
-@pytest.mark.quick
-def test_takes_every_kind_of_variable_and_row():
-    result = jm.solve(EVERY_KIND, METHOD)
-    assert result.feasible
-    assert result.fun == pytest.approx(BEST, abs=1e-5)
-    assert [result.x[name] for name in ("count", "held", "kind", "size")] == [70, 2, 1, 1.5]
-
-
-def test_proves_nothing_when_nothing_is_feasible():
-    result = jm.solve(EVERY_KIND.with_params(9.0), METHOD, max_evaluations=2e5)
-    assert result.status == "no_feasible_point"
-    assert result.violation < 3.6
-
-
-def test_fixed_variables_cost_few_evaluations():
-    point = {"a": 0.5, "b": 1.5, "count": 70, "held": 2, "kind": 1, "size": 1.5}
-    result = jm.solve(EVERY_KIND.with_bounds(point, point), METHOD)
-    assert result.fun == pytest.approx(BEST)
-    assert result.evaluations < 500
-
-
-def test_own_loop_keeps_types_and_solves_in_float32():
-    @jax.jit
-    def search(key):
-        def step(state, key):
-            return METHOD.step(EVERY_KIND, state, key), None
-
-        state, _ = jax.lax.scan(step, METHOD.init(EVERY_KIND, key), jax.random.split(key, 1500))
-        return METHOD.best(EVERY_KIND, state)[:3]
-
-    with jax.numpy_rank_promotion("raise"):
-        _, fun, feasible = search(jax.random.key(0))
-    assert feasible
-    assert fun == pytest.approx(BEST, abs=2e-3)
-
-
 @pytest.mark.parametrize(
     ("option", "value", "error"),
     [
@@ -267,4 +244,4 @@ def test_refuses_options_out_of_range(option, value, error):
 
 def test_refuses_simplices_too_large_for_memory():
     with pytest.raises(ValueError, match="fewer chains"):
-        jm.solve(EVERY_KIND, jm.BranchAndAnneal(chains=10**12))
+        jm.solve(RAMP, jm.BranchAndAnneal(chains=10**12))

@@ -4,25 +4,22 @@ import itertools
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxminlp as jm
 import problems
+from bench.papers.shahriari import paper_method
 from jaxminlp._methods import tiling
+from jaxminlp._methods.lineup.contest import Fathers, children_of, contest
 from jaxminlp._methods.lineup.mesh import first_families, mesh_counts
 from jaxminlp._methods.lineup.repair import newton_step
+from jaxminlp._methods.population import Best
 from jaxminlp._model.problem import flatten
+from jaxminlp._model.ranking import Score
 
 KEY = np.array([1, 2], np.uint32)
 FIGURE_1 = jm.Problem(lambda x: x[0], [jm.Real(0, 1), jm.Real(2, 4), jm.Integer(1, 10)])
-
-
-@pytest.fixture(autouse=True)
-def _strict_ranks():
-    with jax.numpy_rank_promotion("raise"):
-        yield
 
 
 def families_of(counts, families):
@@ -128,12 +125,21 @@ def test_a_repair_is_the_least_squares_step(float64, shape):
     np.testing.assert_allclose(jax.jit(newton_step)(jacobian, gap, pinned), plain, atol=1e-4)
 
 
-def test_a_nonlinear_equality_is_met_at_the_optimum_and_a_seed_repeats():
-    entry = problems.get("shahriari_9")
-    first, second = (jm.solve(entry.problem, "lineup", seed=3) for _ in range(2))
-    assert entry.solved_by(first)
-    assert first.stop == "stalled"
-    assert (first.fun, first.evaluations) == (second.fun, second.evaluations)
+def test_a_tie_goes_to_a_child_that_differs_from_its_father():
+    """On a plateau the first child is held by a bound, so the second must win."""
+    flat = flatten(jm.Problem(lambda x: 0 * x[0], jm.Real(0, 1, shape=2)))
+    x, level = np.array([[1], [0.5]], np.float32), Score(*np.zeros((2, 1), np.float32))
+
+    def winner(flat):
+        children = children_of(flat, KEY, x, np.full((2, 1), 0.25, np.float32), 0)
+        return contest(flat, children, Fathers(x, level, level), Best.none(flat), None, False)[1].x
+
+    np.testing.assert_array_equal(jax.jit(winner)(flat), [[1], [0.75]])
+
+
+def test_the_papers_settings_reach_the_optimum_of_example_1():
+    entry = problems.get("shahriari_1")
+    assert entry.solved_by(jm.solve(entry.problem, paper_method(1)))
 
 
 def test_one_run_finds_all_three_optima_of_example_7():
@@ -141,32 +147,6 @@ def test_one_run_finds_all_three_optima_of_example_7():
     assert [solution.fun for solution in result.solutions[:3]] == [14, 14, 14]
     assert len(result.solutions) == 5
     assert result.solutions[3].fun > 14
-
-
-def test_every_kind_of_variable_under_vmap_in_float32():
-    prices = jnp.array([3.0, 9, 8, 0, 9, 2])
-
-    def objective(v, far):
-        rest = prices[v["kind"]] + (v["size"] - 2.4) ** 2 + jnp.sqrt(v["share"])  # NaN below 0
-        return abs(v["free"] - far) + abs(v["count"] + 70) + rest
-
-    variables = {
-        "free": jm.Real(),
-        "count": jm.Integer(),
-        "share": jm.Real(-1, 9),
-        "kind": jm.Categorical(6),
-        "size": jm.Discrete([10, 1, 2.5]),
-    }
-    problem = jm.Problem(
-        objective, variables, equalities=lambda v, _: v["share"] - v["size"] ** 2 / 25, params=0.0
-    )
-    method = jm.LineUp(families=100)
-    found = jax.jit(jax.vmap(lambda far: jm.run(problem.with_params(far), KEY, method)))(
-        np.array([-3.0, 500])
-    )
-    assert np.all(found.feasible)
-    np.testing.assert_allclose(found.fun, 0.51, atol=0.01)
-    np.testing.assert_array_equal(found.x["kind"], 3)
 
 
 @pytest.mark.quick

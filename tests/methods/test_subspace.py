@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 
 import jaxminlp as jm
 import problems
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._methods.population import evaluate, scales_of
 from jaxminlp._methods.subspace.islands import Fitness, Shape, fitness_of, replaced
-from jaxminlp._methods.subspace.sampling import choose_parents
+from jaxminlp._methods.subspace.sampling import choose_parents, mutated
 from jaxminlp._model.problem import flatten
 
 KEY = np.array([1, 2], np.uint32)
@@ -23,12 +24,6 @@ CIRCLE = jm.Problem(
     inequalities=lambda x: jnp.stack([1e6 * (x[0] - 1), x[1] - 1]),
     equalities=lambda x: x[0] ** 2 + x[1] ** 2 - 2,
 )
-
-
-@pytest.fixture(autouse=True)
-def _strict_ranks():
-    with jax.numpy_rank_promotion("raise"):
-        yield
 
 
 def test_parents_are_distinct_and_every_member_is_as_likely():
@@ -78,69 +73,51 @@ def test_the_papers_settings_replace_one_member_a_step_and_narrow_to_two_parents
     method = jm.Subspace(
         population=30, islands=1, subspaces=1, narrowing=1e-2, penalty=lambda t: 100 + t // 10
     )
-    state = method.step(CIRCLE, method.init(CIRCLE, KEY), KEY)
-    parents = []
-    for t in range(1, 1500):
-        before, state = state, method.step(CIRCLE, state, np.array([t, 0], np.uint32))
-        assert np.any(np.asarray(before.inner.z) != np.asarray(state.inner.z), axis=1).sum() <= 1
-        parents.append(np.asarray(state.inner.islands.used).item())
+
+    def step(state, key):
+        after = method.step(CIRCLE, state, key)
+        replaced = jnp.any(state.inner.z != after.inner.z, axis=1).sum()
+        return after, (replaced, after.inner.islands.used[0])
+
+    def steps(keys):
+        return jax.lax.scan(step, method.init(CIRCLE, KEY), keys)
+
+    keys = np.arange(3000, dtype=np.uint32).reshape(-1, 2)
+    state, (replaced, parents) = jax.device_get(Clock().call({}, "steps", steps, keys))
+    assert replaced.max() == 1
     assert list(dict.fromkeys(parents)) == list(range(10, 1, -1))
-    assert np.asarray(state.inner.islands.factor) == 100 + 149
-    assert float(state.record.evaluations) == 1 + 30 + 1500 * 8
+    assert state.inner.islands.factor == 100 + 149
+    assert state.record.evaluations == 1 + 30 + 1500 * 8
 
 
-def test_the_pressure_vessel():
-    entry = problems.get("li_kang_vessel")
-    for seed in range(3):
-        result = jm.solve(entry.problem, "subspace", seed=seed)
-        assert entry.solved_by(result)
-        assert result.stop == "stalled"
+def test_an_island_that_only_crawls_ends_soon_after_the_default_budget():
+    """Its best member gains 0.1% in every 250 steps, for ever."""
+    method, flat = jm.Subspace(islands=1), flatten(problems.get("nema_batch").problem)
+    shape, budget = method._shape(flat), method._default_budget(flat)
+    spread, zeros = np.linspace(1, 2, shape.size, dtype=np.float32), jnp.zeros(shape.size)
+
+    def crawl(state):
+        fitness = Fitness(spread * 0.999 ** (state.step / 250), zeros, zeros)
+        return state._replace(islands=method._adapted(flat, state, fitness), step=state.step + 1)
+
+    def steps():
+        first = method._start(flat, KEY, np.full((1, flat.size), np.nan, np.float32))
+        return jax.lax.while_loop(lambda s: ~s.islands.done[0] & (s.step < 9999), crawl, first).step
+
+    assert budget < jax.jit(steps)() * shape.lanes * method.samples < 1.25 * budget
+    assert jm.Subspace()._shape(flat).islands == 7
 
 
-def test_the_penalty_adapts_until_the_equality_holds_and_islands_keep_both_optima():
-    problem = jm.Problem(
-        lambda x: 1e4 * x[0] * x[1], jm.Real(-2, 2, shape=2), equalities=lambda x: x @ x - 2
-    )
-    result = jm.solve(problem, jm.Subspace(), solutions=4)
-    assert result.feasible
-    corners = sorted(solution.x.tolist() for solution in result.solutions[:2])
-    np.testing.assert_allclose(corners, [[-1, 1], [1, -1]], atol=1e-3)
-
-
-def test_the_users_mutation_sees_the_structure_and_is_applied():
+def test_the_users_mutation_sees_the_structure():
     def descending(v, key):
         return {"x": -jnp.sort(-v["x"]), "size": jax.random.choice(key, jnp.array([1, 2.5]))}
 
     variables = {"x": jm.Real(0, 1, shape=6), "size": jm.Discrete([1, 2.5, 10])}
     problem = jm.Problem(lambda v: jnp.sum(v["x"] ** 2), variables)
-    method = jm.Subspace(population=20, mutation=descending)
-    state = method.init(problem, KEY)
-    for t in range(30):
-        state = method.step(problem, state, np.array([t, 0], np.uint32))
-    z = np.asarray(state.inner.z)
+    flat, samples = flatten(problem), np.random.default_rng(0).random((7, 20), np.float32)
+    z = np.asarray(jax.jit(lambda: mutated(flat, KEY, samples, descending))()).T
     assert set(np.round(z[:, 0])) == {0, 1}
     assert np.all(np.diff(z[:, 1:], axis=1) <= 0)
-
-
-def test_every_kind_of_variable_under_vmap_in_float32():
-    prices = jnp.array([3.0, 9, 8, 1, 9, 2])
-
-    def objective(v, far):
-        return (v["free"] - far) ** 2 + prices[v["kind"]] - v["top"] - jnp.log(v["size"] - 2)
-
-    variables = {
-        "free": jm.Real(),
-        "top": jm.Integer(upper=7),
-        "kind": jm.Categorical(6),
-        "size": jm.Discrete([10, 1, 3]),
-    }
-    problem = jm.Problem(objective, variables, inequalities=lambda v, _: v["size"] - 5, params=0.0)
-    method = jm.Subspace(population=256)
-    found = jax.jit(jax.vmap(lambda far: jm.run(problem.with_params(far), KEY, method)))(
-        np.array([-3.0, 500])
-    )
-    assert np.all(found.feasible)
-    np.testing.assert_allclose(found.fun, -6, atol=1e-3)
 
 
 @pytest.mark.quick

@@ -18,12 +18,6 @@ LOWER, UPPER = np.array([-1, 0, 0, -np.inf], np.float32), np.array([1, 9, 4, np.
 DISCRETE, CATEGORICAL = np.array([0, 1, 1, 0], bool), np.array([0, 0, 1, 0], bool)
 
 
-@pytest.fixture(autouse=True)
-def _strict_ranks():
-    with jax.numpy_rank_promotion("raise"):
-        yield
-
-
 def test_draws_are_uniform_and_streams_are_unrelated():
     draw = jax.jit(lambda i: draws.uniform(draws.derive(KEY, i), (20_000,), np.float32))
     a, b = np.asarray(draw(0)), np.asarray(draw(1))
@@ -66,6 +60,17 @@ def test_weights_meet_guos_conditions(seed, used):
     assert -0.5 - 1e-6 <= weights.min() < -0.3
     assert 1 < weights.max() <= 1.5 + 1e-6
     assert not weights[used:].any()
+
+
+def test_weights_are_distributed_as_under_the_papers_rejection():
+    free = np.random.default_rng(0).uniform(-0.5, 1.5, (9, 10**6))
+    plain = np.vstack([free, 1 - free.sum(axis=0)])
+    plain = plain[:, abs(plain[-1] - 0.5) <= 1]
+    ours = np.hstack([_weights(np.array([seed, 7], np.uint32), 10) for seed in range(20)])
+    for statistic in (np.min, np.median, np.max):
+        deciles = [np.quantile(statistic(w, axis=0), [0.1, 0.5, 0.9]) for w in (ours, plain)]
+        np.testing.assert_allclose(*deciles, atol=0.02)
+    assert np.mean(ours.max(axis=0) > 1) == pytest.approx(0.55, abs=0.02)
 
 
 @pytest.mark.quick

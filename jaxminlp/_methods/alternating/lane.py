@@ -66,9 +66,9 @@ def new_start(flat: Flat, options: Options, is_first: Array, given: Array, unit:
 def launch(flat: Flat, options: Options, start: Start, scales: solvers.Scales) -> solvers.Solver:
     """A solver for the present node."""
     unit_a, node = start.in_unit_a(flat), start.unit.node
-    multipliers = jnp.where(start.feasible, start.weights.multipliers, 0)
+    multipliers = jnp.where(start.feasible & options.warm_start, start.weights.multipliers, 0)
     afresh = Weights(multipliers, scales.penalties(options._rules(flat)))
-    weights = select(unit_a | start.feasible, afresh, start.weights)
+    weights = select(unit_a | start.feasible | (not options.warm_start), afresh, start.weights)
     x, lower, upper = map(flat.layout.to_natural, (node.x, node.lower, node.upper))
     updates = jnp.where(unit_a, options.max_updates, start.node_updates).astype(jnp.int32)
     gives_up, cutoff = unit_a & options.scaled, start.unit.value
@@ -110,11 +110,13 @@ def _next_cycle(flat: Flat, options: Options, start: Start, lane: Lane) -> Start
     """Count a cycle, and apply the stopping rule of eq. 13."""
     x, score, cycle = start.unit.best, lane.best.score, start.cycle + 1
     natural = flat.layout.to_natural(x)
-    distance = jnp.linalg.norm(natural - flat.layout.to_natural(start.previous.x))
-    rounding = 64 * jnp.finfo(flat.dtype).eps * jnp.linalg.norm(natural)
+    step = abs(natural - flat.layout.to_natural(start.previous.x))
+    beyond_rounding = step > tuning.ROUNDING * jnp.finfo(flat.dtype).eps * abs(natural)
+    # In its own units, a variable with a narrow range would seem never to move.
+    distance = jnp.linalg.norm(step * beyond_rounding / jnp.minimum(lane.scales.x, 1))
     # A relaxation may round back to the start, whose continuous variables are not yet solved for.
     comparable = (cycle > 1) | (options.partition is not None)
-    still = comparable & (distance <= jnp.maximum(options.step_tolerance, rounding))
+    still = comparable & (distance <= options.step_tolerance)
     excess = jnp.where(score.feasible, 0, tuning.LESS_VIOLATION * score.excess)
     idle = jnp.where(better(score._replace(excess=excess), start.previous.score), 0, start.idle + 1)
     ended = still | (cycle >= options.max_cycles) | (idle >= (options.patience or jnp.inf))

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from jaxminlp._methods.alternating.partition import checked_partition
 from jaxminlp._methods.fields import Checked, count, number, option
 from jaxminlp._model.flat import Flat
@@ -17,6 +15,10 @@ STEP_TRIALS = 32  # evaluations of a lane in one step, which bounds how far a li
 REDRAWS = 16  # for each start, of points at which the model is undefined
 MOST_RELAXED = 1.5  # a start's random shares are drawn up to this, so a third are the whole
 LESS_VIOLATION = 1.01  # an infeasible cycle gains only if it divides the violation by this
+ROUNDING = 64  # a cycle that moves a variable by so many rounding errors has not moved it
+EPSILON = {"float64": 1e-7, "float32": 1e-4}  # about as fine as a gradient test can be there
+TRIALS, TRIALS_PER_VARIABLE = 50, 10  # of a minimisation; the Hessian takes some n steps to learn
+NODES, NODES_PER_VARIABLE = 50, 4  # of a tree: a few dives, since the next cycle searches again
 SLOTS = 64  # open nodes at most; a depth-first tree holds one a level
 FEW_VALUES = 16  # an unrelaxable variable with more of them moves by powers of two,
 UNBOUNDED_SPAN = 2**10  # and up to this far if it has no bounds
@@ -40,6 +42,7 @@ class Options(Checked):
     shrink: float = number(0.8, 1e-6, 1, closed=True)
     scaled: bool = option(True, _flag)
     inexact: bool = option(True, _flag)
+    warm_start: bool = option(True, _flag)
     epsilon: float | None = number(None, below=0.5)
     step_tolerance: float = number(1e-4, closed=True)
     max_cycles: int = count(100)
@@ -54,7 +57,7 @@ class Options(Checked):
         require_formula(self.formula)
 
     def _rules(self, flat: Flat) -> Rules:
-        epsilon = self.epsilon or (1e-7 if flat.dtype == np.float64 else 1e-4)
+        epsilon = self.epsilon or EPSILON[flat.dtype.name]
         penalties = self.penalty, self.growth, self.shrink
-        iterations = self.max_iterations or 50 + 10 * flat.size
+        iterations = self.max_iterations or TRIALS + TRIALS_PER_VARIABLE * flat.size
         return Rules(self.formula, *penalties, epsilon, self.inexact, iterations)

@@ -51,7 +51,8 @@ def advance(
     """Take in the minimum of the present node and go to the next; also say if there is one."""
     leaf = jnp.all((unit.node.lower == unit.node.upper) | ~(unit.block & flat.discrete))
     best, least = select(leaf & (value < unit.value), (x, value), (unit.best, unit.value))
-    solved, most = unit.solved + 1, options.max_nodes or 50 + 4 * int(flat.discrete.sum())
+    solved = unit.solved + 1
+    most = options.max_nodes or tuning.NODES + tuning.NODES_PER_VARIABLE * int(flat.discrete.sum())
     # Where the model is undefined the node has no bound, and its point tells nothing.
     defined = value < jnp.inf
     node = unit.node._replace(x=x, value=jnp.where(defined, value, -jnp.inf))

@@ -98,7 +98,7 @@ def pruned_pattern(direction: Array, smooth: Array) -> Array:
 
     No unit vector is further than that from every axis, so one is always left.
     """
-    close = direction**2 * jnp.sum(smooth) >= 0.999
+    close = direction**2 * jnp.sum(smooth) >= 1 - tuning.COSINE_ROUNDING
     return jnp.where(smooth & close, jnp.sign(direction), 0)
 
 

@@ -14,9 +14,10 @@ from jaxminlp._methods.annealing import simplex as simplices
 from jaxminlp._methods.annealing import tuning
 from jaxminlp._methods.annealing.region import Region
 from jaxminlp._methods.annealing.simplex import Simplex
-from jaxminlp._methods.population import Scales
+from jaxminlp._methods.population import Scales, magnitude
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.ranking import Score
 from jaxminlp._nlp import augmented
 
 
@@ -38,6 +39,7 @@ class Finish(NamedTuple):
     multipliers: Array  # (m,) for the values divided by their slopes
     penalty: Array
     residual: Array  # of the rows, at the end of the last round
+    relaxed: Array  # some discrete variable may be fractional, so that an estimate will do
     done: Array
 
 
@@ -57,12 +59,13 @@ def first_finish(flat: Flat, x: Array, region: Region) -> Finish:
         multipliers=zeros,
         penalty=jnp.asarray(tuning.FIRST_PENALTY, x.dtype),
         residual=unknown,
+        relaxed=jnp.any(region.smooth & flat.discrete),
         done=jnp.asarray(False),
     )
 
 
-def advanced(flat: Flat, tolerance: float, finish: Finish, region: Region, tried: Point) -> Finish:
-    """The finish after it learns the values at its simplex's pending point."""
+def advanced(flat: Flat, finish: Finish, region: Region, tried: Point) -> tuple[Finish, Array]:
+    """The finish after it learns the values at its pending point, and whether its round ends."""
     measuring = finish.round == 0
     merit = _merit(flat, finish, tried)
     is_best = ~finish.done & ((finish.points == 0) | (~measuring & (merit < finish.merit)))
@@ -80,18 +83,18 @@ def advanced(flat: Flat, tolerance: float, finish: Finish, region: Region, tried
         points=finish.points + 1,
         slopes=jax.tree.map(steepest, finish.slopes, changes),
     )
-    reach = _in_widths(simplices.extent(finish.simplex, region, best.x), region, best.x)
     spent = finish.points >= tuning.ROUND_POINTS * (1 + jnp.sum(region.smooth))
-    ended = (finish.simplex.phase == simplices.REFLECT) & (
-        measuring | spent | (reach <= tuning.ROUND_SHRINK * finish.size)
-    )
-    return select(ended & ~finish.done, _next_round(flat, tolerance, finish, region, reach), finish)
+    shrunk = _extent(finish, region) <= tuning.ROUND_SHRINK * finish.size
+    between_moves = finish.simplex.phase == simplices.REFLECT
+    return finish, between_moves & (measuring | spent | shrunk) & ~finish.done
 
 
-def _next_round(
-    flat: Flat, tolerance: float, finish: Finish, region: Region, reach: Array
+def next_round(
+    flat: Flat, tolerance: float, finish: Finish, region: Region, cutoff: Array
 ) -> Finish:
+    """The start of the next round. A point that is still infeasible must promise the ``cutoff``."""
     (x, fun, rows), measured = finish.best, finish.round == 0
+    reach = _extent(finish, region)
     multipliers = _next_multipliers(flat, finish, rows)
     residual = jnp.max(abs(multipliers - finish.multipliers), initial=0) / finish.penalty
     travelled = _in_widths(abs(x - finish.origin), region, x)
@@ -101,12 +104,14 @@ def _next_round(
     )
     size = jnp.where(measured, tuning.FIRST_SIMPLEX, size)
     length = jnp.where(region.smooth, size * region.width(x), 0)
-    magnitude = jnp.maximum(abs(x), jnp.minimum(region.span, 1))
-    feasible = flat.judge(fun, rows).feasible
-    finest = jnp.maximum(jnp.where(feasible, tolerance, 0), 2 * jnp.finfo(x.dtype).eps)
+    feasible = score(flat, finish._replace(residual=residual)).feasible
+    eps = 2 * jnp.finfo(x.dtype).eps
+    accuracy = jnp.where(feasible, jnp.maximum(tolerance, finish.relaxed * tuning.RELAXED), eps)
+    finest = accuracy.astype(x.dtype) * magnitude(x, region.lower, region.upper)
     hopeless = ~(finish.merit < jnp.inf) | jnp.any(abs(multipliers) > tuning.HOPELESS)
-    ended = jnp.all(length <= finest * magnitude) | (finish.round >= tuning.ROUNDS)
-    slow = residual > tuning.SLOW_FALL * finish.residual
+    hopeless |= ~feasible & (fun - tuning.PROMISE * size * finish.slopes.fun > cutoff)
+    ended = jnp.all(length <= jnp.maximum(finest, eps * abs(x))) | (finish.round >= tuning.ROUNDS)
+    slow = (residual > tuning.SLOW_FALL * finish.residual) & ~flat.judge(fun, rows).feasible
     return finish._replace(
         simplex=simplices.simplex_at(x, size, region),
         origin=x,
@@ -114,10 +119,17 @@ def _next_round(
         points=jnp.int32(0),
         round=finish.round + 1,
         multipliers=jnp.where(measured, 0, multipliers),
-        penalty=jnp.where(slow & ~feasible, tuning.PENALTY_GROWTH, 1) * finish.penalty,
+        penalty=jnp.where(slow, tuning.PENALTY_GROWTH, 1) * finish.penalty,
         residual=jnp.where(measured, jnp.inf, residual),
         done=ended | (hopeless & ~measured),
     )
+
+
+def score(flat: Flat, finish: Finish) -> Score:
+    """Of the best point. A relaxation counts as feasible once its scaled residual is small."""
+    fun, excess = flat.judge(finish.best.fun, finish.best.rows)
+    lenient = jnp.where(finish.relaxed, finish.residual / tuning.RELAXED, jnp.inf)
+    return Score(fun, jnp.fmin(excess, lenient))
 
 
 def _merit(flat: Flat, finish: Finish, point: Point) -> Array:
@@ -135,6 +147,11 @@ def _next_multipliers(flat: Flat, finish: Finish, rows: Array) -> Array:
 
 def _positive(slope: Array) -> Array:
     return jnp.where(slope > 0, slope, 1)
+
+
+def _extent(finish: Finish, region: Region) -> Array:
+    x = finish.best.x
+    return _in_widths(simplices.extent(finish.simplex, region, x), region, x)
 
 
 def _in_widths(distance: Array, region: Region, x: Array) -> Array:

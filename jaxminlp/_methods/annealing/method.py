@@ -46,6 +46,8 @@ class BranchAndAnneal(tuning.Options, Method):
       again, so each node offers incumbents.
     - Most trials are jumps in one or two variables, which cross rugged ground that a random
       direction does not, and move the variables that cannot be relaxed.
+    - A chain starts at the best of a small sample, and an estimate that a later node refutes
+      prunes nothing.
     - It has bounds only. Here a filter judges the moves, as it proposes, and Nelder-Mead
       works on an augmented Lagrangian.
 
@@ -73,7 +75,7 @@ class BranchAndAnneal(tuning.Options, Method):
     def _default_budget(self, flat: Flat) -> float:
         branching = int(np.sum(flat.discrete & flat.layout.relaxable))
         node = self.chains * flat.size * (self.epoch * nodes.epochs(self) + tuning.FINISH_COST)
-        return float(node * (1 + 2 * min(branching, 8)))
+        return float(node * (1 + 2 * min(branching, tuning.BUDGET_DEPTH)))
 
     def _start(self, flat: Flat, key: Array, starts: Array) -> Tree:
         search = nodes.opened(self, flat, _root(flat), starts, key)
@@ -81,22 +83,13 @@ class BranchAndAnneal(tuning.Options, Method):
         return Tree(search, pool, optima, jnp.int32(0), jnp.int32(0), jnp.asarray(False))
 
     def _advance(self, flat: Flat, state: Tree, key: Array) -> tuple[Tree, Report]:
-        def goes_on(carry: tuple[nodes.NodeSearch, Array, Array]) -> Array:
-            search, points, _ = carry
-            return (points < tuning.STEP_POINTS) & ~nodes.stage_is_over(self, search)
-
-        def one_point(carry: tuple[nodes.NodeSearch, Array, Array]) -> tuple:
-            search, points, evaluations = carry
-            search, spent = nodes.advanced(self, flat, search, jax.random.fold_in(key, points))
-            return search, points + 1, evaluations + spent
-
-        first = (state.search, jnp.int32(0), jnp.int32(0))
-        search, _, evaluations = jax.lax.while_loop(goes_on, one_point, first)
+        incumbent = _incumbent(state.optima)
+        search, evaluations = nodes.advanced(self, flat, state.search, incumbent, key)
         tree = state._replace(search=search, finished=jnp.asarray(False))
         sequels = [
             lambda: tree,
-            lambda: tree._replace(search=nodes.next_stage(self, flat, search)),
-            lambda: self._next_node(flat, tree, jax.random.fold_in(key, tuning.STEP_POINTS)),
+            lambda: tree._replace(search=nodes.next_stage(self, flat, search, incumbent)),
+            lambda: self._next_node(flat, tree, key),
         ]
         over = nodes.stage_is_over(self, search)
         tree = jax.lax.switch(over * jnp.where(search.stage == nodes.ROUND, 2, 1), sequels)
@@ -115,11 +108,12 @@ class BranchAndAnneal(tuning.Options, Method):
         near, far, distance = depth_first.branch(flat, node)
         # Failing to find a feasible point proves nothing: such nodes wait for an incumbent.
         serial = jnp.where(node.value < jnp.inf, tree.closed, -1 - tree.closed)
-        pool = depth_first.push(tree.pool, near, far, serial, jnp.full(2, distance > 0))
-        gap = max(self.gap, 8 * float(jnp.finfo(flat.dtype).eps))
+        pool = _without_refuted(tree.pool, node.value + tuning.RELAXED * tree.search.scales.fun)
+        pool = depth_first.push(pool, near, far, serial, jnp.full(2, distance > 0))
+        gap = max(self.gap, tuning.GAP_ROUNDING * float(jnp.finfo(flat.dtype).eps))
         # A relative gap cannot close a node whose value is zero, but a whole answer can.
         whole = fractionality(pool.nodes.x, flat.discrete[None]).max(axis=1) < tuning.NEARLY_WHOLE
-        slack = gap * jnp.maximum(abs(incumbent), whole)
+        slack = gap * jnp.maximum(abs(incumbent), whole * tree.search.scales.fun)
         pool, node, served = depth_first.pop(pool, pool.nodes.value >= incumbent - slack)
         node = select(served, node, _root(flat))
         search = nodes.opened(self, flat, node, node.x[None], key)
@@ -129,6 +123,13 @@ class BranchAndAnneal(tuning.Options, Method):
     def _optima(self, flat: Flat, state: Tree) -> Array:
         # The chains of an unfinished node are still on their way to an optimum.
         return state.optima.x
+
+
+def _without_refuted(pool: Pool, found: Array) -> Pool:
+    """Depth first, the last node lies within every open node's parent, so may refute its value."""
+    refuted = (found < pool.nodes.value) & (pool.nodes.value < jnp.inf)
+    value = jnp.where(refuted, -jnp.inf, pool.nodes.value)
+    return pool._replace(nodes=pool.nodes._replace(value=value))
 
 
 def _root(flat: Flat) -> Node:

@@ -86,8 +86,10 @@ class _Winner(NamedTuple):
     def challenged(self, first: Array, ranks: Score, scores: Score) -> "_Winner":
         """After (g, k) more children, numbered from ``first``."""
         j, rank = first_best(ranks, ALLOWANCE)
+        # A child wins a tie with its father, so that a family can cross a plateau.
+        ties = (self.number < 0) & (rank.fun < np.inf) & ~better(self.rank, rank, ALLOWANCE)
         rival = _Winner(first + j, rank, pick(scores, j))
-        return select(better(rank, self.rank, ALLOWANCE), rival, self)
+        return select(ties | better(rank, self.rank, ALLOWANCE), rival, self)
 
 
 def contest(
@@ -98,13 +100,18 @@ def contest(
     While the fathers are ``new`` they are evaluated themselves, and have no children. With
     constraints the merit may pass over the truly best child, so that is followed too.
     """
-    size, lanes = 2 * flat.size + children.scouts.shape[1], fathers.x.shape[1]
+    x, upper, lower, scouts = children
+    # A child that a bound has pushed back onto its father must not take a tie from the others.
+    differs = jnp.concatenate([upper != x, lower != x, jnp.any(scouts != x[:, None], axis=0)])
+    size, lanes = differs.shape
     group = even_share(size, batch_points(flat) // lanes)
 
     def one_group(index: Array, winners: tuple[_Winner, _Winner]) -> tuple[_Winner, _Winner]:
         first = jnp.where(new, -group, jnp.minimum(index * group, size - group)).astype(np.int32)
         values = evaluate(flat, children.at(first + np.arange(group, dtype=np.int32)[:, None]))
-        both = stored(jnp.stack([*values.score, *merit_of(flat, values, penalty)]))
+        both = jnp.stack([*values.score, *merit_of(flat, values, penalty)])
+        counts = new | jax.lax.dynamic_slice_in_dim(differs, first, group)
+        both = stored(jnp.where(counts[None], both, np.inf))
         scores, merits = Score(*both[:2]), Score(*both[2:])
         by_merit, by_score = winners
         by_merit = by_merit.challenged(first, merits, scores)

@@ -15,7 +15,7 @@ from jaxminlp._methods.fields import Checked, count, number, option
 from jaxminlp._methods.lineup import repair, tuning
 from jaxminlp._methods.lineup.contest import Fathers, children_of, contest, scout
 from jaxminlp._methods.lineup.mesh import checked_mesh, first_families, mesh_counts
-from jaxminlp._methods.population import ALLOWANCE, REACH, Best, distinct_best
+from jaxminlp._methods.population import ALLOWANCE, REACH, Best, distinct_best, magnitude
 from jaxminlp._methods.steps import Report
 from jaxminlp._methods.variation import rank_radius
 from jaxminlp._model.arrays import Array
@@ -39,8 +39,9 @@ class LineUp(Checked, Method):
 
     ``scouts=0, repairs=0, patience=None`` with a ``mesh`` and a ``penalty`` is the paper's
     method, but for these readings: families are ranked again in every generation; an integer step
-    is rounded outwards, since truncation makes it one-sided; and eq. 10, which divides by a vector
-    that may be zero, compares norms, and waits until integer steps are of one value.
+    is rounded outwards, since truncation makes it one-sided; a child wins a tie with its father;
+    and eq. 10 has a floor under the best point, which it divides by, and waits until integer steps
+    are of one value.
 
     Args:
         families: the size of the population. By default that of ``mesh``, or with no mesh 500 on
@@ -99,8 +100,9 @@ class LineUp(Checked, Method):
         tiling.require_memory(flat, state, 4 * (stencils + scouts), request, remedy)
 
     def _default_budget(self, flat: Flat) -> float:
-        contractions = max(math.log(self.convergence) / math.log(self.contraction), 10)
-        return 2 * contractions * self._generation_cost(flat)
+        contractions = math.log(self.convergence) / math.log(self.contraction)
+        generations = max(tuning.GENERATIONS * contractions, tuning.FEWEST_GENERATIONS)
+        return generations * self._generation_cost(flat)
 
     def _generation_cost(self, flat: Flat) -> float:
         repairs = self._repairs(flat) * tuning.REPAIR_ROUNDS * repair.stencil_size(flat)
@@ -182,12 +184,9 @@ class LineUp(Checked, Method):
 
     def _converged(self, flat: Flat, fathers: Fathers, leaders: Array, span: Array) -> Array:
         """Eq. 10. If the leaders stay infeasible, the run ends when the boxes have vanished."""
-        scale = jnp.maximum(1, jnp.linalg.norm(fathers.x[:, leaders[0]]))
-        size = jnp.linalg.norm(span / scale)
-        feasible = fathers.score.feasible[leaders].all()
-        return ((size < self.convergence) & feasible) | ~(
-            size > tuning.VANISHED * np.finfo(flat.dtype).eps
-        )
+        size = jnp.linalg.norm(span / magnitude(fathers.x[:, leaders[0]], flat.lower, flat.upper))
+        vanished = ~(size > tuning.VANISHED * np.finfo(flat.dtype).eps)
+        return vanished | ((size < self.convergence) & fathers.score.feasible[leaders].all())
 
     def _optima(self, flat: Flat, state: LineUpState) -> Array:
         x, _, score = state.fathers

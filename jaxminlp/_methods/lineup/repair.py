@@ -19,6 +19,7 @@ from jaxminlp._methods.population import ALLOWANCE, Best, Values, evaluate
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import better
+from jaxminlp._nlp.quasi_newton import typical_change
 
 
 class _Walk(NamedTuple):
@@ -53,6 +54,7 @@ def repair(
         nearest = jnp.clip(here.rows, flat.row_lower[:, None], flat.row_upper[:, None])
         limit = jnp.where((nearest != here.rows) & (index > 0), nearest, walk.limit)
         back = jax.vmap(newton_step, -1, -1)(jacobian, limit - here.rows, walk.pinned)
+        gradient /= abs(gradient).max(axis=0, keepdims=True)  # or its squares may underflow
         downhill = -gradient * (stride / jnp.linalg.norm(gradient, axis=0))[None]
         step = scale * select(index == 0, downhill, back)
         moved = walk.x[real] + jnp.where(jnp.isfinite(step), step, 0)
@@ -69,7 +71,9 @@ def repair(
 def _slopes(flat: Flat, x: Array, scale: Array, real: np.ndarray) -> tuple[Values, Array, Array]:
     """The values at x, and one-sided differences by ``scale``: (r, k) and (m, r, k)."""
     lower, upper, at = flat.lower[real, None], flat.upper[real, None], x[real]
-    nudge = np.finfo(x.dtype).eps ** 0.5 * (abs(at) + jnp.minimum(scale, 1))
+    # This balances the rounding of x against the curvature, wherever the origin lies.
+    change = typical_change(at, lower, upper)
+    nudge = jnp.sqrt(np.finfo(x.dtype).eps * (1 + abs(at) / change)) * change
     probe = jnp.clip(jnp.where(upper - at > at - lower, at + nudge, at - nudge), lower, upper)
     moves = np.arange(flat.size)[:, None] == np.append(-1, real)[None]
     values = evaluate(flat, jnp.where(moves[..., None], x.at[real].set(probe)[:, None], x[:, None]))

@@ -8,5 +8,7 @@ LEADING_REPAIRS = 0.25  # the share that goes to the first families, which hold 
 REPAIR_ROUNDS = 7  # one step downhill, and Newton steps enough to reach a tolerance
 SHORTEST_REPAIR = 1e-4  # that step is log-uniform, from a whole width down to this share
 LEAST_METRIC = 0.1  # added to each variable's random weight in a repair, so that none is frozen
+GENERATIONS = 2  # that `run` allows for each contraction, since the leaders improve in about half
+FEWEST_GENERATIONS = 20  # for a coarse `convergence`, which asks for next to no contractions
 OPEN_WIDTH = 4  # where a bound is missing, the last family can treble the best point
 VANISHED = 100  # boxes within so many rounding errors make no new children

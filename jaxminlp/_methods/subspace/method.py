@@ -65,14 +65,15 @@ class Subspace(Checked, Method):
     Samples are drawn from the span of random parents, and the best replaces the worst member.
 
     ``islands=1, subspaces=1, patience=None`` with a ``penalty`` is the paper's method, but for
-    these readings: weights are constructed, since rejection has no bound on its time; the best and
+    these readings: weights are rejected twice at most, which bounds the time; the best and
     worst are chosen by ``better``, not by F alone; a row is divided by its spread over the first
     members, since a function has no largest coefficient; and differences of F are relative to
-    ``max(1, abs(F))``, since the paper's 1e-14 is below the rounding of its own example.
+    ``abs(F)``, since the paper's 1e-14 is below the rounding of its own example.
 
     Args:
         population: the number of members of all islands together. By default 16 islands on a CPU
-            and 512 on an accelerator, each of 64 members or 12 for each variable.
+            and 512 on an accelerator, each of 64 members or 12 for each variable; fewer islands
+            beyond ten variables.
         islands: independent populations of equal size, each ending at an optimum of its own.
         subspaces: how many each island draws in a step; by default one for every 4 members.
         parents: the paper's m, at the start. By default 10, or all of a smaller island.
@@ -119,12 +120,13 @@ class Subspace(Checked, Method):
         size = max(tuning.LEAST_MEMBERS, tuning.MEMBERS_PER_VARIABLE * flat.size)
         size = max(size, self.parents or 0, self.subspaces or 0)
         if self.population is None:
-            islands = self.islands or tiling.by_device(*tuning.ISLANDS)
+            fitting = max(tiling.by_device(*tuning.MEMBERS) // size, tuning.FEWEST_ISLANDS)
+            islands = self.islands or min(tiling.by_device(*tuning.ISLANDS), fitting)
         else:
-            islands = self.islands or _largest_divisor(self.population, self.population // size)
+            islands = self.islands or _equal_islands(self.population, size)
             size = self.population // islands
         subspaces = self.subspaces or max(size // tuning.MEMBERS_PER_SUBSPACE, 1)
-        return Shape(islands, size, subspaces, self.parents or min(10, size))
+        return Shape(islands, size, subspaces, self.parents or min(tuning.PARENTS, size))
 
     def _check(self, flat: Flat) -> None:
         shape = self._shape(flat)
@@ -170,7 +172,7 @@ class Subspace(Checked, Method):
             state = state._replace(islands=state.islands._replace(factor=factors))
         best, winners = self._search_subspaces(flat, key, state, best)
         z, fitness = replaced(shape, state.z, state.fitness, state.islands.factor, *winners)
-        islands = self._adapted(flat, state.islands, fitness)
+        islands = self._adapted(flat, state, fitness)
         enough = islands.done.mean() >= tuning.QUORUM
         finished = enough & islands.done[best_index(islands.record, 0.0)]
         state = SubspaceState(z, fitness, state.scales, islands, state.step + 1)
@@ -200,21 +202,26 @@ class Subspace(Checked, Method):
 
         return tiling.over_tiles(one_tile, best, shape.lanes, tile)
 
-    def _adapted(self, flat: Flat, islands: Islands, fitness: Fitness) -> Islands:
+    def _adapted(self, flat: Flat, state: SubspaceState, fitness: Fitness) -> Islands:
         """Extensions 2 and 5, and the stopping rule."""
-        shape = self._shape(flat)
+        shape, islands, eps = self._shape(flat), state.islands, float(np.finfo(flat.dtype).eps)
         leader, best, worst = extremes(shape, fitness, islands.factor)
-        size = jnp.maximum(1, abs(best.fun))
+        size = jnp.maximum(abs(best.fun), eps * state.scales.fun)  # which stands in for F = 0
         # From the best member to the worst, relatively: in F, or in W while W differs.
         in_w = (worst.excess - best.excess) / best.excess
         spread = jnp.where(worst.excess > best.excess, in_w, (worst.fun - best.fun) / size)
-        accuracy = max(self.convergence, 4 * float(np.finfo(flat.dtype).eps))
-        progress = _made_progress(best, islands.record, accuracy)
+        accuracy = max(self.convergence, tuning.ROUNDING * eps)
+        overdue = state.step > self._default_budget(flat) / (shape.lanes * self.samples)
+        share = jnp.where(overdue, tuning.OVERDUE_GAIN, accuracy**0.5).astype(flat.dtype)
+        # A smaller gain is the crawl of an island that has lost a dimension.
+        record = islands.record
+        in_f = (best.excess <= record.excess) & (best.fun + share * size < record.fun)
+        progress = in_f | (best.excess < record.excess * (1 - share))
         idle = jnp.where(progress, 0, islands.idle + 1)
         done = spread <= accuracy
         if self.patience is not None:
             done |= idle > self.patience * shape.size / (shape.subspaces * self.samples)
-        factor, record = islands.factor, select(progress, best, islands.record)
+        factor, record = islands.factor, select(progress, best, record)
         if self.penalty is None:
             # The penalty shifts the optimum by about its own size. Raising it just as the members
             # come that close lets them follow the shift before they have collapsed.
@@ -250,14 +257,7 @@ def _with_members_evaluated(flat: Flat, state: SubspaceState) -> tuple[SubspaceS
     return SubspaceState(state.z, fitness, scales, islands, state.step + 1), best
 
 
-def _made_progress(best: Score, record: Score, accuracy: float) -> Array:
-    """Whether the gain is more than the crawl of an island that has lost a dimension."""
-    share = accuracy**0.5
-    in_value = (best.excess <= record.excess) & (record.fun - best.fun > share * abs(best.fun))
-    return in_value | (best.excess < record.excess * (1 - share))
-
-
-def _largest_divisor(number: int, most: int) -> int:
-    """The most islands, up to ``most``, of equal size; the search is over the size."""
-    least = -(-number // max(most, 1))
-    return next((number // size for size in range(least, 64 * least) if number % size == 0), 1)
+def _equal_islands(members: int, least: int) -> int:
+    """The most islands of equal size that have at least so many members each."""
+    sizes = range(least, tuning.LARGEST_ISLAND * least)
+    return next((members // size for size in sizes if members % size == 0), 1)

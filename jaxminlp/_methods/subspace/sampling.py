@@ -43,9 +43,9 @@ def draw_samples(flat: Flat, key: Array, parents: Array, used: Array, samples: i
     sees rounded, which is the paper's truncation of [l, u + 1) moved by a half.
     """
     count, _, lanes = parents.shape
-    weights = subspace_weights(
-        draws.derive(key, 0), (count, samples, lanes), flat.dtype, used[None]
-    )
+    # Logarithms are quicker in float32, and `recombine` keeps to the subspace whatever the sum.
+    shape, single = (count, samples, lanes), np.dtype(np.float32)
+    weights = subspace_weights(draws.derive(key, 0), shape, single, used[None]).astype(flat.dtype)
     half = flat.discrete.astype(flat.dtype) / 2
     categorical = flat.layout.categorical
     bounds = flat.lower - half, flat.upper + half
