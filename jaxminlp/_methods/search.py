@@ -52,6 +52,7 @@ class Search(Protocol):
 
     def adopt(self, points: np.ndarray) -> None:
         """Take in (k, n) migrants from other islands, best first."""
+        return  # a search that is never an island gets none
 
     def unreported_optima(self) -> Sequence[np.ndarray]:
         """Local optima that a run cut short here has not yet reported."""
