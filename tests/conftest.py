@@ -18,3 +18,11 @@ def float64():
     """Run a test with 64-bit floats; the default is float32, as it is for users."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def without_cache():
+    """For kernels that a test defines: the cache on disk would not see that they had changed."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    yield
+    jax.config.update("jax_enable_compilation_cache", True)

@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 from bench.minlplib.judge import Record
 
 _COLUMNS = (
-    "Set", "Solver", "Run", "Solved", "Feasible", "False claims", "Failed", "Solved within the limit",
+    "Set", "Solver", "Run", "Solved", "Feasible", "False claims", "Failed", "Solved in time",
     "Median wait (s)", "Median wait (units)", "Median search (s)", "Peak MiB", "Worst overrun",
 )  # fmt: skip
 _EARLIEST = 0.1  # seconds, the left edge of the plot
 
 
 def wait(record: Record) -> float:
-    """The seconds of the whole process, less those that it searched after it had solved a model."""
+    """The seconds of the whole process, less any search after it had solved the model."""
     if not record["solved"]:
         return math.inf
     return record["process_seconds"] - (record["search_seconds"] - record["solved_seconds"])

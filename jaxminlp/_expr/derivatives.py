@@ -106,7 +106,8 @@ def smoothed(graph: Graph, roots: Sequence[int], width: int) -> list[int]:
     """The roots with the kink of each max, min and abs rounded off over ``width``.
 
     This is the function of Chen and Harker (1993). Newton's method stalls at a true kink, so
-    the interior-point method shrinks the width along with its barrier.
+    the interior-point method shrinks the width along with its barrier. It is moved down to lie
+    below the max, so that a convex model stays convex and its bounds hold.
     """
     new: dict[int, int] = {}
     for node in graph.below(roots):
@@ -116,6 +117,9 @@ def smoothed(graph: Graph, roots: Sequence[int], width: int) -> list[int]:
             if all(math.isfinite(scale) for scale, _, _ in terms):
                 a, b = (graph.dot([term]) for term in terms)
                 gap = graph.add(a, b, -1.0)
-                distance = graph.apply(Op.SQRT, graph.dot([(1.0, gap, gap), (1.0, width, width)]))
-                new[node] = graph.affine(graph.total([a, b, distance]), 0.5)
+                # Where all the coefficients are small, so is the kink.
+                scales = [abs(t[0]) for t in graph.args[gap]] if graph.op[gap] is Op.DOT else []
+                own = graph.affine(width, min(max(scales, default=1.0), 1.0))
+                distance = graph.apply(Op.SQRT, graph.dot([(1.0, gap, gap), (1.0, own, own)]))
+                new[node] = graph.affine(graph.total([a, b, graph.add(distance, own, -1.0)]), 0.5)
     return [new[root] for root in roots]

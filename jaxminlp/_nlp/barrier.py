@@ -134,7 +134,7 @@ def kkt_system(
         dual_diagonal=point.over / over_margin + point.under / under_margin + regularisation,
         dual_side=mu / over_margin - mu / under_margin,
         weight=objective_weight,
-        smoothing=barrier,
+        smoothing=jnp.where(jnp.max(at.reach, 0) > 0, barrier, 0),
     )
 
 

@@ -20,6 +20,7 @@ class Elimination(NamedTuple):
     residuals: list[int]
     columns: np.ndarray  # mask of those that are computed
     is_exact: bool  # the computed values are the best that the other columns allow
+    steepest: np.ndarray  # the largest coefficient in any row, of each real column that is computed
 
 
 def eliminate(structure: Structure, layout: Layout) -> Elimination:
@@ -34,7 +35,12 @@ def eliminate(structure: Structure, layout: Layout) -> Elimination:
     fun, *residuals = graph.substituted([structure.fun, *structure.residuals], new)
     follows = np.array(x) != structure.x
     is_exact = planner.is_exact and not follows[structure.with_hidden_domain].any()
-    return Elimination(x, fun, residuals, follows, is_exact)
+    steepest = np.zeros(layout.size)
+    for row in structure.rows:
+        np.maximum.at(steepest, list(row.linear), np.abs(list(row.linear.values())))
+    return Elimination(
+        x, fun, residuals, follows, is_exact, steepest * (follows & ~layout.discrete)
+    )
 
 
 class _Planner:

@@ -15,18 +15,19 @@ push, pop = jax.jit(pools.push), jax.jit(pools.pop)
 
 
 @given(st.integers(0, 10_000))
-def test_the_pool_is_a_priority_queue_that_owns_up_to_overflow(seed):
-    random, pool, waiting = np.random.default_rng(seed), pools.empty_pool(jnp.zeros(()), 8), []
-    has_overflowed = False
+def test_the_pool_loses_no_node_unless_it_owns_up_to_overflow(seed):
+    random, waiting = np.random.default_rng(seed), set()
+    pool = pools.empty_pool(np.zeros((), np.float32), 12, queues=4)
     for _ in range(12):
         values, wanted = random.random(4, np.float32), random.random(4) < 0.7
-        pool, room = push(pool, values, values, wanted), 8 - wanted.sum()
-        has_overflowed |= len(waiting) > room
-        waiting = sorted(waiting[:room] + values[wanted].tolist())
+        pool, waiting = push(pool, values, values, wanted), waiting | set(values[wanted].tolist())
+        held = set(np.asarray(pool.nodes)[np.asarray(pool.is_open)].tolist())
+        assert held == waiting or (pool.overflowed and held < waiting)
         pool, nodes, served = pop(pool, takers := random.random(4) < 0.5)
-        assert np.asarray(nodes)[np.asarray(served)].tolist() == waiting[: takers.sum()]
-        waiting = waiting[takers.sum() :]
-        assert pool.overflowed == has_overflowed
+        taken = np.asarray(nodes)[np.asarray(served)].tolist()
+        assert taken == sorted(set(taken) & held)
+        assert taken[:1] == sorted(held)[: int(takers.any())]
+        waiting = held - set(taken)
 
 
 @given(st.floats(0, 3))
@@ -45,5 +46,5 @@ def test_pseudocosts_learn_rates_and_prefer_the_dear_column():
         rise=jnp.array([1, 1, 10, 20, jnp.inf]),
         counts=jnp.ones(5, bool),
     )
-    assert_allclose(costs.total / costs.count, [[2, 20], [4, 40]])
+    assert_allclose((costs.total / costs.count)[..., 0], [[2, 20], [4, 40]])
     assert jnp.argmax(costs.scores(jnp.array([[0.5], [0.3]]))) == 1

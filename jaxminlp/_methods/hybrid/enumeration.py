@@ -1,10 +1,12 @@
 """The stage that tries every point of a finite space, and so proves what it finds."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.hybrid.stage import PointModel, Shared
 from jaxminlp._methods.steps import Report
 from jaxminlp._model.arrays import Array, namespace
@@ -23,33 +25,41 @@ def point_count(space: Space, genome: Genome) -> float:
         return float(np.prod(_radices(space, genome), dtype=float))
 
 
+class Tried(NamedTuple):
+    count: Array  # which the float type must hold exactly
+    undecided: Array  # the least objective of a point that may miss its rows by rounding alone
+
+
 @dataclass(frozen=True)
 class Enumeration:
-    """The state is the number of the next point, which the float type must hold exactly."""
-
     lanes: int
 
-    def start(self, n: int, m: int, dtype: np.dtype) -> Array:
-        return np.zeros((), dtype)
+    def start(self, n: int, m: int, dtype: np.dtype) -> Tried:
+        return Tried(np.zeros((), dtype), np.full((), np.inf, dtype))
 
     def advance(
-        self, model: PointModel, state: Array, shared: Shared, key: Array
-    ) -> tuple[Array, Report]:
+        self, model: PointModel, state: Tried, shared: Shared, key: Array
+    ) -> tuple[Tried, Report]:
         space, genome = model.space, model.genome
         radices = _radices(space, genome)
         strides = jnp.cumprod(radices, 0)
-        numbers, total = state + jnp.arange(self.lanes, dtype=state.dtype), strides[-1, 0]
+        numbers, total = state.count + jnp.arange(self.lanes, dtype=strides.dtype), strides[-1, 0]
         # The half keeps a quotient that should be whole from rounding down.
         below, above = (jnp.floor((numbers[None] + 0.5) / s) for s in (strides / radices, strides))
         genes = genome.bounds(space)[0] + below - above * radices
         x, fun, residuals = model.evaluate(genome.decode(space, genes))
-        is_point, finished = numbers < total, state + self.lanes >= total
-        return state + self.lanes, shared.report(
+        scores, is_point = space.score(fun, residuals), numbers < total
+        # A computed column is rounded, and so a row with large terms may miss its tolerance.
+        noise = tuning.COMPUTED_ULPS * np.finfo(x.dtype).eps * jnp.max(abs(x) * model.steepest, 0)
+        is_near = jnp.all(space.violations(residuals) <= space.tolerance + noise[None], 0)
+        undecided = jnp.min(jnp.where(is_near & ~scores.feasible, scores.fun, jnp.inf))
+        state = Tried(state.count + self.lanes, jnp.minimum(state.undecided, undecided))
+        return state, shared.report(
             x,
-            space.score(fun, residuals),
+            scores,
             is_point,
             evaluations=jnp.sum(is_point),
-            finished=finished,
+            finished=state.count >= total,
             work=model.work,
-            bound=jnp.where(finished, jnp.inf, -jnp.inf),
+            bound=jnp.where(state.count >= total, state.undecided, -jnp.inf),
         )

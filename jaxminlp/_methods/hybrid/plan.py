@@ -22,7 +22,7 @@ Stage = Enumeration | Tree | Tabu | Population
 
 
 def stages_of(model: PresolvedModel, lanes: int | None, *, for_run: bool) -> list[Stage]:
-    """In the order of `StageName`. The scenarios of `run` fill a wide device, and share its memory."""
+    """In the order of `StageName`. In `run`, the scenarios fill a wide device."""
     width = lanes or (tuning.CPU_LANES if model.on_cpu or for_run else tuning.ACCELERATOR_LANES)
     depth = next((d for n, d in tuning.POOL_DEPTHS if model.n <= n), tuning.LEAST_POOL_DEPTH)
     if for_run:
@@ -87,7 +87,9 @@ def stage_model(
         choices = namespace(lower).argsort(lower[:, 0] >= upper[:, 0], stable=True).astype(np.int32)
         evaluator = model.evaluator(flat, for_proof=name == StageName.ENUMERATION)
         work = scale * _point_work(model, flat, name)
-        return PointModel(space, evaluator, model.genome, choices, work)
+        steepest = model.elimination.steepest if model.elimination else np.zeros(flat.size)
+        steepest = padded(steepest.astype(flat.dtype), model.n)[:, None]
+        return PointModel(space, evaluator, model.genome, choices, steepest, work)
     n, m, oracle, propagator = model.n, model.m, model.kkt_oracle(flat), model.propagator(flat)
     iteration = work_of(oracle.of_steps, passes=4 * n, products=n**2 * (n / 6 + m))
     iteration += INSTRUCTION * float(np.dot(tuning.ITERATION_LINES, (1, n, m)))

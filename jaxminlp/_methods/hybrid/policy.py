@@ -143,7 +143,7 @@ def without_enumeration(policy: Policy) -> Policy:
 
 
 def is_settled(policy: Policy, traits: Traits) -> Array:
-    """The earlier stall of `run`: a lull, after a tree whose local solves are likely to be global."""
+    """The earlier stall of `run`: a lull, once the tree has been searched through."""
     is_lull = policy.gained_at.max() <= (1 - tuning.RUN_LULL) * policy.total
     is_searched = policy.has_finished[StageName.TREE] & policy.last_gain.feasible
     return is_lull & is_searched & (not traits.is_for_points)

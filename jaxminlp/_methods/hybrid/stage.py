@@ -38,6 +38,7 @@ class PointModel(NamedTuple):
     evaluator: Evaluator
     genome: Genome
     choices: Array  # (n,) the columns, with the genes that can move first
+    steepest: Array  # (n, 1) as in `Elimination`
     work: Array  # of evaluating a batch, and of what the stage does with it
 
     def evaluate(self, x: Array) -> tuple[Array, Array, Array]:

@@ -49,6 +49,7 @@ PROOF_GAP = 2e-6
 CUTOFF_GAP = ByPrecision(1e-6, 1e-5)  # a node must promise this much; below the proof's gap
 LOOSE_TOLERANCE = 1e-4  # beyond it, points far from those that meet the rows count as feasible
 CLEAR_MISS = 1e3  # tolerances; a nearer miss may be mended by a real column that is off its row
+COMPUTED_ULPS = 16  # of its largest term, by which a row may miss that a column was computed from
 GROSS_MISMATCH, MISMATCHES = 100, 5  # tolerances, and points: after these the tapes are given up
 RUNAWAY = 1e15  # a solve that ends beyond this has found no minimum, only the end of the floats
 

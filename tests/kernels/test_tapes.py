@@ -56,8 +56,8 @@ def model_of(idiom):
     return flat, presolved(flat, by_class=True)
 
 
-def lanes_of(values, rows):
-    return np.pad(values, [(0, rows - len(values)), (0, 0)])
+def lanes_of(values):
+    return np.pad(values, [(0, 4 - len(values)), (0, 0)])
 
 
 @jax.jit
@@ -86,7 +86,7 @@ def test_the_sparse_newton_step_solves_the_dense_system(idiom, float64):
     )
     primal_diagonal, dual_diagonal = (random.uniform(0.1, 9, (k, LANES)) for k in (4, 2))
     parts = [
-        lanes_of(a, 4)
+        lanes_of(a)
         for a in (x, primal_diagonal, primal_side, multipliers, dual_diagonal, dual_side)
     ]
     system = KktSystem(*parts, np.full(LANES, 0.5), np.zeros(LANES))
@@ -131,6 +131,15 @@ def test_propagation_never_cuts_off_a_point_that_meets_the_rows(idiom, seed, flo
     assert not np.any(is_empty)
     assert not np.any((low > x + 1e-9) | (high < x - 1e-9))
     assert np.any(high < upper)
+
+
+@pytest.mark.parametrize("idiom", ["matrices", "where"])
+def test_an_accelerators_tapes_give_the_same_values(idiom, float64):
+    flat, model = model_of(idiom)
+    batched = presolved(flat, by_class=True, on_cpu=False).evaluator(flat)
+    x = np.random.default_rng(3).uniform(-2, 2, (4, LANES))
+    assert batched.tape.code.words.ndim == 3
+    jax.tree.map(assert_allclose, evaluate(batched, x), evaluate(model.evaluator(flat), x))
 
 
 def test_scenarios_under_vmap_are_further_lanes(float64):

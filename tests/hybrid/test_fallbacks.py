@@ -1,0 +1,76 @@
+"""What the hybrid does where a tape cannot be built, or turns out to be wrong."""
+
+import pytest
+
+import jaxminlp as jm
+from jaxminlp._expr import intervals, newton
+from jaxminlp._expr.graph import Unsupported
+from jaxminlp._kernels import machine
+from jaxminlp._kernels.linker import Function
+from jaxminlp._kernels.tape import Tape
+from jaxminlp._methods.hybrid.search import HybridSearch
+from jaxminlp._model.problem import flatten
+from jaxminlp._presolve import model as presolve
+
+OPTIMUM = 0.16 + 0.5
+
+
+def problem(row=lambda x: x[0] + x[1] - 2):
+    """A new one each time, since what presolve finds lives as long as the problem."""
+    variables = jm.Real(-4, 4, shape=2), jm.Integer(-4, 4)
+    return jm.Problem(
+        lambda v: (v[0][0] - v[1]) ** 2 + (v[0][1] - 1) ** 2 + (v[1] - 2.4) ** 2,
+        variables,
+        inequalities=lambda v: row(v[0]),
+    )
+
+
+def refuse(*_, **__):
+    raise Unsupported("too large")
+
+
+def routines(problem):
+    flat = flatten(problem)
+    model = presolve.presolved(flat, by_class=True)
+    found = model.evaluator(flat).tape, model.kkt_oracle(flat).of_steps, model.propagator(flat).tape
+    return [None if routine is None else type(routine) for routine in found]
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value", "expected"),
+    [
+        (presolve, "eliminate", refuse, [None, Tape, Tape]),
+        (newton, "_MAX_PRODUCTS", 0, [Tape, Function, Tape]),
+        (intervals, "narrowed", refuse, [Tape, Tape, None]),
+        (presolve, "structure_of", lambda flat: None, [None, Function, None]),
+    ],
+)
+def test_each_tape_may_be_missing(module, name, value, expected, monkeypatch, float64):
+    monkeypatch.setattr(module, name, value)
+    assert routines(model := problem()) == expected
+    assert jm.solve(model, target=OPTIMUM + 1e-6).fun == pytest.approx(OPTIMUM, abs=1e-6)
+
+
+def test_tapes_that_contradict_the_function_are_given_up(monkeypatch):
+    structure_of, presolves = presolve.structure_of, []
+    loose = problem(lambda x: x[0] + x[1] - 7)
+    monkeypatch.setattr(presolve, "structure_of", lambda _: structure_of(flatten(loose)))
+    start = HybridSearch._presolve
+
+    def noted(search, best, opaque):
+        presolves.append(opaque)
+        start(search, best, opaque)
+
+    monkeypatch.setattr(HybridSearch, "_presolve", noted)
+    result = jm.solve(problem(), jm.Hybrid(convex=True), target=OPTIMUM + 1e-6)
+    assert presolves == [False, True]
+    assert (result.feasible, result.fun) == (True, pytest.approx(OPTIMUM, abs=1e-6))
+
+
+def test_a_search_that_xla_compiles_whole_finds_the_optimum(monkeypatch):
+    """This is the path of an accelerator, with its tapes."""
+    monkeypatch.setattr(machine, "interprets", lambda *_: False)
+    tape_of = presolve.tape_of
+    monkeypatch.setattr(presolve, "tape_of", lambda *a, **_: tape_of(*a, in_batches=True))
+    result = jm.solve(problem(), target=OPTIMUM + 1e-6)
+    assert result.fun == pytest.approx(OPTIMUM, abs=1e-6)
