@@ -102,24 +102,46 @@ class Differentiator:
         return g.zero
 
 
-def smoothed(graph: Graph, roots: Sequence[int], width: int) -> list[int]:
-    """The roots with the kink of each max, min and abs rounded off over ``width``.
+def slope_norms(graph: Graph, x: list[int], roots: list[int]) -> list[int]:
+    """For each root, its largest change for a move of one column by that column's ``reach``."""
+    reach = graph.inputs("reach", len(x))
+
+    def changes(j: int, slope: int) -> list[Term]:
+        if slope in graph.values:
+            return [(abs(graph.values[slope]), reach[j], ONE)]
+        return [(1.0, slope, reach[j]), (-1.0, slope, reach[j])]
+
+    return [
+        graph.largest([(0.0, ONE, ONE), *(t for item in row.items() for t in changes(*item))], 0.0)
+        for row in Differentiator(graph, x).gradients(roots)
+    ]
+
+
+def smoothed(graph: Graph, x: list[int], roots: Sequence[int], share: int) -> list[int]:
+    """The roots with the kink of each max, min and abs rounded off, over a share of its scale.
 
     This is the function of Chen and Harker (1993). Newton's method stalls at a true kink, so
-    the interior-point method shrinks the width along with its barrier. It is moved down to lie
-    below the max, so that a convex model stays convex and its bounds hold.
+    the interior-point method shrinks the share along with its barrier. The function lies above
+    the max. For a negative share it lies below, so that the bounds of a convex model hold.
     """
+    g, nodes = graph, graph.below(roots)
+    kinks = [n for n in nodes if g.op[n] is Op.MAX and len(g.args[n]) == 2]
+    kinks = [n for n in kinks if all(math.isfinite(scale) for scale, _, _ in g.args[n])]
+    gaps = [g.add(g.dot(g.args[n][:1]), g.dot(g.args[n][1:]), -1.0) for n in kinks]
+    # A scale must not depend on the point, or it would have derivatives of its own.
+    at_reach = dict(zip(x, g.inputs("reach", len(x)), strict=True))
+    scales = dict(zip(kinks, g.substituted(slope_norms(g, x, gaps), at_reach), strict=True))
     new: dict[int, int] = {}
-    for node in graph.below(roots):
-        new[node] = graph.rebuilt(node, new)
-        if graph.op[new[node]] is Op.MAX and len(graph.args[new[node]]) == 2:
-            terms = graph.args[new[node]]
-            if all(math.isfinite(scale) for scale, _, _ in terms):
-                a, b = (graph.dot([term]) for term in terms)
-                gap = graph.add(a, b, -1.0)
-                # Where all the coefficients are small, so is the kink.
-                scales = [abs(t[0]) for t in graph.args[gap]] if graph.op[gap] is Op.DOT else []
-                own = graph.affine(width, min(max(scales, default=1.0), 1.0))
-                distance = graph.apply(Op.SQRT, graph.dot([(1.0, gap, gap), (1.0, own, own)]))
-                new[node] = graph.affine(graph.total([a, b, graph.add(distance, own, -1.0)]), 0.5)
+    for node in nodes:
+        new[node] = g.rebuilt(node, new)
+        if node in scales:
+            a, b = (g.dot([(s, new.get(p, p), new.get(q, q))]) for s, p, q in g.args[node])
+            moves = g.times(
+                g.less(g.zero, scales[node]), g.less(scales[node], g.constant(math.inf))
+            )
+            unit, width = g.select(moves, scales[node], ONE), g.times(moves, share)
+            gap = g.times(g.add(a, b, -1.0), g.apply(Op.DIVIDE, ONE, unit))
+            distance = g.apply(Op.SQRT, g.dot([(1.0, gap, gap), (1.0, width, width)]))
+            distance = g.add(distance, g.minimum([width, g.zero]))
+            new[node] = g.dot([(0.5, a, ONE), (0.5, b, ONE), (0.5, unit, distance)])
     return [new[root] for root in roots]

@@ -22,7 +22,7 @@ class NewtonNodes(NamedTuple):
 def newton_step(graph: Graph, x: list[int], fun: int, residuals: list[int]) -> NewtonNodes:
     """Solve the system that `oracle.KktSystem` describes, from inputs of the same names."""
     n, m = len(x), len(residuals)
-    fun, *residuals = smoothed(graph, [fun, *residuals], graph.inputs("smoothing", 1)[0])
+    fun, *residuals = smoothed(graph, x, [fun, *residuals], graph.inputs("smoothing", 1)[0])
     differentiator = Differentiator(graph, x)
     slopes = differentiator.gradients([fun, *residuals])
     weights = graph.inputs("weight", 1) + graph.inputs("multipliers", m)
@@ -45,27 +45,6 @@ def newton_step(graph: Graph, x: list[int], fun: int, residuals: list[int]) -> N
     step, pivots = _solve(graph, matrix, right, n)
     negative = graph.total(graph.less(pivot, graph.zero) for pivot in pivots)
     return NewtonNodes(fun, residuals, gradient, step, negative)
-
-
-def slope_norms(graph: Graph, x: list[int], roots: list[int]) -> list[int]:
-    """For each root, its largest change for a move of one column by that column's ``reach``."""
-    reach = graph.inputs("reach", len(x))
-    return [
-        graph.largest(
-            [
-                (0.0, ONE, ONE),
-                *(t for j, a in row.items() for t in _both_signs(graph, a, reach[j])),
-            ],
-            undefined=0.0,
-        )
-        for row in Differentiator(graph, x).gradients(roots)
-    ]
-
-
-def _both_signs(graph: Graph, slope: int, reach: int) -> list[Term]:
-    if slope in graph.values:
-        return [(abs(graph.values[slope]), reach, ONE)]
-    return [(1.0, slope, reach), (-1.0, slope, reach)]
 
 
 def _elimination_order(matrix: Matrix, size: int, columns: int) -> list[int]:

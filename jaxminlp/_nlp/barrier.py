@@ -128,13 +128,14 @@ def kkt_system(
     regularisation = (regularisation + _DUAL_REGULARISATION.of(mu)) * row_scale**2
     return KktSystem(
         x=point.x,
+        reach=at.reach,
         primal_diagonal=point.at_lower / at.below + point.at_upper / at.above + proximal,
         primal_side=from_lower - from_upper - _ONE_SIDED_DAMPING * mu * (one_sided / at.size),
         multipliers=point.y,
         dual_diagonal=point.over / over_margin + point.under / under_margin + regularisation,
         dual_side=mu / over_margin - mu / under_margin,
         weight=objective_weight,
-        smoothing=jnp.where(jnp.max(at.reach, 0) > 0, barrier, 0),
+        smoothing=barrier,
     )
 
 

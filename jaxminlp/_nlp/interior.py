@@ -30,10 +30,11 @@ class Outcome(IntEnum):
 
 
 class Task(NamedTuple):
-    """What a lane is asked to do. Bounds are (n, lanes) and natural; the rest is (lanes,)."""
+    """What a lane is asked to do. Three fields are (n, lanes) and natural; the rest (lanes,)."""
 
     lower: Array
     upper: Array
+    lost_width: Array  # of a column that was fixed for being thin, which a dual bound must cover
     accuracy: Array  # the duality gap to reach, relative to the objective
     coarse: Array  # a larger one that will do while the objective is clearly below the cutoff
     cutoff: Array
@@ -78,7 +79,7 @@ def idle(n: int, m: int, lanes: int, dtype: np.dtype) -> Solves:
     """Lanes that have nothing to do."""
     columns, rows, zero = (np.zeros(shape, dtype) for shape in ((n, lanes), (m, lanes), lanes))
     point, count = Iterate(*[columns] * 3, *[rows] * 3), np.zeros(lanes, np.int32)
-    task = Task(columns, columns, zero, zero, zero, zero, zero > 0)
+    task = Task(columns, columns, columns, zero, zero, zero, zero, zero > 0)
     accepted = Accepted(point, Score(zero, zero), rows, zero, point, zero, zero, zero)
     outcome = np.full(lanes, Outcome.FAILED, np.int32)
     return Solves(task, zero, rows, accepted, zero, zero, zero, count, count, outcome)
@@ -122,6 +123,7 @@ def iterate(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
     system = elastic.kkt_system(
         point, at, weights, solves.row_scale, solves.weight, barrier, solves.inertia_correction
     )
+    system = system._replace(smoothing=jnp.where(task.certifies, -barrier, barrier))
     found = oracle.newton(stored(system))
 
     residuals = jnp.maximum(found.residuals, tuning.LEAST_RESIDUAL) * space.is_row
@@ -135,9 +137,10 @@ def iterate(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
     length, dual_length = elastic.step_lengths(space, point, at, weights, step, share)
     step = jax.tree.map(lambda part: jnp.where(is_usable[None], part, 0), step)
     score, penalty = space.score(found.fun, residuals), jnp.sum(point.y * residuals, 0)
-    dual_bound = score.fun + (penalty - _largest_fall(task, at, gradient)) / solves.weight
+    dual_bound = score.fun + (penalty - _largest_fall(task, at, found.gradient)) / solves.weight
     is_fixed = jnp.max(at.reach, 0) == 0
-    dual_bound = jnp.where(is_fixed, jnp.where(score.feasible, score.fun, jnp.inf), dual_bound)
+    is_point = is_fixed & (~task.certifies | (jnp.max(task.lost_width, 0) == 0))
+    dual_bound = jnp.where(is_point, jnp.where(score.feasible, score.fun, jnp.inf), dual_bound)
     last_error = jnp.where(is_usable, error, old.error)
     new = Accepted(point, score, primal_residual, barrier, step, last_error, gap, dual_bound)
 
@@ -218,6 +221,8 @@ def _is_acceptable(
     change += jnp.sum(rows * space.is_row, 0)
     noise = tuning.ROUNDING_ERRORS * epsilon * (1 + solves.weight * abs(new.score.fun))
     noise += tuning.NOISE_PER_BARRIER * old.barrier
+    # A kink that is smoothed from below rises as the barrier falls.
+    noise += solves.task.certifies * abs(old.barrier - new.barrier)
     now, then = (jnp.sum(abs(a.primal_residual) * (1 / solves.row_scale), 0) for a in (new, old))
     fits_better = now < (1 - tuning.SUFFICIENT_FALL * solves.length) * then
     fits_better &= then > 10 * tuning.ROUNDING_ERRORS * epsilon
@@ -238,9 +243,11 @@ def _sum_of_logs(ratios: Array) -> Array:
 
 def _largest_fall(task: Task, at: Distances, gradient: Array) -> Array:
     """How far the Lagrangian's tangent plane falls to the lowest corner of the box."""
-    far = jnp.where(task.certifies, tuning.CERTIFIED_RANGE, tuning.TRUSTED_RANGE)[None] * at.size
+    certified = tuning.CERTIFIED_RANGE * jnp.maximum(at.size, 1)
+    far = jnp.where(task.certifies[None], certified, tuning.TRUSTED_RANGE * at.size)
     down, up = jnp.where(at.has_lower, at.below, far), jnp.where(at.has_upper, at.above, far)
-    return jnp.sum(gradient * jnp.where(gradient > 0, down, -up), 0)
+    way = jnp.where(at.reach > 0, jnp.where(gradient > 0, down, up), task.lost_width)
+    return jnp.sum(jnp.where(way > 0, abs(gradient) * way, 0), 0)
 
 
 def _verdict(

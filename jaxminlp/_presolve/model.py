@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxminlp._expr import intervals
+from jaxminlp._expr.derivatives import slope_norms
 from jaxminlp._expr.graph import Unsupported
-from jaxminlp._expr.newton import newton_step, slope_norms
+from jaxminlp._expr.newton import newton_step
 from jaxminlp._kernels.linker import Function
 from jaxminlp._kernels.tape import Tape, tape_of
 from jaxminlp._model.arrays import Array, namespace

@@ -21,17 +21,18 @@ class KktSystem(NamedTuple):
     """
 
     x: Array
+    reach: Array  # how far each column may matter
     primal_diagonal: Array  # infinite for a fixed column
     primal_side: Array
     multipliers: Array
     dual_diagonal: Array
     dual_side: Array
     weight: Array  # (lanes,)
-    smoothing: Array  # (lanes,) the width over which kinks are rounded off
+    smoothing: Array  # (lanes,) of kinks, as `derivatives.smoothed` takes it
 
     @staticmethod
     def sizes(n: int, m: int) -> "KktSystem":
-        return KktSystem(n, n, n, m, m, m, 1, 1)
+        return KktSystem(n, n, n, n, m, m, m, 1, 1)
 
 
 class NewtonStep(NamedTuple):

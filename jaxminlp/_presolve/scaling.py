@@ -1,4 +1,4 @@
-"""What counts as small in a model. Thresholds assume 1, unless the model shows a finer scale."""
+"""What counts as small in a model. Thresholds assume 1, unless the model shows another scale."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,9 +12,15 @@ _TINY_START = 1e-4  # for a column without a finite width, such a start may show
 _FELT = 1e-3  # it does if doubling it changes the objective by this share
 _PROBES = np.array([[0.382], [0.854]])  # places in the box, where no symmetry makes a zero
 
+# A step of 1 in a column that changes the model's values by less, or more, is not of its scale.
+_LEAST_CHANGE, _MOST_CHANGE = 1e-6, 1e8
+_SECANT_STEPS, _WIDEST_CHANGE = 6, 1e30
+_WIDE = 1e8  # such a range may stand for none, and so tells nothing of the unit
+_MOST_PROBED = 50  # columns, unless a proof will rest on their units
+
 
 class Scales(NamedTuple):
-    columns: Array  # (n,), at most 1
+    columns: Array  # (n,), at most 1 unless the range is wide
     objective: Array  # at most 1
 
 
@@ -35,3 +41,39 @@ def scales_of(flat: Flat, x: Array, fun: Array, objective: Callable[[Array], Arr
     largest = xp.where(is_felt, abs(fun), xp.max(xp.where(sizes < np.inf, sizes, 0)))
     columns = xp.where(is_tiny & is_felt, abs(x), columns)
     return Scales(columns, xp.where((largest > 0) & (largest < 1), largest, 1))
+
+
+def with_probed_units(
+    scales: Scales,
+    flat: Flat,
+    x: np.ndarray,
+    values: Callable[[np.ndarray], np.ndarray],
+    every: bool,
+) -> Scales:
+    """Find the units of the real columns with wide ranges, from the objective and rows around x."""
+    is_open = (flat.upper - flat.lower > _WIDE) & ~flat.discrete & (scales.columns == 1)
+    if not is_open.any() or (is_open.sum() > _MOST_PROBED and not every):
+        return scales
+    base, columns = values(x), scales.columns.astype(float)
+    sizes = np.maximum(abs(base), np.append(0, flat.tolerance))
+
+    def changes(j: int, step: float) -> tuple[float, float]:
+        """Beside the size of each value; and beside 1 where that is larger."""
+        way = 1 if flat.upper[j] - x[j] >= x[j] - flat.lower[j] else -1
+        moved = abs(values(x + way * step * (np.arange(len(x)) == j)) - base)
+        moved = np.where(np.isnan(moved), np.inf, moved)
+        return np.max(moved / sizes, where=moved > 0, initial=0), np.max(
+            moved / np.maximum(sizes, 1)
+        )
+
+    with np.errstate(all="ignore"):
+        for j in np.flatnonzero(is_open & np.isfinite(base).all()):
+            step, found = 1.0, changes(j, 1.0)
+            if found[0] < _LEAST_CHANGE or found[1] > _MOST_CHANGE:
+                which = int(found[1] > _MOST_CHANGE)
+                for _ in range(_SECANT_STEPS):  # exact for a square, and converging for a line
+                    step /= np.clip(found[which], 1 / _WIDEST_CHANGE, _WIDEST_CHANGE) ** 0.5
+                    found = changes(j, step)
+                step = min(step, flat.upper[j] - flat.lower[j])
+                columns[j] = step if _LEAST_CHANGE < found[which] < _MOST_CHANGE else 1
+    return scales._replace(columns=columns)

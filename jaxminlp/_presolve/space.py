@@ -21,7 +21,7 @@ class Space(NamedTuple):
 
     lower: Array  # index coordinates
     upper: Array
-    unit: Array  # a length that is not negligible in a column: 1, unless its numbers are smaller
+    unit: Array  # a length that is not negligible in a column: 1, unless it shows another
     discrete: Array
     categorical: Array
     pinned: Array  # discrete, and never relaxed

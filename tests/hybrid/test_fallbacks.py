@@ -8,9 +8,11 @@ from jaxminlp._expr.graph import Unsupported
 from jaxminlp._kernels import machine
 from jaxminlp._kernels.linker import Function
 from jaxminlp._kernels.tape import Tape
+from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.hybrid.search import HybridSearch
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve import model as presolve
+from jaxminlp._presolve.dense import DenseModel
 
 OPTIMUM = 0.16 + 0.5
 
@@ -49,6 +51,13 @@ def test_each_tape_may_be_missing(module, name, value, expected, monkeypatch, fl
     monkeypatch.setattr(module, name, value)
     assert routines(model := problem()) == expected
     assert jm.solve(model, target=OPTIMUM + 1e-6).fun == pytest.approx(OPTIMUM, abs=1e-6)
+
+
+def test_a_model_too_large_for_dense_algebra_is_searched_without_the_tree(monkeypatch):
+    monkeypatch.setattr(newton, "_MAX_PRODUCTS", 0)
+    monkeypatch.setattr(tuning, "MOST_DENSE", 0)
+    monkeypatch.setattr(DenseModel, "steps", refuse)
+    assert jm.solve(problem()).fun == pytest.approx(OPTIMUM, abs=1e-3)
 
 
 def test_tapes_that_contradict_the_function_are_given_up(monkeypatch):

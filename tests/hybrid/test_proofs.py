@@ -62,6 +62,50 @@ def test_a_convex_tree_proves_the_optimum(seed):
     assert result.fun == pytest.approx(least, rel=1e-5, abs=1e-6)
 
 
+def mixed(v, p):
+    """Convex once its integers are relaxed. For each n, the best x is a clipped minimum."""
+    x = (v["x"] - p["origin"]) / p["unit"]
+    return x, p["c"] @ v["n"] + p["curvature"] * jnp.sum(v["n"] ** 2) + (x - p["b"] @ v["n"]) ** 2
+
+
+def mixed_params(random):
+    return {
+        "a": random.integers(-2, 3, 3).astype(float),
+        "b": random.normal(size=3),
+        "c": random.normal(size=3),
+        "curvature": random.choice([0, 0.3]),
+        "limit": random.uniform(-14, 4),
+        "unit": 10.0 ** random.choice([0, 0, -9, 6]),
+        "origin": 0.0,
+        "factor": 10.0 ** random.choice([0, 0, -30, 20]),
+    }
+
+
+MIXED = jm.Problem(
+    lambda v, p: p["factor"] * mixed(v, p)[1],
+    {"n": jm.Integer(-3, 3, shape=3), "x": jm.Real()},
+    inequalities=lambda v, p: mixed(v, p)[0] + p["a"] @ v["n"] - p["limit"],
+    params=mixed_params(np.random.default_rng(0)),
+)
+
+
+@given(st.integers(0, 10_000), st.sampled_from([0, 1e4]), st.booleans())
+def test_every_claim_about_a_convex_model_agrees_with_brute_force(seed, origin, is_bounded):
+    p = mixed_params(np.random.default_rng(seed))
+    p["origin"], reach = origin * p["unit"], 2 if is_bounded else np.inf
+    highest = np.minimum(p["limit"] - GRID @ p["a"], reach)
+    x = np.minimum(np.maximum(GRID @ p["b"], -reach), highest)
+    costs = GRID @ p["c"] + p["curvature"] * np.sum(GRID**2, 1) + (x - GRID @ p["b"]) ** 2
+    least = np.min(costs[highest >= -reach], initial=np.inf)
+    ends = ({"x": p["origin"] + side * reach * p["unit"]} for side in (-1, 1))
+    problem = MIXED.with_params(p).with_bounds(*ends)
+    result = jm.solve(problem, jm.Hybrid(convex=True), max_evaluations=2e4)
+    assert result.feasible == (least < np.inf) == (result.status != "infeasible")
+    assert result.bound / p["factor"] <= least + 1e-9
+    if result.feasible:
+        assert result.fun / p["factor"] == pytest.approx(least, rel=1e-4, abs=1e-5)
+
+
 def test_a_tree_proves_nothing_unless_the_user_vouches_for_convexity():
     result = jm.solve(CONVEX)
     assert (result.status, result.bound) == ("feasible", -np.inf)
@@ -144,3 +188,33 @@ def test_a_miss_that_the_tolerance_could_mend_is_not_called_infeasible():
         equalities=lambda v: (v[0] - v[1] / 3, 1000 * v[0] ** 2 - 111.1112),
     )
     assert jm.solve(problem, max_evaluations=2e4).status != "infeasible"
+
+
+@pytest.mark.parametrize(
+    ("objective", "row", "optimum"),
+    [
+        (lambda n, y: n, lambda n, y: jm.between(0, 0.3 * y - 1.1e14 * n, 0), 1),
+        (
+            lambda n, y: y,
+            lambda n, y: 1e13 * (2 + jnp.sin(n)) - 0.3 * y,
+            1e13 * (2 + np.sin(5)) / 0.3,
+        ),
+    ],
+)
+def test_the_rounding_of_a_computed_variable_proves_nothing(objective, row, optimum):
+    problem = jm.Problem(
+        lambda v: objective(*v), (jm.Integer(1, 9), jm.Real(0)), inequalities=lambda v: row(*v)
+    )
+    result = jm.solve(problem, max_evaluations=5000)
+    assert result.status != "infeasible"
+    assert result.bound <= optimum * (1 + 1e-12)
+
+
+def test_a_kink_is_not_smoothed_into_a_false_bound():
+    problem = jm.Problem(
+        lambda v: 1e3 * abs(v[0] - v[1]) + 1e-3 * (v[1] - 30.4) ** 2,
+        (jm.Real(-99, 99), jm.Integer(-99, 99)),
+    )
+    result = jm.solve(problem, jm.Hybrid(convex=True), max_evaluations=1e4)
+    assert result.x[1] == 30
+    assert result.bound <= 1.6e-4

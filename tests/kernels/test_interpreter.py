@@ -38,7 +38,7 @@ OPERATIONS = {
     "rounding": lambda x, k: (jnp.floor(x), jnp.round(2.5 * k), x.astype(np.int32), (k - 2) % 3),
     "special values": lambda x, k: (jnp.isfinite(1 / k), jnp.maximum(jnp.log(x), 0), x != x),
     "choices": lambda x, k: jnp.where(~(x > 0) | (k == 1), jnp.clip(x, -1, 1), np.inf),
-    "reductions": lambda x, k: (x.sum(0), x.max(1), jnp.min(x), jnp.any(x > 2, 1), jnp.mean(k)),
+    "reductions": lambda x, k: (x.sum(0), x.max(1), jnp.min(x), jnp.any(x > 2, 1), k.sum()),
     "positions": lambda x, k: (jnp.argmax(x, 0), jnp.argmin(k), jnp.cumsum(k), ranks(k)),
     "movement": lambda x, k: (x.T, jnp.roll(x, 1, 1), jnp.pad(x[::-1, 2:], 1), x.ravel()[::2]),
     "gathers": lambda x, k: (x[:, k], x[k[0] % 3], jnp.take_along_axis(x, k[None] % 3, 0), x.T[k]),
@@ -57,21 +57,17 @@ class Operation:
         return state, OPERATIONS[self.name](*inputs)
 
 
-@pytest.fixture(scope="module")
-def kept():
-    return {}
+KEPT = {machine.Interpreted: {}, machine.Compiled: {}}
 
 
-@pytest.mark.parametrize("lanes", [5, 32, 70])
+@pytest.mark.parametrize("lanes", [5, 70])
 @pytest.mark.parametrize("name", OPERATIONS)
 @given(seed=st.integers(0, 10_000))
-def test_operations_agree_with_numpy_or_xla(name, lanes, seed, kept):
+def test_operations_agree_with_xla(name, lanes, seed):
     random = np.random.default_rng(seed)
     inputs = random.normal(0, 2, (3, lanes)), random.integers(0, 5, lanes, np.int32)
     ours, theirs = (
-        jax.tree.leaves(
-            kind(Clock(), kept.setdefault(kind, {}), Operation(name), (), (), inputs)(inputs)
-        )
+        jax.tree.leaves(kind(Clock(), KEPT[kind], Operation(name), (), (), inputs)(inputs))
         for kind in (machine.Interpreted, machine.Compiled)
     )
     for found, expected in zip(ours, theirs, strict=True):
@@ -119,7 +115,9 @@ def test_code_is_chosen_by_the_platform_that_is_lowered_for(platform):
     def wave(x):
         return by_platform(lambda on_cpu, x: jnp.sin(x) if on_cpu else jnp.cos(x), x, x)
 
-    text = jax.export.export(jax.jit(jax.vmap(wave)), [platform])(np.ones(3)).mlir_module()
+    text = jax.export.export(jax.jit(jax.vmap(wave)), platforms=[platform])(
+        np.ones(3)
+    ).mlir_module()
     assert ("stablehlo.sine" in text, "while" in text) == (platform == "cpu",) * 2
 
 

@@ -87,7 +87,7 @@ def test_the_sparse_newton_step_solves_the_dense_system(idiom, float64):
     primal_diagonal, dual_diagonal = (random.uniform(0.1, 9, (k, LANES)) for k in (4, 2))
     parts = [
         lanes_of(a)
-        for a in (x, primal_diagonal, primal_side, multipliers, dual_diagonal, dual_side)
+        for a in (x, x, primal_diagonal, primal_side, multipliers, dual_diagonal, dual_side)
     ]
     system = KktSystem(*parts, np.full(LANES, 0.5), np.zeros(LANES))
     found = jax.jit(KktOracle.newton)(model.kkt_oracle(flat), system)

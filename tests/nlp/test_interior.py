@@ -34,7 +34,7 @@ def out_of_reach(m, x):
 def solve_lanes(space, oracle, x):
     one = jnp.ones(LANES)
     bounds = (jnp.broadcast_to(end, x.shape) for end in (space.lower, space.upper))
-    task = interior.Task(*bounds, 1e-9 * one, 1e-9 * one, jnp.inf * one, 40 * one, one < 0)
+    task = interior.Task(*bounds, 0 * x, 1e-9 * one, 1e-9 * one, jnp.inf * one, 40 * one, one < 0)
     lanes = interior.start(space, oracle, task, x, 0.1 * one)
     return jax.lax.fori_loop(0, 90, lambda _, old: interior.iterate(space, oracle, old), lanes)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxminlp._kernels.tape import Tape
 from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
 from jaxminlp._methods.hybrid.policy import StageName, Traits
@@ -55,6 +56,12 @@ def enumeration_size(model: PresolvedModel, space: Space) -> float:
     done = model.elimination
     is_whole = done is None or done.is_exact or not done.columns.any()
     return point_count(space, model.genome) if is_whole else np.inf
+
+
+def is_too_dense(model: PresolvedModel, flat: Flat) -> bool:
+    """Whether the tree would need dense matrices, and too large ones."""
+    entries = tuning.CPU_LANES * model.n * (model.n + model.m)
+    return entries > tuning.MOST_DENSE and not isinstance(model.kkt_oracle(flat).of_steps, Tape)
 
 
 def is_loose(flat: Flat) -> bool:

@@ -142,6 +142,12 @@ def without_enumeration(policy: Policy) -> Policy:
     return policy._replace(prior=prior, turn_end=0 * policy.turn_end)
 
 
+def without_tree(policy: Policy) -> Policy:
+    """For a model whose local solves would not fit in memory."""
+    prior = np.where(_STAGES == StageName.TREE, 0, policy.prior)
+    return policy._replace(prior=prior, turn_end=0 * policy.turn_end)
+
+
 def is_settled(policy: Policy, traits: Traits) -> Array:
     """The earlier stall of `run`: a lull, once the tree has been searched through."""
     is_lull = policy.gained_at.max() <= (1 - tuning.RUN_LULL) * policy.total

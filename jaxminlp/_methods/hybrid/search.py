@@ -31,7 +31,7 @@ from jaxminlp._methods.search import (
 from jaxminlp._methods.steps import Record, record_at
 from jaxminlp._model.ranking import Score, better
 from jaxminlp._presolve.model import presolved
-from jaxminlp._presolve.scaling import scales_of
+from jaxminlp._presolve.scaling import scales_of, with_probed_units
 from jaxminlp._presolve.space import padded
 from jaxminlp._tree.propagation import Box, tighten_root
 
@@ -62,10 +62,12 @@ class HybridSearch:
         self._setting, self._lanes, self._convex = setting, lanes, convex
         flat, x, score = setting.flat, setting.best, setting.best_score
 
-        def objective(points: np.ndarray) -> np.ndarray:
-            return np.array([setting.check(point).score.fun for point in points])
+        def values(point: np.ndarray) -> np.ndarray:
+            checked = setting.check(point)
+            return np.append(checked.fun, checked.rows)
 
-        self._scales = scales_of(flat, x, score.fun, objective)
+        scales = scales_of(flat, x, score.fun, lambda xs: np.array([values(x)[0] for x in xs]))
+        self._scales = with_probed_units(scales, flat, x, values, every=convex)
         with setting.clock.compiling(), _GRAPH_LOCK:
             is_opaque = plan.is_better_enumerated_whole(flat)
         self._presolve(record_at(x.astype(flat.dtype), score), is_opaque)
@@ -146,6 +148,10 @@ class HybridSearch:
         steps = self._paces[name].steps(allowance.seconds)
         order = self._order(name, cutoff, steps, allowance.evaluations)
         if name not in self._machines:
+            with setting.clock.compiling(), _GRAPH_LOCK:
+                if name == StageName.TREE and plan.is_too_dense(self._model, setting.flat):
+                    self._state = self._state._replace(policy=policies.without_tree(policy))
+                    return self._progress()
             self._start_stage(name, order)
         began = setting.clock.search_seconds
         shared, points = self._machines[name](order)

@@ -72,7 +72,7 @@ def sample(space: Space, key: Array, lanes: int) -> Array:
     reach, literal, sparsity, place = unit[:1], unit[1:2], unit[2:3], unit[3:]
     anchor = jnp.clip(0, space.lower, space.upper)
     spans = stored(tuning.LEAST_SPAN + (1 / reach - 1) ** 3 + tuning.COMMON_SPAN * reach**4)
-    span = jnp.maximum(1, abs(anchor)) * spans
+    span = jnp.maximum(space.unit, abs(anchor)) * spans
     is_whole_range = width <= jnp.where(literal < 0.5, tuning.WIDEST_RANGE, tuning.NARROW_RANGE)
     low = jnp.where(is_whole_range, space.lower, jnp.maximum(space.lower, anchor - span))
     high = jnp.where(is_whole_range, space.upper, jnp.minimum(space.upper, anchor + span))

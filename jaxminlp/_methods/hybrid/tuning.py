@@ -64,6 +64,7 @@ LEAST_LARGE_MOVE, LARGE_MOVE_PER_SIZE = 10, 4  # in a wide range
 TREE_SHARE, CONVEX_TREE_SHARE = 0.45, 0.9  # of the lanes, for the main tree
 POOL_DEPTHS = ((16, 16), (128, 128), (1024, 64))  # nodes for each lane, up to so many columns
 LEAST_POOL_DEPTH = 8
+MOST_DENSE = 3e7  # entries in the Jacobians and Hessians of all lanes; about 2 GiB at work
 STACK = 8  # open nodes that a lane remembers in a neighbourhood
 ITERATIONS, WAITING_SHARE = 7, 0.6  # a step ends when this share of lanes has waited for so many
 MOST_ROUNDS = 24  # of finding nodes, in a step

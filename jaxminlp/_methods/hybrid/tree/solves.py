@@ -34,8 +34,8 @@ def launch(model: TreeModel, state: TreeState, shared: Shared) -> TreeState:
     )
 
 
-def _solver_bounds(model: TreeModel, node: Nodes, certifies: Array) -> tuple[Array, Array]:
-    """A node's bounds, in natural coordinates and with an interior to work in.
+def _solver_bounds(model: TreeModel, node: Nodes, certifies: Array) -> tuple[Array, Array, Array]:
+    """A node's natural bounds, with an interior to work in; and the widths that they lose.
 
     A real column that propagation has all but fixed is fixed. Other implied bounds are eased:
     they give the solver its scales, but one that is active would repeat the row that implies it.
@@ -45,14 +45,14 @@ def _solver_bounds(model: TreeModel, node: Nodes, certifies: Array) -> tuple[Arr
     middle = jnp.where(lower == least, lower, jnp.where(upper == most, upper, lower + width / 2))
     size = jnp.minimum(abs(lower), abs(upper))
     thin = jnp.where(certifies, tuning.CERTIFIED_THIN, tuning.THIN.of(lower)).astype(lower.dtype)
-    is_fixed = width < thin[None] * space.unit + tuning.ULP_THIN.of(lower) * size
+    is_fixed = width < thin[None] * jnp.minimum(space.unit, 1) + tuning.ULP_THIN.of(lower) * size
     margin = (
         tuning.EASING * jnp.minimum(width, space.unit + size) + tuning.LEAST_EASING * space.unit
     )
     margin = jnp.where(space.discrete, 0, margin)
     lower = jnp.where(is_fixed, middle, jnp.maximum(lower - margin, least))
     upper = jnp.where(is_fixed, middle, jnp.minimum(upper + margin, most))
-    return space.natural(lower), space.natural(upper)
+    return space.natural(lower), space.natural(upper), jnp.where(is_fixed, width, 0)
 
 
 def settle(
