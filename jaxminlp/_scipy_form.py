@@ -1,16 +1,16 @@
-"""`minimize`: the call of ``scipy.optimize.differential_evolution``, without needing SciPy."""
+"""`minimize`: the call of ``scipy.optimize.differential_evolution``."""
 
 import functools
 import inspect
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult
 
 from jaxminlp._driver.result import Result
 from jaxminlp._driver.solve import solve
@@ -48,8 +48,8 @@ def minimize(
     updating: str = "immediate",
     polish: Any = True,
     **solve_options: Any,
-) -> Any:
-    """Minimise ``fun(x, *args)``, and return an ``OptimizeResult``.
+) -> OptimizeResult:
+    """Minimise ``fun(x, *args)``.
 
     A function that JAX cannot trace is searched as a black box, which is far slower.
 
@@ -147,7 +147,6 @@ def _polished(
     polish: Any, problem: Problem, found: Any, box: np.ndarray, constraints: Any, tolerance: Any
 ) -> dict[str, Any]:
     """The fields that the user's own local solver changes, with its point checked like any."""
-    from scipy.optimize import Bounds
 
     def fun(x: np.ndarray) -> float:
         return np.asarray(problem._model.objective(x)).item()
@@ -232,6 +231,7 @@ def _integrality(integrality: Any, size: int) -> np.ndarray:
 
 
 def _row(name: str, constraint: Any, functions: _Functions) -> Callable[[Any], Between]:
+    args: Any = ()
     if isinstance(constraint, dict):
         kind, fun = str(constraint.get("type")).lower(), constraint.get("fun")
         if kind not in _DICT_LIMITS or not callable(fun):
@@ -239,8 +239,7 @@ def _row(name: str, constraint: Any, functions: _Functions) -> Callable[[Any], B
                 f'{name} needs "type", which is "ineq" or "eq", and a function as "fun", but is '
                 f"{constraint!r}."
             )
-        lb, ub = _DICT_LIMITS[kind]
-        constraint = SimpleNamespace(fun=fun, lb=lb, ub=ub, args=constraint.get("args"))
+        args, constraint = constraint.get("args"), NonlinearConstraint(fun, *_DICT_LIMITS[kind])
     if not (hasattr(constraint, "lb") and hasattr(constraint, "ub")):
         raise TypeError(
             f"{name} is a {type(constraint).__name__}. Give a LinearConstraint, a "
@@ -254,7 +253,7 @@ def _row(name: str, constraint: Any, functions: _Functions) -> Callable[[Any], B
     if hasattr(constraint, "A"):
         value = _product(name, constraint.A, functions.size)
     elif hasattr(constraint, "fun"):
-        value = functions.of_one_point(name, constraint.fun, getattr(constraint, "args", ()))
+        value = functions.of_one_point(name, constraint.fun, args)
     else:
         value = jnp.asarray
     lower, upper = np.asarray(constraint.lb, float), np.asarray(constraint.ub, float)
@@ -278,20 +277,7 @@ def _product(name: str, matrix: Any, size: int) -> Callable[[Any], Any]:
     return lambda x: jnp.asarray(zeros, x.dtype).at[sparse.row].add(x[sparse.col] * sparse.data)
 
 
-class _Fields(dict[str, Any]):
-    """Stands in for ``OptimizeResult`` where SciPy is not installed."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(name)
-        return self[name]
-
-
-def _optimize_result(result: Result) -> Any:
-    try:
-        from scipy.optimize import OptimizeResult
-    except ImportError:
-        OptimizeResult = _Fields  # type: ignore[misc, assignment]
+def _optimize_result(result: Result) -> OptimizeResult:
     sizes = [np.size(values) for values in result.inequalities.values()]
     margins = np.split(result._named().margins, np.cumsum(sizes, dtype=int))
     by_name = dict(zip(result.inequalities, margins, strict=False))

@@ -1,5 +1,4 @@
 import functools
-import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +24,7 @@ def test_a_script_for_differential_evolution_gives_the_same_answer():
             LinearConstraint(sparse.csr_array([[1, 1, 0], [1, -1, 0]]), [5, -1], [5, 3]),
             NonlinearConstraint(lambda x: [x[2] ** 2, x[0] * x[1]], [0.25, 0], [1, np.inf]),
         ),
-        "rng": 1,
+        "rng": np.random.default_rng(1),
     }
     ours = jm.minimize(distance, **call, method=Walk(), max_evaluations=10_000)
     theirs = optimize.differential_evolution(distance, **call, polish=False, tol=1e-6, popsize=8)
@@ -164,12 +163,6 @@ def test_a_polish_of_ones_own_counts_only_if_it_is_better_and_feasible():
     assert jm.minimize(ackley, [(-5, 5)] * 2, polish=careless, **call).x.tolist() == [1, 0.3]
 
 
-def test_it_works_without_scipy(monkeypatch):
-    monkeypatch.setitem(sys.modules, "scipy.optimize", None)
-    result = jm.minimize(jnp.sum, [(1, 3)], method=Script(), seed=np.random.default_rng(0))
-    assert result.fun == result["fun"] == 2 and not hasattr(result, "population")
-
-
 @pytest.mark.parametrize(
     ("options", "culprit"),
     [
@@ -181,6 +174,7 @@ def test_it_works_without_scipy(monkeypatch):
         ({"constraints": {"type": "ineq"}}, r'constraints\[0\] needs .* "fun"'),
         ({"constraints": [{"type": ">=", "fun": abs}]}, r'constraints\[0\] needs "type"'),
         ({"constraints": [abs]}, r"constraints\[0\] is a builtin"),
+        ({"constraints": {"type": "eq", "fun": lambda x: [0, np.exp(x[0]) < 2]}}, "a comparison"),
         ({"func": jnp.sum}, "func and fun"),
         ({"workers": 0}, "workers"),
         ({"updating": "never"}, "updating"),

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import jax
@@ -82,6 +82,7 @@ class BlackBox:
     batch_size: int
     executor: Executor | None
     returns: Any = None  # zeros in the structure of an answer, once that is known
+    booleans: set[int] = field(default_factory=set)  # the leaves that were so before conversion
 
     @property
     def name(self) -> str:
@@ -158,8 +159,9 @@ class BlackBox:
         return [leaf.reshape(like.shape) for leaf, like in zip(leaves, wanted, strict=True)]
 
     def _numbers(self, returned: Any) -> Any:
-        leaves = jax.tree.leaves(returned)
-        if not leaves or any(np.asarray(leaf).dtype.kind not in "biuf" for leaf in leaves):
+        kinds = [np.asarray(leaf).dtype.kind for leaf in jax.tree.leaves(returned)]
+        self.booleans |= {i for i, kind in enumerate(kinds) if kind == "b"}
+        if not kinds or not set(kinds) <= set("biuf"):
             raise TypeError(
                 f"the black box {self.name} returned {returned!r:.80} instead of real numbers"
             )

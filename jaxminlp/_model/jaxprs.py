@@ -9,7 +9,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_param
 # These keep every entry of their operands. The first kind makes one array of several.
 _JOINING = {"concatenate", "stack", "scatter", "dynamic_update_slice", "select_n"}
 _KEEPING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "pad", "copy"}
-_KEEPING |= {"convert_element_type"}
+_KEEPING |= {"convert_element_type", "neg"}
 # Where among the operands of these the indices or the predicate are not.
 _ENTRIES = {"scatter": slice(0, 3, 2), "dynamic_update_slice": slice(2), "select_n": slice(1, None)}
 _CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
@@ -22,17 +22,18 @@ def primitives_of(jaxpr: Jaxpr) -> set[Primitive]:
 
 
 def mixes_comparison(jaxpr: Jaxpr) -> list[bool]:
-    """For each output, whether it joins numbers with booleans that no arithmetic has touched."""
+    """For each output, whether it joins numbers with booleans, and at most scales them."""
     return ["joined" in marks for marks in _marks(jaxpr, [])]
 
 
 def _marks(jaxpr: Jaxpr, inputs: Iterable[set[str]]) -> list[set[str]]:
     """Follow booleans through the equations that only move entries, to the outputs."""
-    known = dict(zip(jaxpr.invars, inputs, strict=False))
+    known = {var: {"constant"} for var in jaxpr.constvars}
+    known.update(zip(jaxpr.invars, inputs, strict=False))
 
     def of(atom: Any) -> set[str]:
         if isinstance(atom, Literal):
-            return set()
+            return {"constant"}
         is_boolean = getattr(atom.aval, "dtype", None) == np.bool_
         return {"boolean"} if is_boolean else known.get(atom, set())
 
@@ -45,8 +46,16 @@ def _marks(jaxpr: Jaxpr, inputs: Iterable[set[str]]) -> list[set[str]]:
 def _marks_after(equation: JaxprEqn, operands: list[set[str]]) -> list[set[str]]:
     name = equation.primitive.name
     if name in _JOINING or name in _KEEPING:
-        marks = set().union(*operands[_ENTRIES.get(name, slice(None))])
-        return [marks | {"joined"} if marks and name in _JOINING else marks]
+        entries = operands[_ENTRIES.get(name, slice(None))]
+        marks = set().union(*entries) - {"constant"}
+        if marks and name in _JOINING:
+            return [marks | {"joined"}]
+        return [marks or set.intersection(*entries)]
+    if name in ("mul", "div") and {"constant"} in operands:  # rows scaled to their units
+        return [set().union(*operands) & {"joined"}]
+    if name == "black_box":  # it hands on a boolean as a number
+        booleans = equation.params["call"].box.booleans
+        return [{"joined"} if i in booleans else set() for i in range(len(equation.outvars))]
     if name not in _CALLS and name not in ("cond", "scan"):
         return []
     bodies = jaxprs_in_params(equation.params)

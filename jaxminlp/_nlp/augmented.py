@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxminlp._model.arrays import Array
+from jaxminlp._model.differentiation import reversible_values
 from jaxminlp._model.flat import Flat
 from jaxminlp._nlp.quasi_newton import is_blocked
 
@@ -37,7 +38,7 @@ def residuals(flat: Flat, rows: Array, weights: Weights) -> Array:
 
 def value(flat: Flat, x: Array, weights: Weights) -> tuple[Array, tuple[Array, Array]]:
     """Eq. 2 at a point in natural coordinates, then the objective and the (m,) rows."""
-    fun, rows = flat.natural_values(x)
+    fun, rows = reversible_values(flat, x)
     beta = residuals(flat, rows, weights)
     return fun + beta @ (weights.multipliers + weights.penalties * beta), (fun, rows)
 
@@ -67,7 +68,7 @@ def optimality(
 
     Also the (n,) multipliers with which the bounds that ``x`` rests on cancel the gradient.
     """
-    (fun, rows), pull_back = jax.vjp(flat.natural_values, x)
+    (fun, rows), pull_back = jax.vjp(lambda x: reversible_values(flat, x), x)
     (slope,), bounds = pull_back((jnp.ones_like(fun), on_rows)), flat.natural_bounds
     on_bounds = -slope if on_bounds is None else on_bounds
     errors = [

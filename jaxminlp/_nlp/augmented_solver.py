@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._model.arrays import Array, select
-from jaxminlp._model.differentiation import stacked
+from jaxminlp._model.differentiation import reversible_values
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, score_of
 from jaxminlp._nlp import augmented, quasi_newton
@@ -90,7 +90,8 @@ def scales_near(flat: Flat, x: Array, moving: Array) -> Scales:
     uneven = (least + spread * (np.arange(flat.size) * step % 1)).astype(flat.dtype)
     nudge = jnp.where(flat.layout.relaxable & (lower < upper), uneven * change, 0)
     near = jnp.where(x + nudge < upper, x + nudge, x - nudge)
-    slopes, values = jax.jacfwd(lambda x: (stacked(flat, x),) * 2, has_aux=True)(near)
+    jacobian = jax.jacfwd(lambda x: (jnp.append(*reversible_values(flat, x)),) * 2, has_aux=True)
+    slopes, values = jacobian(near)
     slopes = jnp.where(jnp.isfinite(slopes), jnp.abs(slopes) * change[None], 0)
     own = jnp.max(jnp.where(moving[None], slopes, 0), axis=1)
     overall = jnp.max(slopes, axis=1)

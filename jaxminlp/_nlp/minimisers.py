@@ -1,7 +1,6 @@
 """Minimisers of a fixed number of steps, through which reverse-mode derivatives pass."""
 
 import contextlib
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
 from jaxminlp._model.arrays import Array, select
+from jaxminlp._model.differentiation import reversible_values, through_jacobian
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.jaxprs import primitives_of
 from jaxminlp._nlp import augmented, quasi_newton
@@ -71,11 +70,11 @@ def minimise(
         problem = _Subproblem(function, *(a[columns] for a in (x, *flat.natural_bounds)))
         if optimiser is not None:
             return x.at[columns].set(optimiser.descend(problem, steps))
-        slope = jax.grad(lambda x: flat.natural_values(x)[0])(jax.lax.stop_gradient(x))
+        slope = jax.grad(lambda x: reversible_values(flat, x)[0])(jax.lax.stop_gradient(x))
         return x.at[columns].set(_by_quasi_newton(inner.formula, problem, steps, slope[columns]))
 
     if optimiser is not None and optimiser.has_line_search:
-        return _through_forward_mode(minimum, flat, x, weights)
+        return through_jacobian(jax.jacfwd, minimum, flat, x, weights)
     return minimum(flat, x, weights)
 
 
@@ -176,21 +175,3 @@ class _Optax:
             return select(rests, carry, (select(defined, params, carry[0]), state)), None
 
         return point(jax.lax.scan(step, self._start(start), length=steps)[0][0])
-
-
-def _through_forward_mode(function: Callable[..., Array], *args: Any) -> Array:
-    """``function(*args)``, with a derivative that applies its forward-mode Jacobian."""
-    leaves, structure = jax.tree.flatten(args)
-
-    def of_leaves(*leaves: Array) -> Array:
-        return function(*structure.unflatten(leaves))
-
-    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        varied = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-        jacobians, x = jax.jacfwd(lambda *a: (of_leaves(*a),) * 2, varied, has_aux=True)(*primals)
-        pairs = zip(jacobians, (tangents[i] for i in varied), strict=True)
-        return x, functools.reduce(jnp.add, (jnp.tensordot(j, t, t.ndim) for j, t in pairs))
-
-    wrapped = jax.custom_jvp(of_leaves)
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped(*leaves)

@@ -3,12 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxminlp as jm
 from jaxminlp import lagrangian
 from jaxminlp._model.problem import flatten
+from tests.compiling import jit
+from tests.driver.toys import Walk
 
 POINT = np.array([0.0, 2.0, 2.0])
 
@@ -35,7 +38,7 @@ def with_a_reverse_rule(c):
 
 
 def is_float32_and_right(function):
-    value, slope = jax.jit(jax.value_and_grad(function))(POINT.astype(np.float32))
+    value, slope = jit(jax.value_and_grad(function))(POINT.astype(np.float32))
     return value.dtype == slope.dtype == np.float32 and np.allclose(slope, [-0.6, 0.6, -0.4])
 
 
@@ -71,6 +74,16 @@ def test_jitted_objective():
     result = jm.solve(jm.Problem(function, jm.Integer(0, 5, shape=3)), callback=callback)
     assert result.fun == pytest.approx(1.22, abs=1e-14)
     assert (seen[0].dtype, seen[0]) == (np.float32, pytest.approx(8.82))
+    assert is_float32_and_right(function)
+
+
+def test_run_in_float64_between_calls_in_float32():
+    function = jax.jit(plain(np.array([0.3, 1.7, 2.2])))
+    problem = jm.Problem(function, jm.Integer(0, 5, shape=3))
+    assert function(np.zeros(3)) == pytest.approx(8.82)
+    with jax.enable_x64(True):
+        found = jit(lambda key: jm.run(problem, key, Walk()).fun)(jax.random.key(0))
+    assert float(found) == pytest.approx(1.22, abs=1e-14)
     assert is_float32_and_right(function)
 
 
@@ -117,11 +130,26 @@ POINTS = np.array([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]])
 @pytest.mark.parametrize("kind", SINES)
 def test_a_pure_callback_is_batched_in_full_float64(float64, kind):
     flat = flatten(jm.Problem(lambda x: jnp.sum(SINES[kind](x)), jm.Real(shape=2)))
-    assert_allclose(jax.jit(jax.vmap(flat.values))(POINTS)[0], np.sin(POINTS).sum(1), rtol=1e-14)
+    assert_allclose(jit(jax.vmap(flat.values))(POINTS)[0], np.sin(POINTS).sum(1), rtol=1e-14)
 
 
 @pytest.mark.parametrize("function", [sine, jax.jit(sine_in_reverse)], ids=["jvp", "vjp"])
 def test_so_are_the_callbacks_of_its_derivative(float64, function):
     flat = flatten(jm.Problem(lambda x: jnp.sum(function(x)), jm.Real(shape=2)))
-    slopes = jax.jit(jax.vmap(jax.grad(lambda x: flat.values(x)[0])))(POINTS)
+    slopes = jit(jax.vmap(jax.grad(lambda x: flat.values(x)[0])))(POINTS)
     assert_allclose(slopes, np.cos(POINTS), rtol=1e-14)
+
+
+def sine_by_loop(x):
+    return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, jnp.sin(c[1])), (0, x))[1]
+
+
+@pytest.mark.parametrize("function", [SINES["no vmap_method"], sine_by_loop], ids=["host", "loop"])
+def test_the_lagrangian_needs_no_reverse_derivative(float64, function):
+    problem = jm.Problem(
+        lambda x: -function(x)[0], jm.Real(0, 3, shape=2), equalities=lambda x: x[0] - x[1]
+    )
+    options = {"inner": optax.sgd(0.3), "outer_steps": 4, "inner_steps": 50}
+    state, trace = jit(lambda x: lagrangian.unroll(problem, x, **options))(np.ones(2))
+    assert_allclose(state.x, np.pi / 2, atol=1e-6)
+    assert np.asarray(trace.kkt_residual)[-1] < 1e-6

@@ -174,6 +174,9 @@ def rows_of(function):
         jax.jit(lambda x: jnp.array([[x[0] - 1], [x[1] <= 2]]).ravel()),
         lambda x: jax.lax.map(lambda entry: jnp.array([entry - 1, entry <= 2]), x),
         lambda x: jm.between(-1, [x[0], x[1] <= 2], 1),
+        lambda x: -jnp.array([x[0] - 1, x[1] <= 2]) / np.array([10, 20]),
+        lambda x: 2 * jnp.array([x[0] - 1, x[1] <= 2]),
+        lambda x: jnp.array(jm.black_box(lambda x: [x[0], x[1] <= 2], returns=[0, True])(x)),
     ],
 )
 def test_a_comparison_among_numbers_is_refused_by_name(function):
@@ -190,6 +193,9 @@ def test_a_comparison_among_numbers_is_refused_by_name(function):
         lambda x: jnp.stack([x, jnp.where(x > 0, 1, 0), jnp.heaviside(x, 0.5), jnp.maximum(x, 0)]),
         lambda x: x.at[(x[0] > 0).astype(int)].set(1.0),
         lambda x: (x > 0).astype(float),
+        lambda x: jnp.array([x[0], x[1] > 0]) * x,
+        lambda x: jnp.append(x, 3 * (x[0] > 0)),
+        lambda x: 1 - jm.black_box(lambda x: x[1] <= 2, returns=True)(x),
     ],
 )
 def test_a_comparison_may_be_used_as_a_number(function):
