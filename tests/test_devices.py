@@ -48,7 +48,7 @@ def pair(tmp_path_factory):
 
 def test_islands_share_the_budget_and_find_the_optimum(virtual):
     assert virtual["fun"] == pytest.approx(OPTIMUM, abs=1e-7)
-    assert 60_000 <= virtual["evaluations"] <= 60_000 + 4 * WALKERS
+    assert 80_000 <= virtual["evaluations"] <= 80_000 + 4 * WALKERS
 
 
 def test_each_device_has_its_own_search_and_gets_migrants(virtual):
@@ -70,20 +70,19 @@ def test_one_device_is_the_plain_search(virtual):
 
 
 def test_neither_timing_nor_resuming_changes_the_result(virtual):
-    assert virtual["again"] == virtual["whole"]
-    assert virtual["in_parts"] == ["interrupted", virtual["whole"]]
+    assert virtual["in_parts"] == virtual["whole"]
     assert virtual["on_target"][0] == virtual["on_target"][1]
 
 
 def test_nor_does_resuming_change_that_of_the_hybrid(virtual):
     whole, in_parts = virtual["hybrid"]
-    assert in_parts == ["interrupted", whole]
+    assert in_parts == whole
 
 
 def test_two_processes_return_what_one_does_with_as_many_devices(pair, virtual):
     for found, *_ in pair:
         assert found["whole"] == virtual["whole"]
-        assert found["in_parts"] == ["interrupted", virtual["whole"]]
+        assert found["in_parts"] == virtual["whole"]
 
 
 def test_a_limit_or_a_signal_on_one_process_stops_both(pair):

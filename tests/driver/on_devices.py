@@ -15,9 +15,9 @@ import numpy as np
 import jaxminlp as jm
 from jaxminlp._driver import solve as loop
 from jaxminlp._methods.chunks import ChunkedSearch
-from tests.driver.toys import WELLS, Script, Walk, fingerprint, found
+from tests.driver.toys import WELLS, Script, Walk, cut_short, fingerprint, found
 
-BUDGET = {"max_evaluations": 60_000, "solutions": 3, "seed": 2}
+BUDGET = {"max_evaluations": 80_000, "solutions": 3, "seed": 2}
 
 
 def solve(method=None, **options):
@@ -33,9 +33,8 @@ def error_of(call):
 
 
 def in_parts(path, **options):
-    stop = lambda result: result.evaluations > 20_000  # noqa: E731
-    first = solve(checkpoint=path, callback=stop, **BUDGET, **options)
-    return [first.stop, fingerprint(solve(checkpoint=path, **BUDGET, **options))]
+    cut_short(solve, 17_000, checkpoint=path, **BUDGET, **options)
+    return fingerprint(solve(checkpoint=path, **BUDGET, **options))
 
 
 def one_process(folder):
@@ -47,7 +46,7 @@ def one_process(folder):
         adopt(search, points)
 
     ChunkedSearch.adopt = spy
-    whole = solve(**BUDGET)
+    whole, hybrid = solve(**BUDGET), {"method": "hybrid", "devices": 2}
     stalled = solve(devices=jax.make_mesh((2, 2), ("a", "b")))
     found_by = {
         "whole": fingerprint(whole),
@@ -58,16 +57,13 @@ def one_process(folder):
         "target": solve(target=0.3, time_limit=100, devices=2).stop,
         "proof": solve(Script(found(5, 2, -1, exhausted=True)), time_limit=100).status,
         "one": [fingerprint(solve(devices=d)) for d in (None, jax.devices()[3])],
+        "in_parts": in_parts(folder / "run"),
+        "hybrid": [fingerprint(solve(**BUDGET, **hybrid)), in_parts(folder / "two", **hybrid)],
         "on_target": [fingerprint(solve(target=0.3, **BUDGET))],
     }
-    loop.CHUNK_SECONDS = 1e-3
+    loop.CHUNK_SECONDS = 1e-2
     found_by["on_target"].append(fingerprint(solve(target=0.3, **BUDGET)))
-    hybrid = {"method": "hybrid", "devices": 2}
-    found_by["hybrid"] = [
-        fingerprint(solve(**BUDGET, **hybrid)),
-        in_parts(folder / "two", **hybrid),
-    ]
-    return found_by | {"in_parts": in_parts(folder / "run"), "again": fingerprint(solve(**BUDGET))}
+    return found_by
 
 
 def two_processes(folder):

@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 
 import jaxminlp as jm
 from jaxminlp._driver import archive, checkpoint
-from jaxminlp._driver import solve as loop
 from jaxminlp._methods.chunks import ChunkedSearch
-from tests.driver.toys import WELLS, Script, Walk, fingerprint, found, wells
+from tests.driver.toys import WELLS, Script, Walk, cut_short, fingerprint, found, wells
 
 OPTIONS = {"max_evaluations": 30_000, "solutions": 3, "seed": 5}
 KILLED = f"""
@@ -58,12 +57,10 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(path):
 
 
 @pytest.mark.quick
-def test_a_run_in_many_parts_is_one_run(path, monkeypatch):
-    monkeypatch.setattr(loop, "CHUNK_SECONDS", 1e-3)
+def test_a_run_in_many_parts_is_one_run(path):
     jm.solve(WELLS, Walk(), checkpoint=path, **OPTIONS | {"max_evaluations": 1000})
     for count in (3000, 9000):
-        stop = lambda result, count=count: result.evaluations > count  # noqa: E731
-        part = jm.solve(WELLS, Walk(), checkpoint=path, callback=stop, **OPTIONS)
+        part = cut_short(jm.solve, count, problem=WELLS, method=Walk(), checkpoint=path, **OPTIONS)
     whole = jm.solve(WELLS, Walk(), checkpoint=path, **OPTIONS)
     assert fingerprint(whole) == fingerprint(jm.solve(WELLS, Walk(), **OPTIONS))
     assert whole.search_seconds > part.search_seconds

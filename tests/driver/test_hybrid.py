@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import jaxminlp as jm
-from jaxminlp._driver import solve as loop
-from tests.driver.toys import OPTIMUM, WELLS, fingerprint, wells
+from tests.driver.toys import OPTIMUM, WELLS, cut_short, fingerprint, wells
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -19,14 +18,12 @@ def ripples():
 
 
 @pytest.mark.parametrize("make", [wells, ripples])
-def test_a_run_resumed_on_a_new_problem_object_is_one_run(make, tmp_path, monkeypatch):
+def test_a_run_resumed_on_a_new_problem_object_is_one_run(make, tmp_path):
     options = {"max_evaluations": 100_000, "solutions": 3, "seed": 1}
     whole = jm.solve(make(), **options)
-    monkeypatch.setattr(loop, "CHUNK_SECONDS", 0)
     options["checkpoint"] = tmp_path / "run"
     for count in (1, 30_000):
-        part = jm.solve(make(), callback=lambda r, n=count: r.evaluations > n, **options)
-        assert part.stop == "interrupted"
+        cut_short(jm.solve, count, problem=make(), **options)
     assert fingerprint(jm.solve(make(), **options)) == fingerprint(whole)
 
 

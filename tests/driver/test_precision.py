@@ -4,8 +4,7 @@ import pytest
 
 import jaxminlp as jm
 from jaxminlp._driver import checkpoint
-from jaxminlp._driver import solve as loop
-from tests.driver.toys import OPTIMUM, WELLS, Script, Walk, fingerprint, found
+from tests.driver.toys import OPTIMUM, WELLS, Script, Walk, cut_short, fingerprint, found
 
 CIRCLE = jm.Problem(
     lambda v: v["x"] + v["n"] / 2 + (v["n"] - 1) ** 2,
@@ -50,12 +49,11 @@ def test_float32_proves_nothing():
 
 
 @pytest.mark.filterwarnings("error")
-def test_neither_chunks_nor_resuming_change_the_result(monkeypatch, tmp_path):
+def test_neither_chunks_nor_resuming_change_the_result(tmp_path):
     options = {"precision": "float32", "max_evaluations": 25_000, "solutions": 2}
     whole = jm.solve(WELLS, Walk(), **options)
     assert whole.fun == pytest.approx(OPTIMUM, abs=1e-9)
     assert [round(solution.x["x"]) for solution in whole.solutions] == [-1, 1]
-    monkeypatch.setattr(loop, "CHUNK_SECONDS", 1e-2)
     options["checkpoint"] = tmp_path / "run"
-    jm.solve(WELLS, Walk(), callback=lambda r: r.evaluations > 5000, **options)
+    cut_short(jm.solve, 5000, problem=WELLS, method=Walk(), **options)
     assert fingerprint(jm.solve(WELLS, Walk(), **options)) == fingerprint(whole)

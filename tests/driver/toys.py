@@ -1,12 +1,14 @@
 """Small problems and methods that compile fast, for tests of the driver and their subprocesses."""
 
 from dataclasses import dataclass
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxminlp as jm
+from jaxminlp._driver import solve as loop
 from jaxminlp._methods import draws
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.search import Progress
@@ -94,6 +96,21 @@ def wells(depth=0.1, upper=3, **options):
 
 WELLS = wells()
 OPTIMUM = 0.36 - 0.100617376638
+
+
+def cut_short(solve, count, **options):
+    """A run that is interrupted after ``count`` evaluations and one further step."""
+
+    def callback(result):
+        is_over = loop.CHUNK_SECONDS == 0
+        if result.evaluations > count:
+            loop.CHUNK_SECONDS = 0
+        return is_over
+
+    with mock.patch.object(loop, "CHUNK_SECONDS", loop.CHUNK_SECONDS):
+        result = solve(callback=callback, **options)
+    assert result.stop == "interrupted"
+    return result
 
 
 def fingerprint(result):
