@@ -49,12 +49,16 @@ class Place(NamedTuple):
         return memory[self.start : self.start + self.rows].reshape(*self.shape[:-1], -1)
 
     def write(self, memory: np.ndarray, value: Any) -> None:
-        length = self.shape[-1] if self.shape else 1
-        self._view(memory)[..., : LANES if length == 1 else length] = value
+        if not self.shape or self.shape == (1,):
+            memory[self.start] = value
+        else:
+            self._view(memory)[..., : LANES if self.shape[-1] == 1 else self.shape[-1]] = value
 
     def read(self, memory: Array) -> Array:
-        view = self._view(memory)
-        return (view[..., : self.shape[-1]] if self.shape else view[0]).astype(self.dtype)
+        value = (
+            self._view(memory)[..., : self.shape[-1]] if self.shape else memory[self.start, 0, 0]
+        )
+        return value.astype(self.dtype)
 
 
 def filled(rows: int, values: Iterable[tuple[Place, Array]]) -> Array:

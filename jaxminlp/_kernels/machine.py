@@ -95,8 +95,8 @@ class Interpreted:
                 linked = linked._replace(image=jax.device_put(linked.image))
                 kept[key] = linked, _interpreter(clock, linked, routines)
         self._linked, self._run = kept[key]
-        self._functions = jax.device_put([routines[name] for name in self._linked.functions])
-        self._memory = jax.device_put(_first_memory(self._linked, model, state))
+        self._functions = [jax.device_put(routines[name]) for name in self._linked.functions]
+        self._memory = _first_memory(self._linked, model, state)
         self._state_structure, self._block = jax.tree.structure(state), np.int32(0)
 
     @property
@@ -119,7 +119,8 @@ def interpreted(kernel: Kernel, model: Any, state: Any, inputs: Any) -> tuple[An
     """One call of a kernel by the interpreter, as a part of the program that is being traced."""
     routines = _routines(model)
     linked = link(_program(kernel, model, state, inputs), routines, padded=False)
-    program, functions = linked.program, [routines[name] for name in linked.functions]
+    program = linked.program
+    functions: list[Any] = [routines[name] for name in linked.functions]
     with precision(True):
         memory = _first_memory(linked, model, state)
         mailbox = filled(

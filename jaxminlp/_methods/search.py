@@ -90,13 +90,13 @@ def from_arrays(like: Any, arrays: dict[str, np.ndarray], prefix: str) -> Any:
 class Pace:
     """How many steps fit in a chunk, from the speed of the chunks before."""
 
-    def __init__(self) -> None:
-        self._steps = 0
+    def __init__(self, first: int = 1) -> None:
+        self._first, self._steps = first, 0
         self._seconds = 0.0
 
     def steps(self, seconds: float) -> int:
         if self._steps == 0:
-            return 1
+            return self._first
         fitting = seconds * self._steps / max(self._seconds, 1e-6)
         return int(np.clip(fitting, 1, min(16 * self._steps, 2**30)))
 

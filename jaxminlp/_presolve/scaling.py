@@ -67,7 +67,7 @@ def with_probed_units(
         )
 
     with np.errstate(all="ignore"):
-        for j in np.flatnonzero(is_open & np.isfinite(base).all()):
+        for j in np.flatnonzero(is_open & np.isfinite(base).all()).tolist():
             step, found = 1.0, changes(j, 1.0)
             if found[0] < _LEAST_CHANGE or found[1] > _MOST_CHANGE:
                 which = int(found[1] > _MOST_CHANGE)

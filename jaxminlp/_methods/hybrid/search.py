@@ -77,10 +77,8 @@ class HybridSearch:
         flat, clock, self._is_opaque = self._setting.flat, self._setting.clock, opaque
         with clock.compiling(), _GRAPH_LOCK:
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
-            self._stages, propagator = (
-                plan.stages_of(model, self._lanes, for_run=False),
-                model.propagator(flat),
-            )
+            self._stages = plan.stages_of(model, self._lanes, for_run=False)
+            propagator = model.propagator(flat)
         space, self._is_empty = model.space(flat, self._scales), bool(flat.is_empty)
         if propagator.tape is not None:
             root = self._machine(_Presolve(), (space, propagator), None, None)(None)
@@ -89,13 +87,14 @@ class HybridSearch:
         with clock.compiling(), _GRAPH_LOCK:
             is_exact = plan.is_presolve_exact(model, flat)
             points = plan.enumeration_size(model, space) if is_exact else np.inf
-            self._space, self._traits = (
-                space,
-                plan.traits_of(model, flat, space, self._convex, points),
-            )
+            self._traits = plan.traits_of(model, flat, space, self._convex, points)
+        self._space = space
         self._machines: dict[StageName, Machine] = {}
-        self._paces = {name: Pace() for name in StageName}
-        self._keys = [seed_words(self._setting.seed, name) for name in StageName]
+        is_quick = (
+            model.structure is not None and len(model.structure.graph.op) < tuning.QUICK_NODES
+        )
+        self._paces = {name: Pace(tuning.QUICK_STEPS if is_quick else 1) for name in StageName}
+        self._key = seed_words(self._setting.seed)
         self._state = _HostState(
             best._replace(x=padded(best.x[: flat.size], model.n)),
             self._seeds(self._setting.starts),
@@ -127,22 +126,21 @@ class HybridSearch:
         work = max(number(policy.turn_end), np.nextafter(number(best.work), number(np.inf)))
         evaluations = max(number(evaluations), np.nextafter(best.evaluations, number(np.inf)))
         shared = Shared(best._replace(work=number(best.work)), seeds, number(cutoff))
-        return Order(shared, self._keys[name], work, np.uint32(best.steps + steps), evaluations)
+        return Order(
+            shared, self._key + np.uint32(name), work, np.uint32(best.steps + steps), evaluations
+        )
 
     def advance(self, allowance: Allowance) -> Progress:
         setting, is_feasible = self._setting, self._state.best.score.feasible
         if self._is_empty and is_feasible and not self._is_opaque:
             self._presolve(self._state.best, opaque=True)
         structure = self._model.structure
-        if (
-            is_feasible
-            and structure
-            and not structure.objective.columns
-            and not setting.wants_optima
-        ):
+        is_constant = structure is not None and not structure.objective.columns
+        if is_feasible and is_constant and not setting.wants_optima:
             return self._progress(exhausted=True, bound=float(self._state.best.score.fun))
 
-        policy = policies.with_turn(self._state.policy, tuning.LONGEST_TURN)
+        if (policy := self._state.policy).is_between_turns:
+            policy = policies.with_turn(policy, tuning.LONGEST_TURN)
         self._state, name = self._state._replace(policy=policy), StageName(int(policy.stage))
         cutoff = allowance.cutoff if setting.wants_optima else -np.inf
         steps = self._paces[name].steps(allowance.seconds)
@@ -207,13 +205,19 @@ class HybridSearch:
         bound = -np.inf
         if is_trusted and name == StageName.ENUMERATION:
             bound = min(best.bound, best.score.fun if best.score.feasible else np.inf)
-        if is_trusted and name == StageName.TREE and not plan.is_loose(self._setting.flat):
+        if (
+            is_trusted
+            and name == StageName.TREE
+            and self._convex
+            and not plan.is_loose(self._setting.flat)
+        ):
             bound = min(best.bound, proof_cutoff(self._space, best))
-        if is_proved(self._space, best._replace(bound=bound)):
+        if best.finished and is_proved(self._space, best._replace(bound=bound)):
             return self._progress(exhausted=True, bound=float(bound))
         if best.finished and name == StageName.ENUMERATION:
             policy = policies.without_enumeration(policy)
-        policy, stalled = policies.check_stall(policy, self._traits)
+        if stalled := policy.is_between_turns:
+            policy, stalled = policies.check_stall(policy, self._traits)
         self._state = self._state._replace(policy=policy)
         return self._progress(stalled=bool(stalled), bound=float(bound))
 
