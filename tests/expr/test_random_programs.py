@@ -125,11 +125,11 @@ def evaluate(graph, inputs, outputs, points):
     tape = tape_of(graph, inputs, [], outputs, np.dtype(float), in_batches=False)
     words, numbers = (np.resize(part, (4096, part.shape[1])) for part in tape.code)
     words[:, OPCODE] = np.array([OPCODES[name] for name in tape.operations])[words[:, OPCODE]]
-    memory = np.zeros((1024, LANES))
-    memory[: len(inputs), : len(points)] = points.T
-    memory[len(inputs) :][: len(tape.constants)] = tape.constants[:, None]
+    memory = np.zeros((1024, LANES, 1))
+    memory[: len(inputs), : len(points), 0] = points.T
+    memory[len(inputs) :][: len(tape.constants)] = tape.constants[:, None, None]
     memory = run(Code(words, numbers), memory, np.uint32(0), np.uint32(len(tape.code.words)))
-    return np.asarray(memory)[tape.outputs, : len(points)].T
+    return np.asarray(memory)[tape.outputs, : len(points), 0].T
 
 
 def assert_follows(found, values, unsigned):
@@ -146,7 +146,7 @@ def check(structure, values, unsigned, slopes):
     (gradient,) = Differentiator(graph, x).gradients([fun])
     found = evaluate(graph, x, [gradient.get(j, graph.zero) for j in range(3)], GENERIC)
     is_smooth = np.isfinite(slopes + found) & np.isfinite(values[len(SPECIAL) :, None])
-    assert_allclose(found[is_smooth], slopes[is_smooth], rtol=1e-7, atol=1e-9)
+    assert_allclose(found[is_smooth], slopes[is_smooth], rtol=1e-6, atol=1e-7)
 
     # The limits are the value itself, so that the least rounding inward cuts the point off.
     limits = graph.inputs("limit", 2)
@@ -189,14 +189,22 @@ def test_the_graph_follows_a_nl_file(tree, tmp_path):
     bounds = "".join(f"\n0 {low} {high}" for low, high in zip(LOWER, UPPER, strict=True))
     (tmp_path / "tree.nl").write_text(header + prefix(tree).replace(" ", "\n") + "\nb" + bounds)
     problem = jm.read_nl(tmp_path / "tree.nl")
+
+    def at(points, convert=np.float64):
+        return np.array([value_of(tree, NL, x, convert) for x in points])
+
+    def differences(step):
+        moves = step * np.eye(3)
+        return np.array([at(x + moves) - at(x - moves) for x in GENERIC]) / (2 * step)
+
     with np.errstate(all="ignore"):
-        values, unsigned = (
-            np.array([value_of(tree, NL, x, convert) for x in POINTS])
-            for convert in (np.float64, lambda a: np.float64(a) + 0.0)
-        )
+        values, unsigned = at(POINTS), at(POINTS, lambda a: np.float64(a) + 0.0)
+        slopes = differences(1e-5)
+        is_accurate = np.isclose(slopes, differences(3e-5), 1e-7, 1e-9)
+        is_accurate &= abs(at(GENERIC))[:, None] < 1e3
     found = np.array([problem.evaluate(x).fun for x in POINTS])
     assert_follows(found, values, unsigned)
-    check(structure_of(flatten(problem)), found, unsigned, np.full(GENERIC.shape, np.nan))
+    check(structure_of(flatten(problem)), found, unsigned, np.where(is_accurate, slopes, np.nan))
 
 
 @settings(max_examples=50)
