@@ -234,7 +234,9 @@ class Builder:
             leads = np.take_along_axis(owners, np.argmax(missing, axis=1)[:, None], axis=1)
             taken = missing & (owners == leads)
             operands, starts = self._gather_operands(lanes, taken)
-            found = _all_rows(self.emit("gather", operands, False, number=starts))
+            is_one = np.all(~taken | (lanes == np.max(lanes * taken, axis=1, keepdims=True)))
+            gather = "repeat" if is_one else "gather"
+            found = _all_rows(self.emit(gather, operands, False, number=starts))
             if result is not None:
                 operands = [self._constant_rows(taken.astype(float)), found, result]
                 found = _all_rows(self.emit("select", operands, False))

@@ -87,6 +87,12 @@ def _gather(o: Operands) -> Array:
     return element(o.memory, o.words[B] * LANES + offsets)
 
 
+def _repeat(o: Operands) -> Array:
+    """A `_gather` whose lanes all want the same element."""
+    address = o.words[B] * LANES + o.number[0, 0].astype(np.int32).astype(np.uint32)
+    return jnp.broadcast_to(element(o.memory, address), (LANES, 1))
+
+
 def _slope(a: Array) -> Array:
     limit = 1e30 if a.dtype == jnp.float64 else 1e9
     return jnp.where(jnp.isnan(a), 0, jnp.clip(1 / a, -limit, limit))
@@ -152,5 +158,6 @@ OPERATIONS: dict[str, Callable[[Operands], Array]] = {
     "lane_maximum": _across(jnp.max),
     "lane_minimum": _across(jnp.min),
     "gather": _gather,
+    "repeat": _repeat,
 }
 OPCODES = {name: opcode for opcode, name in enumerate(OPERATIONS)}
