@@ -85,7 +85,8 @@ def _row_sizes(
     """How large the ``wanted`` rows are near a point, at least as far as `_SMALL_ROW`.
 
     A row is small if it hardly changes as the variables move through their ranges. Where the
-    ranges are far too wide, it is still small if its constant and its terms at the point are.
+    ranges are far too wide, it is still small if its terms at the point are, unless all of them
+    are zero once the variables that are nearly zero are made so.
     """
 
     def change(points: Iterator[CheckedPoint], among: np.ndarray) -> np.ndarray:
@@ -102,7 +103,7 @@ def _row_sizes(
     # A row that has not moved holds only discrete variables.
     whole = change(_around(check, x, np.where(check.flat.discrete, 1, step)), wanted & (sizes == 0))
     sizes = np.where(sizes > 0, sizes, np.where(whole > 0, whole, np.inf))
-    constant = abs(check(0 * x).rows - limits)
+    constant = abs(check(np.where(abs(x) < step, 0, x)).rows - limits)
     is_small = wanted & (constant > _ROUNDING) & (constant < _SMALL_ROW)
     step = np.where(check.flat.discrete, x != 0, _NEAR * abs(x))
     terms = change(_around(check, x, step), is_small) / _NEAR

@@ -22,7 +22,7 @@ def test_a_run_resumed_on_a_new_problem_object_is_one_run(make, tmp_path):
     options = {"max_evaluations": 100_000, "solutions": 3, "seed": 1}
     whole = jm.solve(make(), **options)
     options["checkpoint"] = tmp_path / "run"
-    for count in (1, 30_000):
+    for count in (1, 15_000):
         cut_short(jm.solve, count, problem=make(), **options)
     assert fingerprint(jm.solve(make(), **options)) == fingerprint(whole)
 

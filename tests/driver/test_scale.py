@@ -66,9 +66,10 @@ TINY_EPIGRAPH = model(
         (TINY_EPIGRAPH, [-7, -7, -20]),
         (model(lambda c: 4.7e-9 - c.sum(), jm.Real(1e-12, 1e-8, shape=2)), [1e-9, 1e-9]),
         (model(lambda c: 4.7e-12 - c, jm.Real(0)), 0.0),
+        (model(lambda v: 1e-9 * v[1] - v[0], [jm.Real(0), jm.Integer(1, 9)]), [0, 3]),
         (model(lambda n: 1e-9 * (3 - n), jm.Integer(0, 9)), 2),
     ],
-    ids=["tiny_epigraph", "farads", "farads without a bound", "integers"],
+    ids=["tiny_epigraph", "farads", "farads without a bound", "farads by a count", "integers"],
 )
 def test_a_row_below_the_tolerance_is_named_with_a_remedy_that_works(problem, point):
     with pytest.warns(RuntimeWarning, match="misses constraint it by") as caught:
@@ -117,6 +118,8 @@ def test_a_small_row_of_a_black_box_is_named_too():
         (model(lambda x: x, jm.Real()), 9e-7),
         (model(lambda v: v[0] - v[1], [jm.Real(0, 1)] * 2), [0.5 + 9e-7, 0.5]),
         (model(lambda v: v[0] - 9 * v[1], [jm.Real(0, 9), jm.Binary()]), [1e-7, 0]),
+        (model(lambda v: v[0] ** 2 - v[1], [jm.Real(0, 9), jm.Binary()]), [9e-4, 0]),
+        (model(lambda v: v[0] * v[1], [jm.Real(0, 9)] * 2), [3, 1e-7]),
         (model(lambda n: 0.1 * n - 0.3, jm.Integer(3, 9)), 3),
     ],
 )
