@@ -98,8 +98,10 @@ class Trace:
         """The jaxpr cut down to some outputs, and which of the inputs it still reads."""
         key = tuple(outputs)
         if key not in self._parts:
-            wanted = [i in outputs for i in range(len(self.jaxpr.outvars))]
-            self._parts[key] = dce_jaxpr(self.jaxpr, wanted)
+            jaxpr = self.jaxpr
+            if key == LIMITS:  # a `debug.print` would stay, with the variables that it reads
+                jaxpr = jaxpr.replace(eqns=[e.replace(effects=frozenset()) for e in jaxpr.eqns])
+            self._parts[key] = dce_jaxpr(jaxpr, [i in outputs for i in range(len(jaxpr.outvars))])
         return self._parts[key]
 
     @fresh_constants()  # JAX traces a user's custom derivative only here

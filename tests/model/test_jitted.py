@@ -153,3 +153,18 @@ def test_the_lagrangian_needs_no_reverse_derivative(float64, function):
     state, trace = jit(lambda x: lagrangian.unroll(problem, x, **options))(np.ones(2))
     assert_allclose(state.x, np.pi / 2, atol=1e-6)
     assert np.asarray(trace.kkt_residual)[-1] < 1e-6
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit], ids=["plain", "jitted"])
+def test_a_model_may_print(wrap, capsys):
+    @wrap
+    def watched(x):
+        jax.debug.print("at {}", x)
+        return x
+
+    problem = jm.Problem(
+        lambda x, p: x, jm.Real(), inequalities=lambda x, p: jm.between(p, watched(x), 9), params=3
+    )
+    assert problem.evaluate(2).violation == 1
+    jax.effects_barrier()
+    assert capsys.readouterr().out == "at 2.0\n"
