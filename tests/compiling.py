@@ -4,7 +4,4 @@ import functools
 
 import jax
 
-jit = functools.partial(
-    jax.jit,
-    compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-)
+jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})

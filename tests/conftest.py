@@ -1,6 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Compiling is most of the tests' time, and these cut it to a third. Later releases lack the first.
+if jax.__version_info__ < (0, 11):
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    os.environ["XLA_FLAGS"] = f"{quick} {os.environ.get('XLA_FLAGS', '')}"
 
 settings.register_profile(
     "seeded",

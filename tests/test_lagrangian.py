@@ -124,7 +124,10 @@ def test_hs71_keeps_to_the_basin_of_its_start_and_stays_at_the_optimum(float64):
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     ("inner", "steps", "h"),
-    [(None, 4, 1e-7), (optax.lbfgs(), 30, 1e-4)],
+    [
+        (None, 4, 1e-7),
+        (optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(30)), 30, 1e-4),
+    ],
     ids=["quasi-Newton", "L-BFGS"],
 )
 def test_reverse_derivatives_agree_with_finite_differences(inner, steps, h):
