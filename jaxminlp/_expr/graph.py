@@ -24,7 +24,7 @@ class Unsupported(Exception):
 
 
 class Op(IntEnum):
-    """Operations. The machine's branches are in this order, the rarely needed ones last."""
+    """Operations: the two that take terms first, and the two that take nothing last."""
 
     DOT = 0  # number + the sum of the terms
     MAX = 1  # the largest term, with number in place of any that is NaN

@@ -74,7 +74,7 @@ class _Pass:
         self._range: dict[int, Interval] = {ONE: (ONE, ONE), **inputs}
         self._varying = set(inputs)
         self._summands: dict[int, Interval] = {}
-        self._unsigned = graph.not_negative.copy()  # most nodes are, and they bound for less
+        self._unsigned = graph.not_negative.copy()  # never negative, so cheaper to bound
         self._zero_is_positive = set(inputs)  # never -0.0, whose inverse is -inf
         self._order: list[int] = []
         self._demands: dict[int, list[Interval]] = {}
@@ -93,9 +93,8 @@ class _Pass:
             ]
             done = 0
             while len(terms) - done > _SUM_TERMS:
-                terms.append(
-                    (1.0, g.node(Op.DOT, 0.0, tuple(terms[done : done + _SUM_TERMS])), ONE)
-                )
+                subtotal = g.node(Op.DOT, 0.0, tuple(terms[done : done + _SUM_TERMS]))
+                terms.append((1.0, subtotal, ONE))
                 done += _SUM_TERMS
             new[node] = g.node(Op.DOT, g.number[node], tuple(terms[done:]))
         return new[root]
@@ -119,12 +118,8 @@ class _Pass:
     def summand(self, node: int) -> Interval:
         """A node's range, with room for the rounding of any sum that it enters."""
         if node not in self._summands:
-            g, (low, high) = self.g, self._range[node]
-            self._summands[node] = (
-                (g.affine(low, 1 - self._share), g.affine(high, 1 + self._share))
-                if node in self._unsigned
-                else self._widened((low, high))
-            )
+            widened = self._widened_unsigned if node in self._unsigned else self._widened
+            self._summands[node] = widened(self._range[node])
         return self._summands[node]
 
     def _operand(self, node: int) -> Interval:
@@ -157,14 +152,16 @@ class _Pass:
             return args[0][1] == args[0][2]
         return op is Op.EXP or (op in (Op.SQRT, Op.POWER) and args[0] in known)
 
+    def _widened_unsigned(self, a: Interval) -> Interval:
+        return self.g.affine(a[0], 1 - self._share), self.g.affine(a[1], 1 + self._share)
+
     def _widened(self, a: Interval) -> Interval:
         """An end that is NaN becomes infinite, and one that is infinite the wrong way finite."""
         g, more, less = self.g, 1 + self._share, 1 - self._share
         limit = (-self._huge, ONE, ONE)
         low = g.largest([(-more, a[0], ONE), (-less, a[0], ONE), limit], math.inf)
-        return g.affine(low, -1.0), g.largest(
-            [(more, a[1], ONE), (less, a[1], ONE), limit], math.inf
-        )
+        high = g.largest([(more, a[1], ONE), (less, a[1], ONE), limit], math.inf)
+        return g.affine(low, -1.0), high
 
     def _sum(
         self, parts: Sequence[tuple[float, Interval]], offset: float, exact: bool = False
@@ -173,9 +170,8 @@ class _Pass:
         for scale, (low, high) in parts:
             lows.append((scale, high if scale < 0 else low, ONE))
             highs.append((scale, low if scale < 0 else high, ONE))
-        return self._end(lows, offset - margin, self.bottom), self._end(
-            highs, offset + margin, self.top
-        )
+        least = self._end(lows, offset - margin, self.bottom)
+        return least, self._end(highs, offset + margin, self.top)
 
     def _end(self, terms: list[Term], offset: float, unlimited: int) -> int:
         for scale, node, _ in terms:
@@ -294,11 +290,9 @@ class _Pass:
     def tightened(self, column: int) -> Interval:
         if column not in self._demands:
             return self._range[column]
-        g, demands, share = self.g, self._demands[column], self._share
+        demands = self._demands[column]
         if column in self._unsigned:
-            demands = [
-                (g.affine(low, 1 - share), g.affine(high, 1 + share)) for low, high in demands
-            ]
+            demands = list(map(self._widened_unsigned, demands))
         else:
             demands = [self._widened(self._common(demands))]
         return self._common([*demands, self._range[column]])
@@ -334,9 +328,8 @@ class _Pass:
             for k, (scale, a, _) in enumerate(args):
                 if a in self._varying and math.isfinite(scale):
                     others = [(-s / scale, ends) for s, ends in parts[:k] + parts[k + 1 :]]
-                    self.require(
-                        a, self._sum([(1 / scale, wanted), *others], -g.number[node] / scale)
-                    )
+                    offset = -g.number[node] / scale
+                    self.require(a, self._sum([(1 / scale, wanted), *others], offset))
             return
         wanted = self._common([*self._demands[node], self._range[node]])
         if op is Op.DOT and args[0][1] == args[0][2]:
@@ -379,10 +372,5 @@ class _Pass:
         # The margin keeps rounding from ruling out a root that lies exactly on a bound.
         hole = g.affine(inner, 1 - math.sqrt(self._share))
         only_positive, only_negative = g.less(g.affine(hole, -1.0), low), g.less(high, hole)
-        self.require(
-            a,
-            (
-                g.select(only_positive, inner, g.affine(outer, -1.0)),
-                g.select(only_negative, g.affine(inner, -1.0), outer),
-            ),
-        )
+        least = g.select(only_positive, inner, g.affine(outer, -1.0))
+        self.require(a, (least, g.select(only_negative, g.affine(inner, -1.0), outer)))

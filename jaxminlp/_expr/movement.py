@@ -84,10 +84,8 @@ def addresses(
     for axis, size in enumerate(operand_shape):
         place, extent = np.zeros(shape, int), 1
         if axis in kept:
-            place, extent = (
-                grid[window_axes[kept.index(axis)]],
-                shape[window_axes[kept.index(axis)]],
-            )
+            window_axis = window_axes[kept.index(axis)]
+            place, extent = grid[window_axis], shape[window_axis]
         if axis in operand_batch:
             place = batch[index_batch[operand_batch.index(axis)]]
         if axis in index_map:

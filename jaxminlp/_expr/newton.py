@@ -7,7 +7,9 @@ from typing import NamedTuple
 from jaxminlp._expr.derivatives import Differentiator, smoothed
 from jaxminlp._expr.graph import ONE, Graph, Op, Term, Unsupported
 
-_MAX_PRODUCTS = 700_000
+_MAX_PRODUCTS = 700_000  # of one factorisation; more take many seconds to write down
+_SHORT_ROW = 3  # columns; so few add at most three entries to the factor
+_FOLDED_TERMS = 4  # a longer sum of updates seldom simplifies
 Matrix = dict[tuple[int, int], int]  # the entries with row >= column
 
 
@@ -60,11 +62,8 @@ def _elimination_order(matrix: Matrix, size: int, columns: int) -> list[int]:
             neighbours[j].add(i)
 
     def cost(i: int) -> int:
-        return (
-            0
-            if i >= columns and len(neighbours[i]) <= 3
-            else 2 * len(neighbours[i]) + (i < columns)
-        )
+        degree, is_column = len(neighbours[i]), i < columns
+        return 2 * degree + is_column if is_column or degree > _SHORT_ROW else 0
 
     queue = [(cost(i), i) for i in range(size)]
     heapq.heapify(queue)
@@ -98,7 +97,8 @@ def _solve(
         pending[low][high] = [(1.0, entry, ONE)]
 
     def summed(terms: list[Term]) -> int:
-        return graph.dot(terms) if len(terms) <= 4 else graph.node(Op.DOT, 0.0, tuple(terms))
+        is_short = len(terms) <= _FOLDED_TERMS
+        return graph.dot(terms) if is_short else graph.node(Op.DOT, 0.0, tuple(terms))
 
     pivots, factors = [], []
     for k in range(size):

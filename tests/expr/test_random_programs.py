@@ -145,7 +145,7 @@ def check(structure, values, unsigned, slopes):
 
     (gradient,) = Differentiator(graph, x).gradients([fun])
     found = evaluate(graph, x, [gradient.get(j, graph.zero) for j in range(3)], GENERIC)
-    is_smooth = np.isfinite(slopes + found) & np.isfinite(values[len(SPECIAL) :, None])
+    is_smooth = np.isfinite([slopes, found]).all(0) & np.isfinite(values[len(SPECIAL) :, None])
     assert_allclose(found[is_smooth], slopes[is_smooth], rtol=1e-6, atol=1e-7)
 
     # The limits are the value itself, so that the least rounding inward cuts the point off.
