@@ -51,12 +51,18 @@ def interpret(
     """
     branches = [OPERATIONS[name] for name in used]
 
+    def opcode(operands: Operands) -> Array:
+        return operands.words[..., OPCODE].ravel()[0].astype(np.int32)
+
+    def dispatch(operands: Operands) -> Array:
+        return lax.switch(opcode(operands), branches, operands)
+
     def run_line(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         index, memory = carry
         operands = Operands(code, index, memory)
-        words = operands.words
-        result = lax.switch(words[..., OPCODE].ravel()[0].astype(np.int32), branches, operands)
-        target = words[..., TARGET] + shift
+        # The first operation is by far the commonest, and a test costs less than a computed jump.
+        result = lax.cond(opcode(operands) == 0, branches[0], dispatch, operands)
+        target = operands.words[..., TARGET] + shift
         if target.ndim:
             return index + 1, memory.at[target].set(result, mode="promise_in_bounds")
         return index + 1, lax.dynamic_update_slice(memory, result[None], (target, _ZERO, _ZERO))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.differentiation import central_differences, hessian_mode, modes
@@ -52,6 +51,8 @@ class DenseModel(NamedTuple):
 
     def _one_step(self, system: KktSystem) -> NewtonStep:
         """JAX has no LDLᵀ, so the rows are condensed and Cholesky's failure tells the inertia."""
+        from jax.scipy.linalg import cho_solve  # slow to import
+
         n = self.flat.size
         x, diagonal, side = (a[:n] for a in (system.x, system.primal_diagonal, system.primal_side))
         weights = jnp.append(system.weight, system.multipliers)
