@@ -86,8 +86,8 @@ def scales_near(flat: Flat, x: Array, moving: Array) -> Scales:
     """
     lower, upper = flat.natural_bounds
     change = quasi_newton.typical_change(x, lower, upper)
-    least, spread, step = _OFFSETS
-    uneven = (least + spread * (np.arange(flat.size) * step % 1)).astype(flat.dtype)
+    nearest, spread, step = _OFFSETS
+    uneven = (nearest + spread * (np.arange(flat.size) * step % 1)).astype(flat.dtype)
     nudge = jnp.where(flat.layout.relaxable & (lower < upper), uneven * change, 0)
     near = jnp.where(x + nudge < upper, x + nudge, x - nudge)
     jacobian = jax.jacfwd(lambda x: (jnp.append(*reversible_values(flat, x)),) * 2, has_aux=True)
@@ -97,8 +97,8 @@ def scales_near(flat: Flat, x: Array, moving: Array) -> Scales:
     overall = jnp.max(slopes, axis=1)
     size = jnp.where(jnp.isfinite(values), jnp.maximum(jnp.abs(values), 1), 1)
     sizes = jnp.where(own > _NO_EFFECT * overall, own, jnp.where(overall > 0, overall, size))
-    sizes = jnp.maximum(sizes, jnp.finfo(flat.dtype).tiny ** 0.25)
-    return Scales(change, sizes[0], sizes[1:])
+    least = jnp.finfo(flat.dtype).tiny ** 0.5  # a penalty divides by the square of a row's scale
+    return Scales(change, jnp.maximum(sizes[0], least), jnp.maximum(sizes[1:], least**0.5))
 
 
 def start(task: Task, scales: Scales) -> Solver:

@@ -77,9 +77,7 @@ def test_solves_every_kind_of_variable_and_row_and_lists_both_optima(method):
     ],
     ids=str,
 )
-def test_units_do_not_change_the_answer(method, changes, request):
-    if method == "alternating" and changes == {"factor": 1e-90}:
-        request.applymarker(pytest.mark.xfail(reason="`scales_near` has a floor of 1e-77"))
+def test_units_do_not_change_the_answer(method, changes):
     p, result = PLAIN | changes, jm.solve(model(**changes), method)
     assert (result.status, result.stop) == ("feasible", "stalled")
     assert result.fun / p["factor"] - p["offset"] == pytest.approx(BEST, abs=1e-5)
