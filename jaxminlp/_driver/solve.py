@@ -28,7 +28,7 @@ from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
 from jaxminlp._methods.search import Allowance, Search, Setting
 from jaxminlp._model.arrays import under_transformation
-from jaxminlp._model.precision import fresh_constants
+from jaxminlp._model.precision import at_present_precision, fresh_constants
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import distinct_starts
 from jaxminlp._options import with_known_options
@@ -143,7 +143,8 @@ class _Run:
     state: RunState
 
     def __init__(self, problem: Problem, options: _Options, devices: Any) -> None:
-        self.problem, self.options, self.callback = problem, options, options.callback
+        self.problem, self.options = problem, options
+        self.callback = options.callback and at_present_precision(options.callback)
         self.clock, self.interrupts = InterruptibleClock(), Interrupts()
         self.mesh = DeviceMesh(devices, self.clock)
         self.show: Callable[..., None] = lambda *_, **__: None

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from jaxminlp._model.arrays import under_transformation
+from jaxminlp._model.arrays import float_dtype, under_transformation
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -33,6 +33,11 @@ def precision(x64: bool) -> Iterator[None]:
     """``jax.enable_x64``, for code that may call or differentiate a user's function."""
     with fresh_constants(), jax.enable_x64(x64):
         yield
+
+
+def at_present_precision(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """A user's function that keeps the caller's precision, wherever it is called later."""
+    return precision(float_dtype() == np.float64)(function)
 
 
 def in_float64(function: Callable[_P, _T]) -> Callable[_P, _T]:

@@ -67,13 +67,14 @@ def test_jitted_objective():
     function, seen = jax.jit(plain(c)), []
 
     def callback(_):
+        seen.append(function(np.zeros((1, 3), np.float32)))
         with jax.enable_x64(False):
-            seen.append(function(np.zeros((1, 3), np.float32)))
+            seen.append(function(np.zeros((1, 1, 3))))
 
     assert function(jnp.zeros(3)) == pytest.approx(8.82)
     result = jm.solve(jm.Problem(function, jm.Integer(0, 5, shape=3)), callback=callback)
     assert result.fun == pytest.approx(1.22, abs=1e-14)
-    assert (seen[0].dtype, seen[0]) == (np.float32, pytest.approx(8.82))
+    assert [(v.dtype, v) for v in seen[:2]] == [(np.float32, pytest.approx(8.82))] * 2
     assert is_float32_and_right(function)
 
 
