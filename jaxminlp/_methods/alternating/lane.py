@@ -66,11 +66,13 @@ def new_start(flat: Flat, options: Options, is_first: Array, given: Array, unit:
 def launch(flat: Flat, options: Options, start: Start, scales: solvers.Scales) -> solvers.Solver:
     """A solver for the present node."""
     unit_a, node = start.in_unit_a(flat), start.unit.node
-    multipliers = jnp.where(start.feasible & options.warm_start, start.weights.multipliers, 0)
+    # The paper's first tree has lambda = 0 and r = 1 throughout: only that gives its Table 4.
+    cold = ~unit_a & (start.cycle == 0) & (not options.warm_start)
+    multipliers = jnp.where(start.feasible & ~cold, start.weights.multipliers, 0)
     afresh = Weights(multipliers, scales.penalties(options._rules(flat)))
-    weights = select(unit_a | start.feasible | (not options.warm_start), afresh, start.weights)
+    weights = select(unit_a | start.feasible | cold, afresh, start.weights)
     x, lower, upper = map(flat.layout.to_natural, (node.x, node.lower, node.upper))
-    updates = jnp.where(unit_a, options.max_updates, start.node_updates).astype(jnp.int32)
+    updates = jnp.where(unit_a, options.max_updates, start.node_updates * ~cold).astype(jnp.int32)
     gives_up, cutoff = unit_a & options.scaled, start.unit.value
     return solvers.start(solvers.Task(x, lower, upper, weights, updates, gives_up, cutoff), scales)
 

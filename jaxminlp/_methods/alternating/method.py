@@ -65,7 +65,8 @@ class Alternating(tuning.Options, Method):
         shrink: the factor for the penalty of a row that holds (eq. 5).
         scaled: measure penalties and tolerances against the model's slopes, not in its own units.
         inexact: minimise roughly while the multipliers are still far off.
-        warm_start: start a unit from the last unit A's multipliers, not from zero.
+        warm_start: give the first unit B the relaxation's multipliers, and update them. Otherwise
+            it has none, and the first penalties.
         epsilon: the tolerance of eqs. 6, 7 and 12; 1e-7 in float64 and 1e-4 in float32.
         step_tolerance: a cycle that moves the point no further ends the start (eq. 13).
         max_cycles: the paper's ``t_max``.
@@ -81,7 +82,7 @@ class Alternating(tuning.Options, Method):
         """One start with the paper's settings, and any ``changes`` to them."""
         paper = {"starts": 1, "formula": "sr1", "penalty": 1.0, "growth": 6 / 5, "shrink": 4 / 5}
         plain = {"scaled": False, "inexact": False, "epsilon": 1e-4, "patience": None}
-        unstated = {"max_cycles": 10, "max_updates": 100, "node_updates": 0, "warm_start": False}
+        unstated = {"max_cycles": 10, "max_updates": 100, "node_updates": 20, "warm_start": False}
         return cls(**{**paper, **plain, **unstated, **changes})
 
     def cycles(
