@@ -58,8 +58,10 @@ class Best(NamedTuple):
 
     def updated(self, points: Array, scores: Score) -> "Best":
         """With (n, ...) more points seen."""
-        seen = Best(points.reshape(len(points), -1).T, jax.tree.map(jnp.ravel, scores))
-        return self.offered(seen.overall(ALLOWANCE), ALLOWANCE)
+        scores = jax.tree.map(jnp.ravel, scores)
+        index = best_index(scores, ALLOWANCE)
+        seen = Best(points.reshape(len(points), -1)[:, index], take(scores, index))
+        return self.offered(seen, ALLOWANCE)
 
 
 def take(tree: Any, index: Array) -> Any:

@@ -102,7 +102,7 @@ def contest(
     """
     x, upper, lower, scouts = children
     # A child that a bound has pushed back onto its father must not take a tie from the others.
-    differs = jnp.concatenate([upper != x, lower != x, jnp.any(scouts != x[:, None], axis=0)])
+    differs = jnp.concatenate([upper != x, lower != x, np.ones(scouts.shape[1:], bool)])
     size, lanes = differs.shape
     group = even_share(size, batch_points(flat) // lanes)
 

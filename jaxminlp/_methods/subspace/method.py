@@ -184,6 +184,8 @@ class Subspace(Checked, Method):
         """Extension 1: the best sample of each subspace, a tile of subspaces at a time."""
         shape = self._shape(flat)
         tile = tiling.even_share(shape.lanes, tiling.batch_points(flat) // self.samples)
+        table_key = draws.derive(key, shape.lanes)  # which no tile starts at
+        table = sampling.weight_table(table_key, shape.parents, self.samples, flat.dtype)
 
         def one_tile(best: Best, first: Array) -> tuple[Best, tuple[Array, Fitness]]:
             choice, mixing = (draws.derive(draws.derive(key, first), i) for i in range(2))
@@ -191,7 +193,8 @@ class Subspace(Checked, Method):
             chosen = sampling.choose_parents(choice, shape.parents, shape.size, tile)
             parents = sampling.members_at(state.z, island[None] * shape.size + chosen)
             used, factor = state.islands.used[island], state.islands.factor[island]
-            z = tiling.stored(sampling.draw_samples(flat, mixing, parents, used, self.samples))
+            weights = jnp.take(table, used - 2, axis=2, mode="clip")
+            z = tiling.stored(sampling.draw_samples(flat, mixing, parents, weights))
             if self.mutation is not None:
                 z = sampling.mutated(flat, jax.random.fold_in(key, first), z, self.mutation)
             points = population.project(flat, z)

@@ -36,16 +36,22 @@ def members_at(z: Array, chosen: Array) -> Array:
     return stored(jnp.clip(stored(rows).transpose(0, 2, 1), -largest, largest))
 
 
-def draw_samples(flat: Flat, key: Array, parents: Array, used: Array, samples: int) -> Array:
-    """(n, samples, k) points of the subspaces of the first ``used`` of (m, n, k) parents.
+def weight_table(key: Array, parents: int, samples: int, dtype: np.dtype) -> Array:
+    """(m, samples, m - 1) weights for 2 to m parents.
+
+    The subspaces of a step share them, since they cost more to draw than many models do.
+    """
+    used = np.tile(np.arange(2, parents + 1), samples)
+    weights = subspace_weights(key, (parents, len(used)), dtype, used)
+    return stored(weights).reshape(parents, samples, -1)
+
+
+def draw_samples(flat: Flat, key: Array, parents: Array, weights: Array) -> Array:
+    """(n, samples, k) points of the subspaces of (m, n, k) parents, by (m, samples, k) weights.
 
     Extensions 6 and 7: an integer in [l, u] is a real number in [l - 1/2, u + 1/2] that the model
     sees rounded, which is the paper's truncation of [l, u + 1) moved by a half.
     """
-    count, _, lanes = parents.shape
-    # Logarithms are quicker in float32, and `recombine` keeps to the subspace whatever the sum.
-    shape, single = (count, samples, lanes), np.dtype(np.float32)
-    weights = subspace_weights(draws.derive(key, 0), shape, single, used[None]).astype(flat.dtype)
     half = flat.discrete.astype(flat.dtype) / 2
     categorical = flat.layout.categorical
     bounds = flat.lower - half, flat.upper + half
