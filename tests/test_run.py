@@ -89,6 +89,31 @@ def test_differentiates_a_value_that_the_model_closes_over():
     assert_allclose(slopes, [[0.5, 4], [0, 0]])
 
 
+@pytest.mark.quick
+def test_runs_under_pmap_and_without_jit(without_cache):
+    problem = jm.Problem(lambda y, at: (y - at) ** 2 / at, jm.Integer(0, 6), params=1.0)
+
+    def best(at):
+        return jm.run(problem.with_params(at), jax.random.key(0)).x
+
+    assert jax.pmap(best)(np.array([2.25])) == 2
+    with jax.disable_jit():
+        assert best(4.75) == 5
+
+
+@pytest.mark.quick
+def test_a_loop_of_the_users_own_carries_the_hybrids_state():
+    method, keys = jm.Hybrid(), jax.random.split(jax.random.key(0), 6)
+
+    def best(target):
+        problem = PROBLEM.with_params(target)
+        first = method.init(problem, keys[0])
+        last, _ = jax.lax.scan(lambda old, key: (method.step(problem, old, key), None), first, keys)
+        return method.best(problem, last).fun
+
+    assert_allclose(jax.jit(jax.vmap(best))(TARGETS[:2]), [0.09, 0.34], atol=2e-3)
+
+
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods.base import Method, without_derivatives
@@ -66,4 +67,4 @@ def _one_key(key: Any) -> Array:
 def _run(method: Method, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Solution:
     starts, budget = jax.lax.stop_gradient((starts, budget))
     record = method._run(without_derivatives(flat), key, starts, budget)
-    return solution_at(flat, record.x, record.evaluations)
+    return solution_at(flat, jnp.asarray(record.x), record.evaluations)

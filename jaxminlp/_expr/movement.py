@@ -43,6 +43,7 @@ MOVEMENT: dict[str, Callable[..., Any]] = {
     "optimization_barrier": lambda *arrays: list(arrays),
     "pad": _pad,
     "reshape": _reshape,
+    "reshard": lambda a, **_: a,
     "rev": lambda a, *, dimensions: np.flip(a, dimensions),
     "slice": _slice,
     "split": lambda a, *, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),

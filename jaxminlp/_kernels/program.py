@@ -164,7 +164,9 @@ class _Storage:
 
 
 def _is_row_for_row(step: Step, rows: np.ndarray, source: Buffer) -> bool:
-    is_plain = step.routine is None and step.guard is None and step.operation not in ("gather", "repeat")
+    is_plain = (
+        step.routine is None and step.guard is None and step.operation not in ("gather", "repeat")
+    )
     is_alike = is_plain and rows.size == step.target.size == step.buffer.size == source.size
     return is_alike and bool(np.all(rows - source.first == step.target - step.buffer.first))
 

@@ -133,14 +133,6 @@ class Flat:
             xp.where(self.upper < NO_BOUND, self.upper, xp.minimum(self.upper, anchor + span)),
         )
 
-    def sample(self, key: Array, count: int, reach: Array = 10.0) -> Array:
-        """(count, n) uniform points of the domain, within `finite_box`."""
-        lower, upper = self.finite_box(reach)
-        half = self.discrete.astype(self.dtype) / 2
-        unit = jax.random.uniform(key, (count, self.size), self.dtype)
-        points = (lower - half)[None] + unit * (upper - lower + 2 * half)[None]
-        return jax.vmap(self.project)(points)
-
     def seeded(self, points: Array, starts: Array) -> Array:
         """(count, n) points whose first rows take what the (k, n) starts give, NaN aside."""
         k = min(len(points), len(starts))

@@ -17,6 +17,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxminlp._expr.evaluation import ModelGraph
 from jaxminlp._model.arrays import Array, float_dtype, is_traced, namespace, path_name, unshared
+from jaxminlp._model.division import with_exact_division
 from jaxminlp._model.jaxprs import mixes_comparison, primitives_of
 from jaxminlp._model.layout import Layout
 from jaxminlp._model.precision import fresh_constants
@@ -78,6 +79,7 @@ class Trace:
     fallback: str | None = None  # why the jaxpr could not be read into a graph, if that was tried
     executables: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
     _parts: dict[tuple[int, ...], tuple[Jaxpr, list[bool]]] = field(default_factory=dict)
+    _exact_parts: dict[Jaxpr, Jaxpr] = field(default_factory=dict)
 
     @property
     def jaxpr(self) -> Jaxpr:
@@ -110,7 +112,10 @@ class Trace:
         inputs = [
             a for a, is_used in zip([*self.constants, x, *data], used, strict=True) if is_used
         ]
-        return [jnp.asarray(out) for out in jax.core.eval_jaxpr(jaxpr, [], *inputs)]
+        if jaxpr not in self._exact_parts:
+            self._exact_parts[jaxpr] = jaxpr if self.expressions else with_exact_division(jaxpr)
+        results = jax.core.eval_jaxpr(self._exact_parts[jaxpr], [], *inputs)
+        return [jnp.asarray(result) for result in results]
 
     def values(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array]:
         """The objective to minimise and the (m,) rows at a natural (n,) vector."""

@@ -138,6 +138,8 @@ def test_infeasibility_that_was_not_proved_is_not_claimed():
     [
         (lambda n: n % 49, 49),
         (lambda n: 1 - n // 49, 49),
+        (lambda n: 1 - jnp.floor(n / 49), 49),
+        (lambda n: 1 - jax.jit(lambda n: (n / 49).astype(int))(n), 49),
         (lambda n: 3 - jnp.floor((n + 0.0) * 0.1 + 0.2), 28),
         (lambda n: 1e17 * (20.5e-17 - jnp.expm1(1e-17 * n)), 21),
         (lambda n: 1e17 * (20.5e-17 - jnp.log1p(1e-17 * n)), 21),
@@ -147,6 +149,12 @@ def test_infeasibility_that_was_not_proved_is_not_claimed():
 def test_a_proof_holds_for_the_function_as_it_rounds(row, optimum):
     result = jm.solve(jm.Problem(lambda n: n, jm.Integer(1, 60), inequalities=row))
     assert (result.status, result.fun) == ("optimal", optimum)
+
+
+def test_a_divisor_from_the_params_is_not_rounded_to_a_reciprocal():
+    rows = {"inequalities": lambda n, p: 1 - jnp.floor(n / p), "params": 49.0}
+    result = jm.solve(jm.Problem(lambda n, p: n, jm.Integer(0, 300), **rows))
+    assert (result.status, result.fun) == ("optimal", 49)
 
 
 def test_a_proof_covers_the_points_that_a_loose_tolerance_admits():

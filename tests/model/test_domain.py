@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxminlp as jm
+from jaxminlp._methods.population import in_box
 from jaxminlp._model.problem import flatten
 from jaxminlp._model.starts import START_ROWS, completed, starts_of
 from jaxminlp._model.variables import Columns
@@ -55,8 +56,7 @@ def test_the_finite_box_and_centre_lie_within_any_bounds(ends, kind):
 
 
 def test_samples_cover_the_domain_evenly():
-    points = np.asarray(jax.jit(lambda key: FLAT.sample(key, 3000))(jax.random.key(0)))
-    np.testing.assert_array_equal(FLAT.project(points), points)
+    points = FLAT.project(in_box(FLAT, np.random.default_rng(0).random((3000, FLAT.size))))
     assert points[:, 0].mean() == pytest.approx(0.5, abs=0.03)
     assert set(points[:, 1]) == set(range(2, 23))
     np.testing.assert_allclose(np.bincount(points[:, 2].astype(int)), 1000, rtol=0.1)
