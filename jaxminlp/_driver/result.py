@@ -259,7 +259,7 @@ def _multipliers_at(flat: Flat, x: np.ndarray, is_traceable: bool) -> Multiplier
     if is_traceable:
         try:
             with precision(True):
-                found = Clock().call(
+                found = multipliers.estimate_on_host(flat, x) or Clock().call(
                     flat.trace.executables, "multipliers", multipliers.estimate, flat, x
                 )
         except (TypeError, ValueError, NotImplementedError) as error:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxminlp._expr.derivatives import Differentiator
 from jaxminlp._expr.graph import FUNCTIONS, ONE, Graph, Op
 
 _CONSTANTS = 0  # the place of their vector; those of the inputs and of each operation follow
@@ -36,6 +37,18 @@ class ModelGraph:
 
     def rows_at(self, x: Any) -> Any:
         return self._functions[1](x)
+
+    def jacobian_at(self, x: np.ndarray) -> np.ndarray:
+        """(1 + m, n), with the objective's gradient on top; NaN where a power has a cusp."""
+        graph = self.graph.copy(max_terms=np.inf)
+        gradients = Differentiator(graph, self.x).gradients([self.fun, *self.rows])
+        entries = [(i, j, node) for i, row in enumerate(gradients) for j, node in row.items()]
+        rows, columns, nodes = np.array(entries, int).reshape(-1, 3).T
+        jacobian = np.zeros((len(gradients), len(x)))
+        jacobian[rows, columns] = Function(graph, self.x, nodes.tolist())(x)
+        powers = [graph.args[n] for n, op in enumerate(self.graph.op) if op is Op.POWER]
+        bases = [base for base, power in powers if not graph.values.get(power, 0) > 1]
+        return jacobian if np.all(Function(graph, self.x, bases)(x)) else jacobian + np.nan
 
 
 class _Operand(NamedTuple):

@@ -6,10 +6,9 @@ Points are in natural coordinates.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 
 
@@ -41,19 +40,19 @@ class Conditions(NamedTuple):
 
     @property
     def distance(self) -> Array:
-        return jnp.minimum(self.room_below, self.room_above)
+        return namespace(self.norms).minimum(self.room_below, self.room_above)
 
     @property
     def side(self) -> Array:
         """(k,) the sign of each multiplier: 1 or -1 by the nearer limit, 0 between equal ones."""
-        width = self.room_below + self.room_above
-        nearer = jnp.where(self.room_above < self.room_below, 1, -1)
-        return jnp.where(width <= thresholds(width.dtype).noise, 0, nearer).astype(width.dtype)
+        xp, width = namespace(self.norms), self.room_below + self.room_above
+        nearer = xp.where(self.room_above < self.room_below, 1, -1)
+        return xp.where(width <= thresholds(width.dtype).noise, 0, nearer).astype(width.dtype)
 
     @property
     def movable(self) -> Array:
         """(k,) whether a continuous variable has an effect on the constraint."""
-        return jnp.any(self.normals != 0, axis=1)
+        return (self.normals != 0).any(axis=1)
 
     def magnitudes(self, multipliers: Array) -> Array:
         """(c,) the size of the terms that cancel in each entry of the Lagrangian's gradient."""
@@ -67,29 +66,31 @@ def continuous(flat: Flat) -> np.ndarray:
 def constraints_at(flat: Flat, x: Array, rows: Array) -> tuple[Array, Array, Array]:
     """The (k,) lower limits, values and upper limits."""
     pairs = (flat.row_lower, flat.lower), (rows, x), (flat.row_upper, flat.upper)
-    lower, values, upper = (jnp.append(row, column[continuous(flat)]) for row, column in pairs)
+    xp = namespace(flat, x, rows)
+    lower, values, upper = (xp.append(row, column[continuous(flat)]) for row, column in pairs)
     return lower, values, upper
 
 
 def conditions_at(flat: Flat, x: Array, rows: Array, jacobian: Array, scales: Array) -> Conditions:
     """The conditions, from a finite (1 + m, c) Jacobian and the (c,) sizes of its columns."""
-    jacobian = jnp.concatenate([jacobian, jnp.eye(len(scales), dtype=x.dtype)]) * scales[None]
+    xp = namespace(flat, x, jacobian, scales)
+    jacobian = xp.concatenate([jacobian, xp.eye(len(scales), dtype=x.dtype)]) * scales[None]
     # Dividing by the largest entry first keeps the squares from overflowing.
-    largest = jnp.max(abs(jacobian[1:]), axis=1, initial=0)
-    largest = jnp.where(largest > 0, largest, 1)
-    norms = largest * jnp.maximum(jnp.linalg.norm(jacobian[1:] / largest[:, None], axis=1), 1)
+    largest = xp.max(abs(jacobian[1:]), axis=1, initial=0)
+    largest = xp.where(largest > 0, largest, 1)
+    norms = largest * xp.maximum(xp.linalg.norm(jacobian[1:] / largest[:, None], axis=1), 1)
     lower, values, upper = constraints_at(flat, x, rows)
     return Conditions(
         scales=scales,
         gradient=jacobian[0],
         normals=jacobian[1:] / norms[:, None],
         norms=norms,
-        room_below=jnp.where(lower > -jnp.inf, values - lower, jnp.inf) / norms,
-        room_above=jnp.where(upper < jnp.inf, upper - values, jnp.inf) / norms,
+        room_below=xp.where(lower > -xp.inf, values - lower, xp.inf) / norms,
+        room_above=xp.where(upper < xp.inf, upper - values, xp.inf) / norms,
     )
 
 
 def by_row_and_column(flat: Flat, multipliers: Array) -> tuple[Array, Array]:
     """(k,) multipliers as (m,) for the rows and (n,) for the bounds, zero if discrete."""
-    on_bounds = jnp.zeros(flat.size, flat.dtype).at[continuous(flat)]
-    return multipliers[: flat.row_count], on_bounds.set(multipliers[flat.row_count :])
+    places = np.where(flat.discrete, -1, flat.row_count + np.cumsum(~flat.discrete) - 1)
+    return multipliers[: flat.row_count], namespace(multipliers).append(multipliers, 0)[places]

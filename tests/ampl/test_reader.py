@@ -10,6 +10,8 @@ import pytest
 import jaxminlp as jm
 from jaxminlp._ampl.parser import parse
 from jaxminlp._model import tracing
+from jaxminlp._model.problem import flatten
+from jaxminlp._nlp import multipliers
 
 
 def content_of(model):
@@ -183,6 +185,14 @@ FLOOR_OF_RATIO = (
 def test_the_floor_of_a_ratio_is_solved(written):
     result = jm.solve(jm.read_nl(written(FLOOR_OF_RATIO)))
     assert (result.status, result.fun) == ("optimal", 49)
+
+
+@pytest.mark.parametrize("stop", [1, 3000])
+def test_multipliers_on_the_host_are_the_compiled_ones(written, sample, stop, float64):
+    problem = jm.read_nl(written(sample))
+    flat, x = flatten(problem), jm.solve(problem, max_evaluations=stop).x
+    found, expected = multipliers.estimate_on_host(flat, x), jax.jit(multipliers.estimate)(flat, x)
+    np.testing.assert_allclose(np.concatenate(found), np.concatenate(expected), atol=1e-7)
 
 
 def test_a_default_solve_never_traces_the_model(written, sample, monkeypatch):
