@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 from jaxminlp._kernels import machine
 from jaxminlp._kernels.compile import Clock
-from jaxminlp._kernels.interpreter import as_one_kernel
-from jaxminlp._kernels.linker import Function
+from jaxminlp._kernels.instructions import LANES, Code
+from jaxminlp._kernels.linker import Function, _run_blocks
 from jaxminlp._kernels.platforms import by_platform
 from jaxminlp._methods import draws
 from jaxminlp._methods.steps import repeated
@@ -123,5 +123,7 @@ def test_code_is_chosen_by_the_platform_that_is_lowered_for(platform):
 
 def test_xla_still_makes_one_kernel_on_request():
     """Without that every result is the same, but the interpreter is ten times slower."""
-    loop = as_one_kernel(lambda x: jax.lax.while_loop(lambda x: x[0] < 9, lambda x: x + 1, x))
-    assert 'xla_cpu_small_call="true"' in jax.jit(loop).lower(np.ones(10**5)).compile().as_text()
+    code = Code(np.zeros((9, 5), np.uint32), np.zeros((9, 2)))
+    arguments = code, np.zeros((9, 7), np.int32), np.int32(0), np.zeros((9, LANES, 1))
+    compiled = jax.jit(_run_blocks).lower(*arguments).compile()
+    assert 'xla_cpu_small_call="true"' in compiled.as_text()
