@@ -105,33 +105,33 @@ class Interpreted:
         return self._state_structure.unflatten([place.read(memory) for place in places])
 
     def __call__(self, inputs: Any) -> Any:
-        linked, program = self._linked, self._linked.program
-        mailbox = filled(
-            linked.mailbox_rows, zip(program.inputs, jax.tree.leaves(inputs), strict=True)
-        )
-        args = (linked.image, self._functions, self._memory, mailbox, self._block)
+        linked = self._linked
+        args = (linked.image, self._functions, self._memory, _mailbox(linked, inputs), self._block)
         self._memory, mailbox, self._block = self._run(*args)
-        mailbox = np.asarray(mailbox)
-        return program.output_structure.unflatten([p.read(mailbox) for p in program.outputs])
+        return _outputs(linked, np.asarray(mailbox))
 
 
 def interpreted(kernel: Kernel, model: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
     """One call of a kernel by the interpreter, as a part of the program that is being traced."""
     routines = _routines(model)
     linked = link(_program(kernel, model, state, inputs), routines, padded=False)
-    program = linked.program
     functions: list[Any] = [routines[name] for name in linked.functions]
     with precision(True):
         memory = _first_memory(linked, model, state)
-        mailbox = filled(
-            linked.mailbox_rows, zip(program.inputs, jax.tree.leaves(inputs), strict=True)
-        )
-        args = (linked.image, functions, memory, mailbox, np.int32(0))
+        args = (linked.image, functions, memory, _mailbox(linked, inputs), np.int32(0))
         memory, mailbox, _ = run(list(linked.functions.values()), *args)
-        return (
-            jax.tree.structure(state).unflatten([place.read(memory) for place in program.state]),
-            program.output_structure.unflatten([place.read(mailbox) for place in program.outputs]),
-        )
+        leaves = [place.read(memory) for place in linked.program.state]
+        return jax.tree.structure(state).unflatten(leaves), _outputs(linked, mailbox)
+
+
+def _mailbox(linked: Linked, inputs: Any) -> Array:
+    values = zip(linked.program.inputs, jax.tree.leaves(inputs), strict=True)
+    return filled(linked.mailbox_rows, values)
+
+
+def _outputs(linked: Linked, mailbox: Array) -> Any:
+    program = linked.program
+    return program.output_structure.unflatten([place.read(mailbox) for place in program.outputs])
 
 
 def _parts(model: Any) -> tuple[list[Any], Any]:

@@ -11,10 +11,10 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxminlp._model.arrays import Array, float_dtype
-from jaxminlp._model.jaxprs import primitives_of
+from jaxminlp._model.jaxprs import primitives_of, rewritten
 from jaxminlp._model.precision import precision
 
 
@@ -60,11 +60,7 @@ def on_host(
 
 def rerouted(value: Any) -> Any:
     """A jaxpr, or a parameter of an equation, with each callback in it sent through `on_host`."""
-    if isinstance(value, Jaxpr):
-        return value.replace(eqns=[_rerouted_equation(value, eqn) for eqn in value.eqns])
-    if isinstance(value, ClosedJaxpr):
-        return value.replace(jaxpr=rerouted(value.jaxpr))
-    return tuple(map(rerouted, value)) if type(value) is tuple else value
+    return rewritten(value, _rerouted_equation)
 
 
 def _rerouted_equation(jaxpr: Jaxpr, equation: JaxprEqn) -> JaxprEqn:

@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, subjaxprs
+from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
 from jaxminlp._model.arrays import Array, stored
-from jaxminlp._model.jaxprs import primitives_of
+from jaxminlp._model.jaxprs import primitives_of, rewritten
 
 _STEPS = {"floor", "ceil", "round", "sign", "rem", "lt", "le", "gt", "ge", "eq", "ne"}
 
@@ -19,7 +19,7 @@ _STEPS = {"floor", "ceil", "round", "sign", "rem", "lt", "le", "gt", "ge", "eq",
 def with_exact_division(jaxpr: Jaxpr) -> Jaxpr:
     names = {primitive.name for primitive in primitives_of(jaxpr)}
     has_steps = not names.isdisjoint(_STEPS) or _truncates(jaxpr)
-    return _rewritten(jaxpr) if "div" in names and has_steps else jaxpr
+    return rewritten(jaxpr, _equation) if "div" in names and has_steps else jaxpr
 
 
 def _truncates(jaxpr: Any) -> bool:
@@ -28,19 +28,11 @@ def _truncates(jaxpr: Any) -> bool:
     return here or any(map(_truncates, subjaxprs(jaxpr)))
 
 
-def _rewritten(value: Any) -> Any:
-    """A jaxpr, or a parameter of an equation."""
-    if isinstance(value, Jaxpr):
-        return value.replace(eqns=[_equation(equation) for equation in value.eqns])
-    if isinstance(value, ClosedJaxpr):
-        return value.replace(jaxpr=_rewritten(value.jaxpr))
-    return tuple(map(_rewritten, value)) if type(value) is tuple else value
-
-
-def _equation(equation: JaxprEqn) -> JaxprEqn:
+def _equation(_: Jaxpr, equation: JaxprEqn) -> JaxprEqn:
     inputs: list[Any] = [atom.aval for atom in equation.invars]
     if equation.primitive.name != "div" or not jnp.issubdtype(inputs[0].dtype, jnp.floating):
-        return equation.replace(params={k: _rewritten(p) for k, p in equation.params.items()})
+        params = {key: rewritten(param, _equation) for key, param in equation.params.items()}
+        return equation.replace(params=params)
     (call,) = jax.make_jaxpr(_quotient)(*inputs).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 

@@ -1,10 +1,18 @@
-"""Questions about a jaxpr."""
+"""Questions about a jaxpr, and a way to rewrite one."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, subjaxprs
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    jaxprs_in_params,
+    subjaxprs,
+)
 
 # These keep every entry of their operands. The first kind makes one array of several.
 _JOINING = {"concatenate", "stack", "scatter", "dynamic_update_slice", "select_n"}
@@ -19,6 +27,15 @@ def primitives_of(jaxpr: Jaxpr) -> set[Primitive]:
     """Those of its own equations and of every jaxpr nested in them."""
     here = {equation.primitive for equation in jaxpr.eqns}
     return here.union(*map(primitives_of, subjaxprs(jaxpr)))
+
+
+def rewritten(value: Any, rule: Callable[[Jaxpr, JaxprEqn], JaxprEqn]) -> Any:
+    """A jaxpr, or a parameter of an equation, with a rule applied to each equation of its own."""
+    if isinstance(value, Jaxpr):
+        return value.replace(eqns=[rule(value, equation) for equation in value.eqns])
+    if isinstance(value, ClosedJaxpr):
+        return value.replace(jaxpr=rewritten(value.jaxpr, rule))
+    return tuple(rewritten(part, rule) for part in value) if type(value) is tuple else value
 
 
 def mixes_comparison(jaxpr: Jaxpr) -> list[bool]:

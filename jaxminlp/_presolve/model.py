@@ -98,10 +98,6 @@ class PresolvedModel:
             is_row=(np.arange(m) < len(self.sides.row))[:, None],
         )
 
-    def prepare(self, *, with_derivatives: bool) -> None:
-        """Build now what a stage will need, so that it is timed as set-up."""
-        _ = (self._kkt_tapes, self.nearness) if with_derivatives else self._value_tape
-
     def evaluator(self, flat: Flat, *, for_proof: bool = False) -> Evaluator:
         tape = self._with_data(self._value_tape, flat)
         # A tape rounds differently, and so may fall on the other side of a step.

@@ -113,7 +113,6 @@ class HybridSearch:
     def _start_stage(self, name: StageName, order: Order, state: Any = None) -> None:
         stage, model, flat = self._stages[name], self._model, self._setting.flat
         with self._setting.clock.compiling(), _GRAPH_LOCK:
-            model.prepare(with_derivatives=name == StageName.TREE)
             arrays = plan.stage_model(name, stage, model, flat, self._space, self._convex)
         state = stage.start(model.n, model.m, flat.dtype) if state is None else state
         self._machines[name] = self._machine(Turn(stage, pauses=True), arrays, state, order)
