@@ -6,21 +6,16 @@ optimum is not known, and the building of its models is not timed.
 
 import argparse
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 import jaxminlp as jm
+from bench.families import FAMILIES
 from bench.peers import scip
 from bench.tables import Table
-from problems import Entry, dispatch, nema_vessel
-
-
-class Family(NamedTuple):
-    problem: jm.Problem
-    draw: Callable[[np.random.Generator, int], np.ndarray]  # the params of so many scenarios
+from problems import Entry
 
 
 class Batch(NamedTuple):
@@ -28,20 +23,6 @@ class Batch(NamedTuple):
     compile_seconds: float
     seconds: float
     mebibytes: float  # of the buffers that XLA plans for the call
-
-
-_VESSEL = jm.Problem(
-    lambda v, volume: nema_vessel.cost(v),
-    nema_vessel.problem.variables,
-    inequalities=nema_vessel.limits,
-    params=1_296_000.0,
-)
-FAMILIES = {
-    "vessel": Family(_VESSEL, lambda random, count: random.uniform(5e5, 2e6, count)),
-    "dispatch": Family(
-        dispatch.problem, lambda random, count: random.uniform(300, 1000, (count, 2))
-    ),
-}
 
 
 def main() -> None:
