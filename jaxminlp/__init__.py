@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxminlp._methods.annealing.method import BranchAndAnneal as BranchAndAnneal
     from jaxminlp._methods.hybrid.method import Hybrid as Hybrid
     from jaxminlp._methods.lineup.method import LineUp as LineUp
+    from jaxminlp._methods.search_space import SearchSpace as SearchSpace
     from jaxminlp._methods.solution import Solution as Solution
     from jaxminlp._methods.subspace.method import Subspace as Subspace
     from jaxminlp._model.black_box import black_box as black_box
@@ -56,6 +57,7 @@ _HOMES = {
     "Integer": "_model.variables",
     "Problem": "_model.problem",
     "Real": "_model.variables",
+    "SearchSpace": "_methods.search_space",
     "between": "_model.rows",
     "read_nl": "_ampl.read",
     "enable_compilation_cache": "_kernels.cache",

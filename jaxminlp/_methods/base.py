@@ -52,6 +52,15 @@ class Method(ABC):
         flat = flatten(problem).with_tolerance(state.tolerance)
         return flat.trace.jitted(_best, self)(flat, state.record)
 
+    def ask(self, *_: Any, **__: Any) -> Any:
+        """Only the population methods have `ask` and `tell`."""
+        raise TypeError(
+            f"{type(self).__name__} has no ask and tell, since it picks each point from the values "
+            "of those before. Use jm.LineUp or jm.Subspace, or jm.solve with a jm.black_box."
+        )
+
+    tell = ask
+
     @abstractmethod
     def _start(self, flat: Flat, key: Array, starts: Array) -> Any:
         """A fresh state, from (START_ROWS, n) starts that are NaN where nothing is given.

@@ -19,7 +19,7 @@ _GOLDEN = np.uint32(0x9E3779B9)
 
 def derive(key: Array, stream: Array) -> Array:
     """The key of one of many independent streams, like ``jax.random.fold_in``."""
-    first, second = _words(key)
+    first, second = words(key)
     salt = mix_bits((jnp.asarray(stream).astype(np.uint32) + 1) * _GOLDEN)
     return mix_bits(mix_bits(jnp.stack([first, ~second]) ^ salt) + jnp.stack([second, first]))
 
@@ -35,11 +35,11 @@ def below(key: Array, shape: tuple[int, ...], limit: Array) -> Array:
 
 
 def _bits(key: Array, shape: tuple[int, ...]) -> Array:
-    first, second = _words(key)
+    first, second = words(key)
     position = jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
     return mix_bits(mix_bits(position * _GOLDEN + first) ^ second)
 
 
-def _words(key: Array) -> tuple[Array, Array]:
+def words(key: Array) -> tuple[Array, Array]:
     data = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     return data[0], data[-1]

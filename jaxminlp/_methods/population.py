@@ -89,13 +89,18 @@ def project(flat: Flat, points: Array) -> Array:
 
 def evaluate(flat: Flat, points: Array) -> Values:
     """The model at (n, ...) points of the domain, in one batched call."""
+    values = jax.vmap(flat.values, 1, -1)(stored(points.reshape(flat.size, -1)))
+    return reshaped(judged(flat, *values), points.shape[1:])
 
-    def at(x: Array) -> Values:
-        fun, rows = flat.values(x)
-        return Values(flat.judge(fun, rows), rows, flat.margins(rows))
 
-    values = jax.vmap(at, 1, -1)(stored(points.reshape(flat.size, -1)))
-    return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + points.shape[1:]), values)
+def judged(flat: Flat, fun: Array, rows: Array) -> Values:
+    """From (k,) objectives and (m, k) rows."""
+    return jax.vmap(lambda f, r: Values(flat.judge(f, r), r, flat.margins(r)), -1, -1)(fun, rows)
+
+
+def reshaped(tree: Any, shape: tuple[int, ...]) -> Any:
+    """Each leaf with ``shape`` in place of its last axis."""
+    return jax.tree.map(lambda a: a.reshape(a.shape[:-1] + shape), tree)
 
 
 def scales_of(fun: Array, rows: Array) -> Scales:

@@ -83,6 +83,10 @@ class _Winner(NamedTuple):
     rank: Score
     score: Score
 
+    @staticmethod
+    def of(fathers: Fathers) -> "_Winner":
+        return _Winner(jnp.full(fathers.x.shape[1], -1, np.int32), fathers.merit, fathers.score)
+
     def challenged(self, first: Array, ranks: Score, scores: Score) -> "_Winner":
         """After (g, k) more children, numbered from ``first``."""
         j, rank = first_best(ranks, ALLOWANCE)
@@ -90,6 +94,17 @@ class _Winner(NamedTuple):
         ties = (self.number < 0) & (rank.fun < np.inf) & ~better(self.rank, rank, ALLOWANCE)
         rival = _Winner(first + j, rank, pick(scores, j))
         return select(ties | better(rank, self.rank, ALLOWANCE), rival, self)
+
+
+def chosen(
+    flat: Flat, points: Array, values: Values, fathers: Fathers, penalty: float | None
+) -> Fathers:
+    """`contest` for (n, g, k) children whose values are known."""
+    differs = jnp.any(points != fathers.x[:, None], axis=0) | (fathers.merit.fun == np.inf)[None]
+    merits = jax.tree.map(lambda a: jnp.where(differs, a, np.inf), merit_of(flat, values, penalty))
+    winner = _Winner.of(fathers).challenged(np.int32(0), merits, values.score)
+    x = jnp.where(winner.number[None] < 0, fathers.x, pick(points, winner.number))
+    return Fathers(x, winner.rank, winner.score)
 
 
 def contest(
@@ -117,7 +132,7 @@ def contest(
         by_merit = by_merit.challenged(first, merits, scores)
         return by_merit, by_score.challenged(first, scores, scores) if flat.row_count else by_merit
 
-    father = _Winner(jnp.full(lanes, -1, np.int32), fathers.merit, fathers.score)
+    father = _Winner.of(fathers)
     groups, start = jnp.where(new, 1, -(-size // group)), father._replace(rank=fathers.score)
     by_merit, by_score = jax.lax.fori_loop(0, groups, one_group, (father, start))
     x = children.at(by_merit.number[None])[:, 0]

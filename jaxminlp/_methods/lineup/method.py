@@ -10,12 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws, tiling
-from jaxminlp._methods.base import Method
+from jaxminlp._methods.ask_tell import PopulationMethod
 from jaxminlp._methods.fields import Checked, count, number, option
 from jaxminlp._methods.lineup import repair, tuning
-from jaxminlp._methods.lineup.contest import Fathers, children_of, contest, scout
+from jaxminlp._methods.lineup.contest import Fathers, children_of, chosen, contest, scout
 from jaxminlp._methods.lineup.mesh import checked_mesh, first_families, mesh_counts
-from jaxminlp._methods.population import ALLOWANCE, REACH, Best, distinct_best, magnitude
+from jaxminlp._methods.population import (
+    ALLOWANCE,
+    REACH,
+    Best,
+    Values,
+    distinct_best,
+    magnitude,
+    reshaped,
+)
 from jaxminlp._methods.steps import Report
 from jaxminlp._methods.variation import rank_radius
 from jaxminlp._model.arrays import Array
@@ -30,8 +38,14 @@ class LineUpState(NamedTuple):
     streak: Array  # generations since the last contraction; -1 until the mesh is evaluated
 
 
+class _Line(NamedTuple):
+    order: Array  # the families, best first
+    ranks: Array  # the place of each
+    width: Array  # (n,) of the domain
+
+
 @dataclass(frozen=True, kw_only=True)
-class LineUp(Checked, Method):
+class LineUp(Checked, PopulationMethod):
     """Line-up competition with pattern search (Shahriari et al., 2016). It needs no derivatives.
 
     Families are ranked, and each searches a box that grows with its rank, by 2n children that
@@ -106,7 +120,7 @@ class LineUp(Checked, Method):
 
     def _generation_cost(self, flat: Flat) -> float:
         repairs = self._repairs(flat) * tuning.REPAIR_ROUNDS * repair.stencil_size(flat)
-        return float(self._families(flat) * (2 * flat.size + self.scouts) + repairs)
+        return float(self._candidate_count(flat) + repairs)
 
     def _start(self, flat: Flat, key: Array, starts: Array) -> LineUpState:
         families = self._families(flat)
@@ -117,37 +131,66 @@ class LineUp(Checked, Method):
         return LineUpState(fathers, settled, jnp.ones((), flat.dtype), jnp.int32(-1))
 
     def _advance(self, flat: Flat, state: LineUpState, key: Array) -> tuple[LineUpState, Report]:
-        new = state.streak < 0
-        line_up = order(state.fathers.merit, ALLOWANCE).astype(np.int32)
-        ranks = jnp.zeros_like(line_up).at[line_up].set(jnp.arange(len(line_up), dtype=np.int32))
-        width = _widths(flat, state.fathers.x[:, line_up[0]])
-        span = state.shrink * width
-        best, fathers = self._compete(flat, draws.derive(key, 0), state, ranks, span)
+        new, line = state.streak < 0, _lined_up(flat, state)
+        best, fathers = self._compete(flat, draws.derive(key, 0), state, line)
         if self._repairs(flat):
             best, fathers = jax.lax.cond(
                 new,
                 lambda: (best, fathers),
-                lambda: self._repair(flat, draws.derive(key, 1), fathers, best, line_up, width),
+                lambda: self._repair(flat, draws.derive(key, 1), fathers, best, line),
             )
-        improved = better(fathers.merit, state.fathers.merit, ALLOWANCE)
-        leaders = line_up[: self.leaders]
-        shrink, streak = self._resized(state, improved[leaders].any())
-        widest = jnp.max(jnp.where(flat.discrete & ~flat.layout.categorical, span, 0))
-        fine = rank_radius(ranks, len(ranks), widest[None], np.ones(1, bool))[0] <= 1
-        finished = ~new & fine.all() & self._converged(flat, fathers, leaders, shrink * width)
-        spent = jnp.where(new, float(len(ranks)), self._generation_cost(flat))
-        state = LineUpState(fathers, fine & ~improved, shrink, streak)
+        spent = jnp.where(new, float(len(line.ranks)), self._generation_cost(flat))
+        state, finished = self._following(flat, state, line, fathers)
         return state, Report(best.x, best.score, spent, finished)
 
+    def _candidate_count(self, flat: Flat) -> int:
+        return self._families(flat) * (2 * flat.size + self.scouts)
+
+    def _candidates(self, flat: Flat, state: LineUpState, key: Array) -> Array:
+        if self.repairs:
+            raise ValueError(
+                f"repairs is {self.repairs}, but ask makes none, since each takes several rounds "
+                "of evaluations. Leave the option out."
+            )
+        line, x = _lined_up(flat, state), state.fathers.x
+        radius = rank_radius(line.ranks, x.shape[1], state.shrink * line.width, flat.discrete)
+        children = children_of(flat, draws.derive(draws.derive(key, 0), 0), x, radius, self.scouts)
+        numbers = np.arange(2 * flat.size + self.scouts, dtype=np.int32)[:, None]
+        # Fathers that have yet to be evaluated stand in for their first children.
+        is_father = (state.streak < 0) & (numbers == 0)
+        return children.at(jnp.where(is_father, -1, numbers)).reshape(flat.size, -1)
+
+    def _selected(
+        self, flat: Flat, state: LineUpState, key: Array, points: Array, values: Values
+    ) -> LineUpState:
+        shape = 2 * flat.size + self.scouts, self._families(flat)
+        points, values = reshaped((points, values), shape)
+        fathers = chosen(flat, points, values, state.fathers, self.penalty)
+        return self._following(flat, state, _lined_up(flat, state), fathers)[0]
+
+    def _following(
+        self, flat: Flat, state: LineUpState, line: _Line, fathers: Fathers
+    ) -> tuple[LineUpState, Array]:
+        """Steps 5 and 6: the state with new fathers, and whether the run has finished."""
+        improved = better(fathers.merit, state.fathers.merit, ALLOWANCE)
+        leaders, span = line.order[: self.leaders], state.shrink * line.width
+        shrink, streak = self._resized(state, improved[leaders].any())
+        widest = jnp.max(jnp.where(flat.discrete & ~flat.layout.categorical, span, 0))
+        fine = rank_radius(line.ranks, len(line.ranks), widest[None], np.ones(1, bool))[0] <= 1
+        finished = fine.all() & self._converged(flat, fathers, leaders, shrink * line.width)
+        return LineUpState(fathers, fine & ~improved, shrink, streak), finished & (
+            state.streak >= 0
+        )
+
     def _compete(
-        self, flat: Flat, key: Array, state: LineUpState, ranks: Array, span: Array
+        self, flat: Flat, key: Array, state: LineUpState, line: _Line
     ) -> tuple[Best, Fathers]:
         """Steps 3 and 4, a tile of families at a time."""
-        families = len(ranks)
+        families, span = len(line.ranks), state.shrink * line.width
         tile = tiling.even_share(families, tiling.batch_points(flat))
 
         def one_tile(best: Best, first: Array) -> tuple[Best, Fathers]:
-            fathers, places = tiling.tile_of((state.fathers, ranks), first, tile)
+            fathers, places = tiling.tile_of((state.fathers, line.ranks), first, tile)
             radius = rank_radius(places, families, span, flat.discrete)
             children = children_of(flat, draws.derive(key, first), fathers.x, radius, self.scouts)
             return contest(flat, children, fathers, best, self.penalty, state.streak < 0)
@@ -155,22 +198,22 @@ class LineUp(Checked, Method):
         return tiling.over_tiles(one_tile, Best.none(flat), families, tile)
 
     def _repair(
-        self, flat: Flat, key: Array, fathers: Fathers, best: Best, line_up: Array, width: Array
+        self, flat: Flat, key: Array, fathers: Fathers, best: Best, line: _Line
     ) -> tuple[Best, Fathers]:
         """Give repaired children to the very first families, and to others along the line-up."""
-        repairs, families = self._repairs(flat), len(line_up)
+        repairs, families, width = self._repairs(flat), len(line.order), line.width
         front = int(tuning.LEADING_REPAIRS * repairs)
         rest = families - front
         spaced = rest // (repairs - front) * np.arange(repairs - front, dtype=np.int32)
         others = front + (draws.below(draws.derive(key, 0), (), rest) + spaced) % rest
-        chosen = line_up[jnp.concatenate([np.arange(front, dtype=np.int32), others])]
-        rivals = jax.tree.map(lambda a: a[..., chosen], fathers)
+        picked = line.order[jnp.concatenate([np.arange(front, dtype=np.int32), others])]
+        rivals = jax.tree.map(lambda a: a[..., picked], fathers)
         places = draws.below(draws.derive(key, 1), (repairs,), families)
         radius = rank_radius(places, families, width, flat.discrete)
         scouts = scout(flat, draws.derive(key, 2), rivals.x, radius)
         x = jnp.where(draws.below(draws.derive(key, 3), (1, repairs), 2) == 0, scouts, rivals.x)
         seen, won = repair.repair(flat, draws.derive(key, 4), x, width, rivals, self.penalty)
-        fathers = jax.tree.map(lambda a, b: a.at[..., chosen].set(b), fathers, won)
+        fathers = jax.tree.map(lambda a, b: a.at[..., picked].set(b), fathers, won)
         return best.offered(seen, ALLOWANCE), fathers
 
     def _resized(self, state: LineUpState, improved: Array) -> tuple[Array, Array]:
@@ -191,6 +234,12 @@ class LineUp(Checked, Method):
     def _optima(self, flat: Flat, state: LineUpState) -> Array:
         x, _, score = state.fathers
         return distinct_best(flat, Best(x.T, score), state.settled & score.feasible).x
+
+
+def _lined_up(flat: Flat, state: LineUpState) -> _Line:
+    line_up = order(state.fathers.merit, ALLOWANCE).astype(np.int32)
+    ranks = jnp.zeros_like(line_up).at[line_up].set(jnp.arange(len(line_up), dtype=np.int32))
+    return _Line(line_up, ranks, _widths(flat, state.fathers.x[:, line_up[0]]))
 
 
 def _widths(flat: Flat, x: Array) -> Array:

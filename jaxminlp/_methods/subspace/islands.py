@@ -28,6 +28,10 @@ class Shape(NamedTuple):
     def lanes(self) -> int:
         return self.islands * self.subspaces
 
+    def island_of(self, first: Array, count: int) -> Array:
+        """The island of each of so many lanes from the ``first`` on."""
+        return (first + jnp.arange(count, dtype=np.int32)) // self.subspaces
+
 
 class Fitness(NamedTuple):
     """The parts of the paper's ranking, kept apart because the penalty factor changes."""

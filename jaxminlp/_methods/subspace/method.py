@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws, population, tiling
-from jaxminlp._methods.base import Method
+from jaxminlp._methods.ask_tell import PopulationMethod
 from jaxminlp._methods.fields import Checked, count, number, option
-from jaxminlp._methods.population import Best, Scales
+from jaxminlp._methods.population import Best, Scales, Values
 from jaxminlp._methods.steps import Report
 from jaxminlp._methods.subspace import sampling, tuning
 from jaxminlp._methods.subspace.islands import Fitness, Shape, extremes, fitness_of, replaced
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, best_index
+from jaxminlp._model.starts import START_ROWS
 from jaxminlp._options import require_within
 
 
@@ -59,7 +60,7 @@ def _number_or_schedule(name: str, value: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Subspace(Checked, Method):
+class Subspace(Checked, PopulationMethod):
     """Multi-parent subspace search (Li and Kang, after Guo). It needs no derivatives.
 
     Samples are drawn from the span of random parents, and the best replaces the worst member.
@@ -166,44 +167,90 @@ class Subspace(Checked, Method):
             lambda held: _with_members_evaluated(flat, held[0]),
             (state, Best.none(flat)),
         )
-        if self.penalty is not None:
-            factor = self.penalty(state.step) if callable(self.penalty) else self.penalty
-            factors = jnp.full(shape.islands, factor, flat.dtype)
-            state = state._replace(islands=state.islands._replace(factor=factors))
-        best, winners = self._search_subspaces(flat, key, state, best)
-        z, fitness = replaced(shape, state.z, state.fitness, state.islands.factor, *winners)
+        state, table = self._with_factor(flat, state), self._weight_table(flat, key)
+        tile = tiling.even_share(shape.lanes, tiling.batch_points(flat) // self.samples)
+
+        def one_tile(best: Best, first: Array) -> tuple[Best, tuple[Array, Fitness]]:
+            z = self._samples(flat, state, key, table, first, tile)
+            points = population.project(flat, z)
+            values = population.evaluate(flat, points)
+            return best.updated(points, values.score), self._winners(flat, state, first, z, values)
+
+        best, winners = tiling.over_tiles(one_tile, best, shape.lanes, tile)
+        state, finished = self._following(flat, state, *winners)
+        return state, Report(best.x, best.score, spent, finished)
+
+    def _candidate_count(self, flat: Flat) -> int:
+        return self._shape(flat).lanes * self.samples
+
+    def _candidates(self, flat: Flat, state: SubspaceState, key: Array) -> Array:
+        return population.project(flat, self._asked(flat, state, key))
+
+    def _asked(self, flat: Flat, state: SubspaceState, key: Array) -> Array:
+        """(n, count) samples. The members that may be starts take the place of the very first."""
+        table, lanes = self._weight_table(flat, key), self._shape(flat).lanes
+        z = self._samples(flat, state, key, table, np.int32(0), lanes).reshape(flat.size, -1)
+        starts = state.z[: min(START_ROWS, z.shape[1])].T
+        return jnp.where(state.step < 0, z.at[:, : starts.shape[1]].set(starts), z)
+
+    def _selected(
+        self, flat: Flat, state: SubspaceState, key: Array, points: Array, values: Values
+    ) -> SubspaceState:
+        z = self._asked(flat, state, key)
+        z = jnp.where(population.project(flat, z) == points, z, points)
+        # The first members are never evaluated: they are parents until winners have replaced them.
+        unknown = state.fitness._replace(fun=jnp.full_like(state.fitness.fun, np.inf))
+        begun = _begun(state, unknown, _scales_of(values))
+        state = self._with_factor(flat, select(state.step < 0, begun, state))
+        z, values = population.reshaped((z, values), (self.samples, self._shape(flat).lanes))
+        return self._following(flat, state, *self._winners(flat, state, np.int32(0), z, values))[0]
+
+    def _with_factor(self, flat: Flat, state: SubspaceState) -> SubspaceState:
+        if self.penalty is None:
+            return state
+        factor = self.penalty(state.step) if callable(self.penalty) else self.penalty
+        factors = jnp.full(len(state.islands.factor), factor, flat.dtype)
+        return state._replace(islands=state.islands._replace(factor=factors))
+
+    def _weight_table(self, flat: Flat, key: Array) -> Array:
+        shape = self._shape(flat)
+        key = draws.derive(key, shape.lanes)  # which no tile starts at
+        return sampling.weight_table(key, shape.parents, self.samples, flat.dtype)
+
+    def _samples(
+        self, flat: Flat, state: SubspaceState, key: Array, table: Array, first: Array, tile: int
+    ) -> Array:
+        """(n, samples, tile) points of the subspaces from the ``first`` on."""
+        shape = self._shape(flat)
+        choice, mixing = (draws.derive(draws.derive(key, first), i) for i in range(2))
+        island = shape.island_of(first, tile)
+        chosen = sampling.choose_parents(choice, shape.parents, shape.size, tile)
+        parents = sampling.members_at(state.z, island[None] * shape.size + chosen)
+        weights = jnp.take(table, state.islands.used[island] - 2, axis=2, mode="clip")
+        z = tiling.stored(sampling.draw_samples(flat, mixing, parents, weights))
+        if self.mutation is None:
+            return z
+        return sampling.mutated(flat, jax.random.fold_in(key, first), z, self.mutation)
+
+    def _winners(
+        self, flat: Flat, state: SubspaceState, first: Array, z: Array, values: Values
+    ) -> tuple[Array, Fitness]:
+        """Extension 1: the best sample of each subspace."""
+        fitness = fitness_of(flat, values, state.scales.rows)
+        factor = state.islands.factor[self._shape(flat).island_of(first, z.shape[-1])]
+        j, _ = population.first_best(fitness.ranked(factor[None]), 0.0)
+        return population.pick((z, fitness), j)
+
+    def _following(
+        self, flat: Flat, state: SubspaceState, winners: Array, theirs: Fitness
+    ) -> tuple[SubspaceState, Array]:
+        """The state once the winners have taken their places, and whether the run has finished."""
+        factor = state.islands.factor
+        z, fitness = replaced(self._shape(flat), state.z, state.fitness, factor, winners, theirs)
         islands = self._adapted(flat, state, fitness)
         enough = islands.done.mean() >= tuning.QUORUM
         finished = enough & islands.done[best_index(islands.record, 0.0)]
-        state = SubspaceState(z, fitness, state.scales, islands, state.step + 1)
-        return state, Report(best.x, best.score, spent, finished)
-
-    def _search_subspaces(
-        self, flat: Flat, key: Array, state: SubspaceState, best: Best
-    ) -> tuple[Best, tuple[Array, Fitness]]:
-        """Extension 1: the best sample of each subspace, a tile of subspaces at a time."""
-        shape = self._shape(flat)
-        tile = tiling.even_share(shape.lanes, tiling.batch_points(flat) // self.samples)
-        table_key = draws.derive(key, shape.lanes)  # which no tile starts at
-        table = sampling.weight_table(table_key, shape.parents, self.samples, flat.dtype)
-
-        def one_tile(best: Best, first: Array) -> tuple[Best, tuple[Array, Fitness]]:
-            choice, mixing = (draws.derive(draws.derive(key, first), i) for i in range(2))
-            island = (first + jnp.arange(tile, dtype=np.int32)) // shape.subspaces
-            chosen = sampling.choose_parents(choice, shape.parents, shape.size, tile)
-            parents = sampling.members_at(state.z, island[None] * shape.size + chosen)
-            used, factor = state.islands.used[island], state.islands.factor[island]
-            weights = jnp.take(table, used - 2, axis=2, mode="clip")
-            z = tiling.stored(sampling.draw_samples(flat, mixing, parents, weights))
-            if self.mutation is not None:
-                z = sampling.mutated(flat, jax.random.fold_in(key, first), z, self.mutation)
-            points = population.project(flat, z)
-            values = population.evaluate(flat, points)
-            fitness = fitness_of(flat, values, state.scales.rows)
-            j, _ = population.first_best(fitness.ranked(factor[None]), 0.0)
-            return best.updated(points, values.score), population.pick((z, fitness), j)
-
-        return tiling.over_tiles(one_tile, best, shape.lanes, tile)
+        return SubspaceState(z, fitness, state.scales, islands, state.step + 1), finished
 
     def _adapted(self, flat: Flat, state: SubspaceState, fitness: Fitness) -> Islands:
         """Extensions 2 and 5, and the stopping rule."""
@@ -250,14 +297,22 @@ def _with_members_evaluated(flat: Flat, state: SubspaceState) -> tuple[SubspaceS
         points = population.project(flat, jax.lax.dynamic_slice_in_dim(state.z, first, tile).T)
         # Reading the step keeps XLA from hoisting this out of the loop that guards it.
         values = population.evaluate(flat, jnp.where(state.step < 0, points, 0))
-        sample = (part[..., : tuning.SIZING_MEMBERS] for part in (values.score.fun, values.rows))
-        scales = select(first == 0, population.scales_of(*sample), scales)
+        scales = select(first == 0, _scales_of(values), scales)
         return (best.updated(points, values.score), scales), fitness_of(flat, values, scales.rows)
 
     start = Best.none(flat), state.scales
     (best, scales), fitness = tiling.over_tiles(one_tile, start, len(state.z), tile)
+    return _begun(state, fitness, scales), best
+
+
+def _scales_of(values: Values) -> Scales:
+    sample = (part[..., : tuning.SIZING_MEMBERS] for part in (values.score.fun, values.rows))
+    return population.scales_of(*sample)
+
+
+def _begun(state: SubspaceState, fitness: Fitness, scales: Scales) -> SubspaceState:
     islands = state.islands._replace(factor=scales.fun * state.islands.factor)
-    return SubspaceState(state.z, fitness, scales, islands, state.step + 1), best
+    return SubspaceState(state.z, fitness, scales, islands, state.step + 1)
 
 
 def _equal_islands(members: int, least: int) -> int:
