@@ -35,6 +35,14 @@ class DeviceMesh:
                 "solve only on the processes that own one."
             )
 
+    def place(self, i: int) -> Any:
+        """Where a local island computes.
+
+        CPU devices are names for the same cores, and one runs several calls at once. So their
+        islands use the first, and with it the same executables.
+        """
+        return self.devices[self.local[0] if self.devices[i].platform == "cpu" else i]
+
     def gather(self, values: Sequence[Any]) -> list[Any]:
         """Every device's tree of arrays and plain data, from those of the local devices.
 
@@ -42,7 +50,7 @@ class DeviceMesh:
         """
         if not self.is_spread:
             return list(values)
-        texts = [json.dumps(value, default=_encoded).encode() for value in values]
+        texts = list(map(encoded, values))
         framed = [np.array(len(text), _LENGTH).tobytes() + text for text in texts]
         table = self._all_gather(framed, PACKET_BYTES)
         ends = [_LENGTH.itemsize + int(np.frombuffer(row, _LENGTH, 1)[0]) for row in table]
@@ -50,7 +58,7 @@ class DeviceMesh:
             # Powers of two keep the number of compiled sizes small.
             table = self._all_gather(framed, 1 << (max(ends) - 1).bit_length())
         rows = (row[_LENGTH.itemsize : end] for row, end in zip(table, ends, strict=True))
-        return [json.loads(row.tobytes(), object_hook=_decoded) for row in rows]
+        return [decoded(row.tobytes()) for row in rows]
 
     def poll(self, value: Any) -> list[Any]:
         """What each process gives, once or more."""
@@ -79,12 +87,21 @@ class DeviceMesh:
             ) from error
 
 
-def _encoded(value: Any) -> dict[str, Any]:
+def encoded(tree: Any) -> bytes:
+    """A tree of arrays and plain data, bit for bit."""
+    return json.dumps(tree, default=_array_to_json).encode()
+
+
+def decoded(text: bytes) -> Any:
+    return json.loads(text, object_hook=_array_from_json)
+
+
+def _array_to_json(value: Any) -> dict[str, Any]:
     array = np.asarray(value)
     return {"": [base64.b64encode(array.tobytes()).decode(), array.dtype.str, array.shape]}
 
 
-def _decoded(node: dict[str, Any]) -> Any:
+def _array_from_json(node: dict[str, Any]) -> Any:
     if "" not in node:
         return node
     text, dtype, shape = node[""]

@@ -32,9 +32,8 @@ class Float32Search:
         best = self._check_in_float32(setting.best)
         with jax.enable_x64(False), np.errstate(over="ignore"):
             inner = setting._replace(flat=self._flat, starts=setting.starts.astype(np.float32))
-            self._inner = make(
-                inner._replace(best=best.x, best_score=best.score, check=self._check_in_float32)
-            )
+            inner = inner._replace(best=best.x, best_score=best.score, island=0, islands=1)
+            self._inner = make(inner._replace(check=self._check_in_float32))
         self._next_finish = float(_FIRST_FINISH)
         self._spent = 0.0  # on finishes
         self._candidates = np.zeros((0, flat.size))
@@ -63,8 +62,12 @@ class Float32Search:
         total = progress.evaluations + self._spent
         improvements += [(x, total) for x in finished]
         optima = finished * self._setting.wants_optima
-        return Progress(
-            total, improvements, optima, progress.stalled, progress.exhausted, in_step=in_step
+        return progress._replace(
+            evaluations=total,
+            improvements=improvements,
+            optima=optima,
+            bound=-np.inf,
+            in_step=in_step,
         )
 
     def _finished(self, candidates: np.ndarray) -> tuple[list[np.ndarray], int]:

@@ -35,6 +35,7 @@ from jaxminlp._options import with_known_options
 
 if TYPE_CHECKING:
     from jaxminlp._driver.checkpoint import Checkpoint
+    from jaxminlp._driver.islands import Islands
 
 CHUNK_SECONDS = 0.2  # the longest that a signal, a callback or the progress line has to wait
 
@@ -150,6 +151,7 @@ class _Run:
         self.show: Callable[..., None] = lambda *_, **__: None
         self.checkpoint: Checkpoint | None = None
         self.search: Search | None = None
+        self.islands: Islands | None = None  # the search, if it is of that kind
         self.is_ending = False  # the callback has asked to stop, or the loop is over
 
     def set_up(self, x0: Any, tolerance: Any, path: Any) -> None:
@@ -199,10 +201,15 @@ class _Run:
         except KeyboardInterrupt:
             # The search was cut off in mid-step, so its last snapshot has to serve.
             stop = Stop.INTERRUPTED
+            self._abandon()
         except Exception as error:
+            self._abandon()
             error.result = self._result(Stop.INTERRUPTED)  # type: ignore[attr-defined]
             error.add_note("The best point so far is in the `result` attribute of this error.")
             raise
+        finally:
+            if self.islands is not None:
+                self.islands.stop()
         return self._result(stop)
 
     def _reason_to_stop(self) -> Stop | None:
@@ -272,7 +279,17 @@ class _Run:
         if len(self.mesh.devices) > 1:
             from jaxminlp._driver.islands import Islands
 
-            return Islands(make, setting, self.mesh)
+            has_budget, is_timed = options.evaluations < np.inf, options.time_limit is not None
+            # Without a budget, a run that the clock or the target may end does not repeat anyway.
+            is_race = (is_timed or options.target is not None) and not has_budget
+            self.islands = Islands(
+                make,
+                setting,
+                self.mesh,
+                repeats=not is_race or self.checkpoint is not None,
+                ends_on_stall=not is_timed and options.max_evaluations is None,
+            )
+            return self.islands
         return make(setting)
 
     def _call_back(self) -> None:
@@ -289,10 +306,17 @@ class _Run:
 
     def _snapshot(self) -> None:
         """Get from the search what would be lost with it."""
+        if self.islands is not None:
+            self.state.update(self.islands.pause()._replace(stalled=self.state.stalled))
         if self.search is not None:
             if self.checkpoint is not None:
                 self.checkpoint.keep(self.state, self.search.snapshot())
             self.state.keep_unreported(self.search.unreported_optima())
+
+    def _abandon(self) -> None:
+        """Take in what islands have found since their last report, and wait for nothing."""
+        if self.islands is not None:
+            self.state.update(self.islands.abandon())
 
     def _while_compiling(self) -> None:
         self.show("compiling", self.state)

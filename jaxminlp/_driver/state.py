@@ -98,7 +98,8 @@ class RunState:
             self._consider(self.check(x), self.origin.evaluations + evaluations)
         optima = self._checked(progress.optima)
         for point in optima:
-            self._consider(point, self.evaluations)
+            if better(point.score, self.best.score):
+                self._consider(point, self.evaluations)
         self.pool.members = self.pool.including(optima)
         self.stalled, self.in_step = progress.stalled, progress.in_step
         self.exhausted = self.exhausted or progress.exhausted

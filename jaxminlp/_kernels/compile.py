@@ -35,6 +35,7 @@ class Clock:
         self._compiled_for = 0.0
         self._depth = 0
         self._lock = threading.Lock()
+        self._making: dict[Hashable, threading.Lock] = {}
 
     @property
     def search_seconds(self) -> float:
@@ -73,9 +74,14 @@ class Clock:
     ) -> Callable[..., Any]:
         """``function`` compiled for ``args`` and the default device, kept in ``cache`` by name."""
         key = (name, signature(*args), jax.default_device.value)
+        return self.once(cache, key, lambda: self._compile(function, args))
+
+    def once(self, cache: Executables, key: Hashable, make: Callable[[], Any]) -> Any:
+        """``cache[key]``, made as set-up if need be. Islands that want it too wait for it."""
         if key not in cache:
-            with self.compiling():
-                cache[key] = self._compile(function, args)
+            with self.compiling(), self._making.setdefault(key, threading.Lock()):
+                if key not in cache:
+                    cache[key] = make()
         return cache[key]
 
     def _compile(self, function: Any, args: tuple[Any, ...]) -> Callable[..., Any]:

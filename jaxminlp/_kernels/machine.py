@@ -89,12 +89,13 @@ class Interpreted:
     ) -> None:
         routines = _routines(model)
         key = (kernel, signature(model, state, inputs), jax.default_device.value)
-        if key not in kept:
-            with clock.compiling():
-                linked = link(_program(kernel, model, state, inputs), routines, padded=True)
-                linked = linked._replace(image=jax.device_put(linked.image))
-                kept[key] = linked, _interpreter(clock, linked, routines)
-        self._linked, self._run = kept[key]
+
+        def load() -> tuple[Linked, Any]:
+            linked = link(_program(kernel, model, state, inputs), routines, padded=True)
+            linked = linked._replace(image=jax.device_put(linked.image))
+            return linked, _interpreter(clock, linked, routines)
+
+        self._linked, self._run = clock.once(kept, key, load)
         self._functions = [jax.device_put(routines[name]) for name in self._linked.functions]
         self._memory = _first_memory(self._linked, model, state)
         self._state_structure, self._block = jax.tree.structure(state), np.int32(0)

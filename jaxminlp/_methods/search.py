@@ -1,5 +1,6 @@
 """What `solve` asks of a running search on the host."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -22,6 +23,8 @@ class Setting(NamedTuple):
     clock: Clock
     wants_optima: bool  # the user asked for several solutions
     check: Callable[[np.ndarray], Any]  # the solution checker: a point's true `.x` and `.score`
+    island: int = 0
+    islands: int = 1  # among which a `Divided` search divides its proof
 
 
 class Allowance(NamedTuple):
@@ -31,6 +34,7 @@ class Allowance(NamedTuple):
     target: float  # for the objective as minimised
     seconds: float  # how long the chunk should take at most
     cutoff: float  # only optima below this are still wanted
+    work: float = np.inf  # like `evaluations`, for a search that estimates its work
 
 
 class Progress(NamedTuple):
@@ -43,6 +47,7 @@ class Progress(NamedTuple):
     exhausted: bool = False  # proved: nothing better than the best point exists, or none feasible
     bound: float = -np.inf  # proved lower bound on the objective as minimised
     in_step: bool = True  # false between the counts at which islands or finishes gather findings
+    work: float = 0.0  # estimated microseconds so far, if it estimates them
 
 
 class Search(Protocol):
@@ -62,6 +67,35 @@ class Search(Protocol):
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """Go on from a `snapshot`; raise ValueError, changing nothing, if it does not fit."""
+
+
+class Part(NamedTuple):
+    """An island's part of a proof. A bound covers its points; it is -inf if it proves nothing."""
+
+    cutoff: float  # the least bound that leaves nothing worth finding
+    enumeration_bound: float
+    tree_bound: float
+    open_nodes: int
+    nodes: Sequence[np.ndarray]  # further ones, which it gives away; each begins with its bound
+
+
+class Handover(NamedTuple):
+    """What an island is told to do with its part of the tree."""
+
+    nodes: Sequence[np.ndarray] = ()  # to take
+    keep: float = np.inf  # open nodes beyond this many are to be given away
+    is_new_tree: bool = False  # all parts of the last one have been searched through
+
+
+class Divided(ABC):
+    """A search whose islands share one proof. Its `Progress` tells only what it proves alone."""
+
+    @abstractmethod
+    def give(self) -> Part | None:
+        """None once it has left the others, to search everything by itself."""
+
+    @abstractmethod
+    def take(self, handover: Handover) -> None: ...
 
 
 def seed_words(seed: int, stream: int = 0) -> np.ndarray:

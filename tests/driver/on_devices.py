@@ -41,8 +41,7 @@ def one_process(folder):
     adopted, adopt = {}, ChunkedSearch.adopt
 
     def spy(search, points):
-        (device,) = search._flat.lower.devices()
-        adopted[device.id] = [search._setting.seed, len(points)]
+        adopted[search._setting.island] = [search._setting.seed, len(points)]
         adopt(search, points)
 
     ChunkedSearch.adopt = spy

@@ -1,6 +1,6 @@
 """The stage that tries every point of a finite space, and so proves what it finds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,9 +33,11 @@ class Tried(NamedTuple):
 @dataclass(frozen=True)
 class Enumeration:
     lanes: int
+    parts: int = 1  # islands take the batches in turn
+    part: int = field(default=0, compare=False, repr=False)  # so all share one translation
 
     def start(self, n: int, m: int, dtype: np.dtype) -> Tried:
-        return Tried(np.zeros((), dtype), np.full((), np.inf, dtype))
+        return Tried(np.full((), self.part * self.lanes, dtype), np.full((), np.inf, dtype))
 
     def advance(
         self, model: PointModel, state: Tried, shared: Shared, key: Array
@@ -53,7 +55,8 @@ class Enumeration:
         noise = tuning.COMPUTED_ULPS * np.finfo(x.dtype).eps * jnp.max(abs(x) * model.steepest, 0)
         is_near = jnp.all(space.violations(residuals) <= space.tolerance + noise[None], 0)
         undecided = jnp.min(jnp.where(is_near & ~scores.feasible, scores.fun, jnp.inf))
-        state = Tried(state.count + self.lanes, jnp.minimum(state.undecided, undecided))
+        count = state.count + self.parts * self.lanes
+        state = Tried(count, jnp.minimum(state.undecided, undecided))
         return state, shared.report(
             x,
             scores,

@@ -7,7 +7,7 @@ disagree is never adopted, voids any proof, and if it keeps happening the tapes 
 import math
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +18,14 @@ from jaxminlp._methods.hybrid import plan, tuning
 from jaxminlp._methods.hybrid import policy as policies
 from jaxminlp._methods.hybrid.policy import Policy, StageName
 from jaxminlp._methods.hybrid.stage import Shared
+from jaxminlp._methods.hybrid.tree_part import TreePart
 from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, proof_cutoff, seeds_of
 from jaxminlp._methods.search import (
     Allowance,
+    Divided,
+    Handover,
     Pace,
+    Part,
     Progress,
     Setting,
     from_arrays,
@@ -37,6 +41,7 @@ from jaxminlp._tree.propagation import Box, tighten_root
 
 # Islands and a user's threads share a problem's graph, to which building a tape adds nodes.
 _GRAPH_LOCK = threading.Lock()
+_NOTHING = Allowance(0, 0, 0, 0)  # for an order of which only the types matter
 
 
 class _HostState(NamedTuple):
@@ -55,8 +60,8 @@ class _Presolve:
         return None, tighten_root(*model)
 
 
-class HybridSearch:
-    """Implements `Search`."""
+class HybridSearch(Divided):
+    """Implements `Search`. Islands divide the main tree, and an enumeration that is not quick."""
 
     def __init__(self, setting: Setting, lanes: int | None, convex: bool) -> None:
         self._setting, self._lanes, self._convex = setting, lanes, convex
@@ -70,10 +75,10 @@ class HybridSearch:
         self._scales = with_probed_units(scales, flat, x, values, every=convex)
         with setting.clock.compiling(), _GRAPH_LOCK:
             is_opaque = plan.is_better_enumerated_whole(flat)
-        self._presolve(record_at(x.astype(flat.dtype), score), is_opaque)
+        self._presolve(record_at(x.astype(flat.dtype), score), is_opaque, setting.islands)
 
-    def _presolve(self, best: Record, opaque: bool) -> None:
-        """Start afresh from an incumbent."""
+    def _presolve(self, best: Record, opaque: bool, islands: int = 1) -> None:
+        """Start afresh from an incumbent. Only islands with the same model can divide it."""
         flat, clock, self._is_opaque = self._setting.flat, self._setting.clock, opaque
         with clock.compiling(), _GRAPH_LOCK:
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
@@ -89,6 +94,7 @@ class HybridSearch:
             points = plan.enumeration_size(model, space) if is_exact else np.inf
             self._traits = plan.traits_of(model, flat, space, self._convex, points)
         self._space = space
+        self._divide(islands)
         self._machines: dict[StageName, Machine] = {}
         is_quick = (
             model.structure is not None and len(model.structure.graph.op) < tuning.QUICK_NODES
@@ -101,6 +107,17 @@ class HybridSearch:
             policies.first_policy(self._traits, np.dtype(float)),
             *np.zeros(2),
         )
+
+    def _divide(self, islands: int) -> None:
+        stages: list[Any] = self._stages
+        island, work = self._setting.island, self._traits.enumeration_work / islands
+        self._tree_part = TreePart(stages[StageName.TREE], island == 0) if islands > 1 else None
+        self._enumerated = np.array(-np.inf)  # the bound that its own batches have given
+        self._divides_points = islands > 1 and work > tuning.QUICK_ENUMERATION
+        if self._divides_points:
+            whole = stages[StageName.ENUMERATION]
+            stages[StageName.ENUMERATION] = replace(whole, parts=islands, part=island)
+            self._traits = self._traits._replace(enumeration_work=work)
 
     def _seeds(self, points: np.ndarray) -> np.ndarray:
         return seeds_of(points, self._model.n, self._stages[StageName.TREE].lanes)
@@ -115,16 +132,26 @@ class HybridSearch:
         with self._setting.clock.compiling(), _GRAPH_LOCK:
             arrays = plan.stage_model(name, stage, model, flat, self._space, self._convex)
         state = stage.start(model.n, model.m, flat.dtype) if state is None else state
-        self._machines[name] = self._machine(Turn(stage, pauses=True), arrays, state, order)
+        if name == StageName.TREE and self._tree_part is not None:
+            self._machines[name] = self._tree_part.start(self._machine, arrays, state, order)
+        else:
+            self._machines[name] = self._machine(Turn(stage, pauses=True), arrays, state, order)
 
-    def _order(self, name: StageName, cutoff: float, steps: float, evaluations: float) -> Order:
+    def _order(self, name: StageName, steps: float, allowance: Allowance) -> Order:
         best, seeds, policy, *_ = self._state
         number = self._setting.flat.dtype.type
         best = policies.record_for(policy, name, best)
+        # Rounding must not let the device pass a step at which the host would stop.
+        allowed = (1 - tuning.WORK_ROUNDING) * allowance.work - (policy.total - best.work)
         # In float32 a short turn may round to nothing, yet each must take a step.
-        work = max(number(policy.turn_end), np.nextafter(number(best.work), number(np.inf)))
-        evaluations = max(number(evaluations), np.nextafter(best.evaluations, number(np.inf)))
-        shared = Shared(best._replace(work=number(best.work)), seeds, number(cutoff))
+        work, evaluations = (
+            max(number(limit), np.nextafter(number(spent), number(np.inf)))
+            for limit, spent in [
+                (min(policy.turn_end, allowed), best.work),
+                (allowance.evaluations, best.evaluations),
+            ]
+        )
+        shared = Shared(best._replace(work=number(best.work)), seeds, number(allowance.cutoff))
         return Order(
             shared, self._key + np.uint32(name), work, np.uint32(best.steps + steps), evaluations
         )
@@ -138,12 +165,14 @@ class HybridSearch:
         if is_feasible and is_constant and not setting.wants_optima:
             return self._progress(exhausted=True, bound=float(self._state.best.score.fun))
 
+        cutoff = allowance.cutoff if setting.wants_optima else -np.inf
+        if setting.wants_optima:
+            self._enter_gain(cutoff)
         if (policy := self._state.policy).is_between_turns:
             policy = policies.with_turn(policy, tuning.LONGEST_TURN)
         self._state, name = self._state._replace(policy=policy), StageName(int(policy.stage))
-        cutoff = allowance.cutoff if setting.wants_optima else -np.inf
         steps = self._paces[name].steps(allowance.seconds)
-        order = self._order(name, cutoff, steps, allowance.evaluations)
+        order = self._order(name, steps, allowance._replace(cutoff=cutoff))
         if name not in self._machines:
             with setting.clock.compiling(), _GRAPH_LOCK:
                 if name == StageName.TREE and plan.is_too_dense(self._model, setting.flat):
@@ -168,6 +197,13 @@ class HybridSearch:
         improvements = [(best.x[: setting.flat.size], float(best.evaluations))] * bool(is_better)
         return self._verdict(name, allowance)._replace(improvements=improvements, optima=optima)
 
+    def _enter_gain(self, cutoff: float) -> None:
+        """One that came from outside: at once, since the next chunk ends by the clock."""
+        best, _, policy, *_ = self._state
+        record = policies.record_for(policy, policy.stage, best._replace(finished=np.False_))
+        policy = policies.after_steps(policy, policy.stage, self._space, record, np.float64(cutoff))
+        self._state = self._state._replace(policy=policy)
+
     def _offer(self, x: np.ndarray, claimed: Score | None = None) -> bool:
         """Adopt a point if it is truly better; say whether it was."""
         flat, state = self._setting.flat, self._state
@@ -190,7 +226,7 @@ class HybridSearch:
 
     def _verdict(self, name: StageName, allowance: Allowance) -> Progress:
         """What a turn has proved, or else whether the search has stalled."""
-        best, _, policy, mismatches, gross_mismatches = self._state
+        best, _, policy, _, gross_mismatches = self._state
         if gross_mismatches > tuning.MISMATCHES and not self._is_opaque:
             self._presolve(best, opaque=True)
             return self._progress()
@@ -198,19 +234,11 @@ class HybridSearch:
         has_blamed = policy.total > tuning.BLAME_WORK or best.evaluations >= allowance.evaluations
         if self._is_empty and has_blamed and not best.score.feasible:
             return self._progress(exhausted=True, bound=np.inf)
-        # Real variables are only ever put exactly on their rows, so a near miss settles nothing.
-        is_near_miss = 1 < best.score.excess < tuning.CLEAR_MISS
-        is_trusted = not mismatches and (self._model.layout.discrete.all() or not is_near_miss)
-        bound = -np.inf
-        if is_trusted and name == StageName.ENUMERATION:
-            bound = min(best.bound, best.score.fun if best.score.feasible else np.inf)
-        if (
-            is_trusted
-            and name == StageName.TREE
-            and self._convex
-            and not plan.is_loose(self._setting.flat)
-        ):
-            bound = min(best.bound, proof_cutoff(self._space, best))
+        bound = self._trusted(name, best.bound)
+        if name == StageName.ENUMERATION and self._divides_points:
+            self._enumerated, bound = np.array(best.bound, float), -np.inf
+        if name == StageName.TREE and self._tree_part is not None:
+            bound = -np.inf
         if best.finished and is_proved(self._space, best._replace(bound=bound)):
             return self._progress(exhausted=True, bound=float(bound))
         if best.finished and name == StageName.ENUMERATION:
@@ -220,31 +248,70 @@ class HybridSearch:
         self._state = self._state._replace(policy=policy)
         return self._progress(stalled=bool(stalled), bound=float(bound))
 
+    def _trusted(self, name: StageName, bound: Any) -> float:
+        """What a stage's bound proves about all its points, those that it has seen included."""
+        best, _, _, mismatches, _ = self._state
+        # Real variables are only ever put exactly on their rows, so a near miss settles nothing.
+        is_near_miss = 1 < best.score.excess < tuning.CLEAR_MISS
+        if mismatches or (is_near_miss and not self._model.layout.discrete.all()):
+            return -np.inf
+        if name == StageName.ENUMERATION:
+            return float(min(bound, best.score.fun if best.score.feasible else np.inf))
+        if name == StageName.TREE and self._convex and not plan.is_loose(self._setting.flat):
+            return float(min(bound, proof_cutoff(self._space, best)))
+        return -np.inf
+
     def _progress(self, **verdict: Any) -> Progress:
-        return Progress(float(self._state.best.evaluations), **verdict)
+        best, _, policy, *_ = self._state
+        return Progress(float(best.evaluations), work=float(policy.total), **verdict)
 
     def adopt(self, points: np.ndarray) -> None:
-        self._state = self._state._replace(seeds=self._seeds(points))
-        for point in points[:1]:
-            self._offer(point)
+        seeds = self._state.seeds
+        seeds = np.hstack([self._seeds(points)[:, : len(points)], seeds])[:, : seeds.shape[1]]
+        self._state = self._state._replace(seeds=seeds)
+        if self._offer(points[0]):
+            self._enter_gain(self._state.policy.last_cutoff)
+
+    def give(self) -> Part | None:
+        if self._tree_part is None:
+            return None
+        nodes, holdings = self._tree_part.give(), self._tree_part.holdings
+        return Part(
+            cutoff=float(proof_cutoff(self._space, self._state.best)),
+            enumeration_bound=self._trusted(StageName.ENUMERATION, self._enumerated),
+            tree_bound=self._trusted(StageName.TREE, holdings.bound),
+            open_nodes=int(holdings.open_nodes),
+            nodes=nodes,
+        )
+
+    def take(self, handover: Handover) -> None:
+        if self._tree_part is not None:
+            if len(handover.nodes) and StageName.TREE not in self._machines:
+                self._start_stage(StageName.TREE, self._order(StageName.TREE, 0, _NOTHING))
+            self._tree_part.take(handover, is_started=StageName.TREE in self._machines)
 
     def unreported_optima(self) -> Sequence[np.ndarray]:
         return ()
 
     def snapshot(self) -> dict[str, np.ndarray]:
         arrays = to_arrays(self._state, "hybrid") | {"opaque": np.array(self._is_opaque)}
+        if self._tree_part is not None:
+            arrays |= to_arrays((self._tree_part.holdings, self._enumerated), "part")
         for name, running in self._machines.items():
             arrays |= to_arrays(running.state, f"{name.name}.")
         return arrays
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         restored = HybridSearch(self._setting, self._lanes, self._convex)
-        if arrays.get("opaque"):
+        if arrays.get("opaque") and not restored._is_opaque:
             restored._presolve(restored._state.best, opaque=True)
         restored._state = from_arrays(restored._state, arrays, "hybrid")
+        if (part := restored._tree_part) is not None:
+            like = (part.holdings, restored._enumerated)
+            part.holdings, restored._enumerated = from_arrays(like, arrays, "part")
         for name, stage in zip(StageName, restored._stages, strict=True):
             if f"{name.name}.0" in arrays:
-                like = stage.start(restored._model.n, restored._model.m, self._setting.flat.dtype)
-                state = from_arrays(like, arrays, f"{name.name}.")
-                restored._start_stage(name, restored._order(name, 0, 0, 0), state)
+                first = stage.start(restored._model.n, restored._model.m, self._setting.flat.dtype)
+                state = from_arrays(first, arrays, f"{name.name}.")
+                restored._start_stage(name, restored._order(name, 0, _NOTHING), state)
         vars(self).update(vars(restored))

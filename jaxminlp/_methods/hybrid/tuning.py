@@ -36,6 +36,7 @@ HEAD_START = 5e3  # a stage with a small share starts late, so an easy model nev
 RECENT_GAIN_BONUS = 0.7  # on the share of a stage that has just gained
 NEVER_FEASIBLE_SHARE = 0.25  # of its share, for a stage that alone has found nothing feasible
 OPTIMUM_WORK = 200.0  # of checking one of several wanted solutions on the host
+WORK_ROUNDING = 1e-6  # more than float32 loses of a count of work
 BLAME_WORK = 3e4  # after presolve has proved infeasibility, to find the rows to blame
 
 # A search has stalled after its patience, plus twice the work that led to its last gain.
@@ -90,6 +91,8 @@ FRACTIONAL, REVISITED_FRACTIONAL = 1e-2, 1e-4  # nearer to a whole number counts
 TREE_NOISE, DIVE_NOISE = 0.01, 2.0  # on branching scores: to break ties, and to vary the dives
 ROUNDING_UP = 0.3  # of the dives, which round the largest fraction up: it propagates furthest
 TREE_UP_FROM, DIVE_UP_FROM = (0.2, 0.6), (0.1, 0.8)  # the range of fractions from which to go up
+
+MOST_BATCHES_GIVEN = 4  # of a node from each queue, by an island in a round; each is one call
 
 # ---- Neighbourhoods
 SOLVES, EMPTY_NODE = 20, 0.25  # the budget of one, and what a node that propagation empties costs
