@@ -7,7 +7,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq, lsq_linear
 
-from examples import fit_through_solve, predictive_control, sweep_scenarios
+from examples import fit_through_solve, learn_through_solver, predictive_control, sweep_scenarios
 
 
 def cheapest_vessel(volume):
@@ -64,4 +64,30 @@ def test_fit_recovers_the_cost_curves(tmp_path):
     found = fit_through_solve.main(tmp_path / "plot.png", count=12, steps=50)
     assert_allclose(found.curves[-1], fit_through_solve.TRUTH, rtol=0.1)
     assert found.losses[-1] < found.losses[0] / 20
+    assert (tmp_path / "plot.png").stat().st_size > 10_000
+
+
+def bakery_profits(layers, days):
+    """For each choice of goods, the best plan fills the oven in the order of their margins."""
+    bakery = learn_through_solver
+    expected = np.asarray(bakery.forecast(layers, days.features))
+    margins, planned, earned = bakery.PRICE - bakery.INGREDIENTS, [], []
+    for on in map(np.array, itertools.product([0, 1], repeat=4)):
+        baked, hours = np.zeros_like(expected), bakery.OVEN_HOURS - bakery.WARM_UP * on.sum()
+        for good in np.argsort(-margins):
+            baked[:, good] = np.minimum(on[good] * expected[:, good], hours - baked.sum(axis=1))
+        cost = baked @ bakery.INGREDIENTS + bakery.SET_UP @ on + bakery.WAGES * baked.sum(1) ** 2
+        planned.append(baked @ bakery.PRICE - cost)
+        earned.append(np.minimum(baked, days.demand) @ bakery.PRICE - cost)
+    return np.choose(np.argmax(planned, axis=0), earned)
+
+
+def test_training_through_the_solver_earns_more_from_worse_forecasts(tmp_path):
+    (trial,) = learn_through_solver.main(tmp_path / "plot.png", 1, steps=16, held_out_batches=1)
+    exact = [bakery_profits(net, trial.held_out).mean() for net in trial.networks]
+    assert_allclose(trial.profits, exact, rtol=1e-3)
+    days = learn_through_solver.draw_days(np.random.default_rng(99), 20_000)
+    accurate, _, profitable = (bakery_profits(net, days).mean() for net in trial.networks)
+    assert profitable > 1.02 * accurate
+    assert trial.errors[2] > trial.errors[0]
     assert (tmp_path / "plot.png").stat().st_size > 10_000
