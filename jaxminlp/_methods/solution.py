@@ -29,7 +29,7 @@ class Solution(NamedTuple):
 def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
     """The solution at a point that a search found without seeing any derivative of ``flat``."""
     # Every method has a `best`, but `solve` never calls it, and should not wait for these.
-    from jaxminlp._nlp.conditions import by_row_and_column, continuous
+    from jaxminlp._nlp.conditions import by_row_and_column
     from jaxminlp._nlp.sensitivity import sensitivity
 
     fixed, x = jax.lax.stop_gradient((flat, x))
@@ -40,7 +40,7 @@ def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
         point, values = fixed.layout.to_natural(x), jnp.append(fun, rows)
         multipliers, differentiable, shifts = sensitivity(flat, point, values, feasible)
     return Solution(
-        x=flat.decode(x.at[continuous(flat)].add(shifts.x), int_categories=False),
+        x=flat.decode(x + shifts.x, int_categories=False),
         fun=flat.trace.sign * (fun + shifts.fun),
         feasible=feasible,
         violation=fixed.violation(rows) + shifts.violation,

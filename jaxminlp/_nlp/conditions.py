@@ -63,6 +63,12 @@ def continuous(flat: Flat) -> np.ndarray:
     return np.flatnonzero(~flat.discrete)
 
 
+def with_continuous(flat: Flat, whole: Array, part: Array) -> Array:
+    """(n,) values whose continuous columns come from (c,) others; cheaper than a scatter."""
+    xp, places = namespace(whole, part), np.cumsum(~flat.discrete) - 1
+    return xp.where(flat.discrete, whole, part[np.maximum(places, 0)]) if len(part) else whole
+
+
 def constraints_at(flat: Flat, x: Array, rows: Array) -> tuple[Array, Array, Array]:
     """The (k,) lower limits, values and upper limits."""
     pairs = (flat.row_lower, flat.lower), (rows, x), (flat.row_upper, flat.upper)
@@ -74,16 +80,18 @@ def constraints_at(flat: Flat, x: Array, rows: Array) -> tuple[Array, Array, Arr
 def conditions_at(flat: Flat, x: Array, rows: Array, jacobian: Array, scales: Array) -> Conditions:
     """The conditions, from a finite (1 + m, c) Jacobian and the (c,) sizes of its columns."""
     xp = namespace(flat, x, jacobian, scales)
-    jacobian = xp.concatenate([jacobian, xp.eye(len(scales), dtype=x.dtype)]) * scales[None]
+    jacobian = jacobian * scales[None]
     # Dividing by the largest entry first keeps the squares from overflowing.
     largest = xp.max(abs(jacobian[1:]), axis=1, initial=0)
     largest = xp.where(largest > 0, largest, 1)
     norms = largest * xp.maximum(xp.linalg.norm(jacobian[1:] / largest[:, None], axis=1), 1)
+    normals = xp.concatenate([jacobian[1:] / norms[:, None], np.eye(len(scales), dtype=x.dtype)])
+    norms = xp.append(norms, scales)
     lower, values, upper = constraints_at(flat, x, rows)
     return Conditions(
         scales=scales,
         gradient=jacobian[0],
-        normals=jacobian[1:] / norms[:, None],
+        normals=normals,
         norms=norms,
         room_below=xp.where(lower > -xp.inf, values - lower, xp.inf) / norms,
         room_above=xp.where(upper < xp.inf, upper - values, xp.inf) / norms,
@@ -92,5 +100,7 @@ def conditions_at(flat: Flat, x: Array, rows: Array, jacobian: Array, scales: Ar
 
 def by_row_and_column(flat: Flat, multipliers: Array) -> tuple[Array, Array]:
     """(k,) multipliers as (m,) for the rows and (n,) for the bounds, zero if discrete."""
-    places = np.where(flat.discrete, -1, flat.row_count + np.cumsum(~flat.discrete) - 1)
-    return multipliers[: flat.row_count], namespace(multipliers).append(multipliers, 0)[places]
+    zeros = np.zeros(flat.size, multipliers.dtype)
+    return multipliers[: flat.row_count], with_continuous(
+        flat, zeros, multipliers[flat.row_count :]
+    )

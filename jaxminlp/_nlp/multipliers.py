@@ -22,7 +22,8 @@ from jaxminlp._nlp.conditions import (
 _BLOCK_ROUNDS = 8  # in these every multiplier of the wrong sign is dropped at once, which may cycle
 _ROUNDS = 200  # far more than the rounds after those need; a guard against rounding
 _PEERS = 3  # constraints within this many times the nearest one's distance enter with it
-_RIDGE, _REFINEMENTS = 100, 4  # rounding errors on the diagonal, and solves that remove their bias
+_RIDGE = 100  # rounding errors on the diagonal
+_REFINEMENTS = {"float32": 4, "float64": 2}  # solves that remove the ridge's bias
 _SIZE_MARGIN = 10  # a size is this many times the least that the model shows, so 1 stays if it fits
 _STEEPEST = 1e15  # a graph gives a large number for an infinite slope
 _RESOLUTION = 8  # rounding errors of a variable that must count as no distance
@@ -186,4 +187,5 @@ def _least_squares(conditions: Conditions, active: Array, start: Array) -> Array
     def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         return carry[0] + 1, carry[1] - normals @ solve(conditions.gradient + carry[1] @ normals)
 
-    return _while(lambda c: c[0] < _REFINEMENTS, refine, (np.int32(0), start), conditions)[1]
+    count = _REFINEMENTS[gram.dtype.name]
+    return _while(lambda c: c[0] < count, refine, (np.int32(0), start), conditions)[1]

@@ -10,15 +10,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.differentiation import modes, stacked
 from jaxminlp._model.flat import Flat
-from jaxminlp._nlp.conditions import Conditions, conditions_at, continuous, thresholds
+from jaxminlp._nlp.conditions import (
+    Conditions,
+    conditions_at,
+    continuous,
+    thresholds,
+    with_continuous,
+)
 from jaxminlp._nlp.multipliers import Fit
+from jaxminlp._nlp.sweep import partial_inverse, split
 
-_NEWTON_STEPS = 3  # one to mend the active set, one to converge, one to confirm
+_NEWTON_STEPS = 3  # at most: one to mend the active set, one to converge, one to confirm
 _STEADY = 0.1  # the share by which the last step may change the inverse of the reduced Hessian
 _SLOPE_MARGIN = 10  # a value may change this many times as fast as its slope says
 
@@ -61,6 +67,7 @@ class _Iterate(NamedTuple):
     active: Array
     newton: Newton
     settled: Array
+    steps: Array
 
 
 def weighted_sum(weights: Array, values: Array) -> Array:
@@ -92,13 +99,16 @@ def examine(flat: Flat, x: Array, values: Array, fit: Fit) -> Optimum:
     # Jitted, so that asking for its shapes does not trace the model once more.
     factor = jax.jit(lambda *args: _factor(*args))
 
-    def iterate(_: int, old: _Iterate) -> _Iterate:
+    def iterate(old: _Iterate) -> _Iterate:
         newton = factor(flat, old.x + nudge, old.multipliers, old.active, fit)
         return _step(flat, old, newton, pinned)
 
-    blank = factor.eval_shape(flat, *start, fit)
-    first = _Iterate(*start, jax.tree.map(jnp.zeros_like, blank), jnp.asarray(False))
-    last = jax.lax.fori_loop(0, _NEWTON_STEPS, iterate, first)
+    shapes = factor.eval_shape(flat, *start, fit)
+    blank = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
+    first = _Iterate(*start, blank, np.False_, np.int32(0))
+    last = jax.lax.while_loop(
+        lambda old: ~old.settled & (old.steps < _NEWTON_STEPS), iterate, first
+    )
     newton, conditions = last.newton, last.newton.conditions
     moved = abs(last.x - x)[columns] / conditions.scales
     # An infinite slope holds a column only if it presses it against a bound.
@@ -112,7 +122,8 @@ def examine(flat: Flat, x: Array, values: Array, fit: Fit) -> Optimum:
     weak &= touching & ~newton.active
     generic = np.random.default_rng(0).uniform(1, 2, len(weak)).astype(flat.dtype)
     weights = jnp.where(newton.active | (touching & ~weak), generic, 0)
-    weights -= (weights @ conditions.normals) @ newton.pseudoinverse
+    for _ in range(2):  # the second pass removes the rounding error of the first
+        weights -= (weights @ conditions.normals) @ newton.pseudoinverse
     return Optimum(
         newton=newton,
         multipliers=jnp.where(isolated & ~pinned, last.multipliers, fit.multipliers),
@@ -138,7 +149,7 @@ def _factor(flat: Flat, x: Array, multipliers: Array, active: Array, fit: Fit) -
     columns, singular = continuous(flat), fit.singular
 
     def both(part: Array) -> tuple[tuple[Array, Array], Array]:
-        values, gradient = lagrangian_gradient(flat, x.at[columns].set(part), multipliers)
+        values, gradient = lagrangian_gradient(flat, with_continuous(flat, x, part), multipliers)
         return (values, gradient), values
 
     (jacobian, hessian), values = jax.jacfwd(both, has_aux=True)(x[columns])
@@ -149,25 +160,21 @@ def _factor(flat: Flat, x: Array, multipliers: Array, active: Array, fit: Fit) -
     conditions = conditions_at(flat, x, values[1:], _finite(jacobian), fit.scales)
     hessian = _finite(hessian) * jnp.outer(conditions.scales, conditions.scales)
     normals = _finite(jnp.where(active[:, None], conditions.normals, 0))
-    left, sizes, right = jnp.linalg.svd(normals, full_matrices=False)
-    spanned = sizes > thresholds(flat.dtype).dependent
-    tangents = jnp.where(spanned[None], 0, right.T)
-    identity = jnp.diag(spanned.astype(x.dtype))
-    rounding = _rounding(conditions, hessian, multipliers * conditions.norms)
-    # The second factor exists only if the curvature is more than rounding error.
-    both_hessians = jnp.stack([hessian, hessian - jnp.diag(rounding)])
-    reduced = tangents.T[None] @ both_hessians @ tangents[None]
-    factor, proof = jnp.linalg.cholesky(reduced + identity[None])
-    definite = finite & jnp.all(jnp.isfinite(proof))
+    basic, pseudoinverse, tangents, accurate = split(normals, thresholds(flat.dtype).dependent)
+    inverse, curved = partial_inverse(tangents.T @ hessian @ tangents, 0)
+    inverse = tangents @ inverse @ tangents.T
+    # Below 1, the Hessian would stay positive if its diagonal lost the rounding error.
+    doubt = _rounding(conditions, hessian, multipliers * conditions.norms) @ jnp.diag(inverse)
+    definite = finite & accurate & jnp.all(basic | curved) & (doubt < 1)
     return Newton(
         x=x,
         values=values,
         conditions=conditions,
         active=active,
         hessian=hessian,
-        pseudoinverse=(right.T * jnp.where(spanned, 1 / sizes, 0)[None]) @ left.T,
+        pseudoinverse=pseudoinverse,
         tangents=tangents,
-        reduced_inverse=jnp.where(definite, tangents @ cho_solve((factor, True), tangents.T), 0),
+        reduced_inverse=jnp.where(definite, inverse, 0),
         definite=definite,
     )
 
@@ -192,11 +199,12 @@ def _step(flat: Flat, old: _Iterate, newton: Newton, pinned: Array) -> _Iterate:
     columns = continuous(flat)
     x = old.x[columns] + jnp.where(pinned[flat.row_count :], 0, step * conditions.scales)
     return _Iterate(
-        x=old.x.at[columns].set(jnp.clip(x, flat.lower[columns], flat.upper[columns])),
+        x=with_continuous(flat, old.x, jnp.clip(x, flat.lower[columns], flat.upper[columns])),
         multipliers=jnp.where(active, scaled / conditions.norms, 0),
         active=active,
         newton=newton,
         settled=newton.definite & converged & steady,
+        steps=old.steps + 1,
     )
 
 

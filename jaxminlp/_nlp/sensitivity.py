@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.differentiation import has_hessian, modes, stacked
 from jaxminlp._model.flat import Flat
-from jaxminlp._nlp.conditions import constraints_at, continuous, thresholds
+from jaxminlp._nlp.conditions import constraints_at, continuous, thresholds, with_continuous
 from jaxminlp._nlp.kinks import kinks
 from jaxminlp._nlp.multipliers import fit
 from jaxminlp._nlp.regularity import Optimum, examine, lagrangian_gradient, weighted_sum
@@ -23,7 +24,7 @@ from jaxminlp._nlp.regularity import Optimum, examine, lagrangian_gradient, weig
 class Shifts(NamedTuple):
     """Zeros that carry the derivatives of the optimum; add them to its values."""
 
-    x: Array  # (c,)
+    x: Array  # (n,)
     fun: Array
     multipliers: Array  # (k,)
     violation: Array
@@ -123,15 +124,15 @@ def _degenerate(flat: Flat, optimum: Optimum) -> _Inputs:
         for slope, leaf in zip(slopes, data, strict=True)
     ]
     involved, at_upper = (weights[m:] != 0) | optimum.singular, optimum.at_upper[m:]
-    columns = jnp.zeros(flat.size, bool).at[continuous(flat)]
-    return _Inputs(masks, columns.set(involved & ~at_upper), columns.set(involved & at_upper))
+    spread = functools.partial(with_continuous, flat, np.zeros(flat.size, bool))
+    return _Inputs(masks, spread(involved & ~at_upper), spread(involved & at_upper))
 
 
 @jax.custom_jvp
 def _shifts(inputs: _Inputs, basis: _Basis) -> Shifts:
     zero, columns = basis.zero, len(continuous(basis.flat))
     per_constraint = jnp.full(basis.flat.row_count + columns, zero)
-    return Shifts(jnp.full(columns, zero), zero, per_constraint, zero, zero)
+    return Shifts(jnp.full(basis.flat.size, zero), zero, per_constraint, zero, zero)
 
 
 @functools.partial(_shifts.defjvp, symbolic_zeros=True)
@@ -141,7 +142,8 @@ def _shifts_jvp(primals: tuple[_Inputs, _Basis], tangents: Any) -> tuple[Shifts,
     moving = {i: t for i, t in enumerate(leaves) if not isinstance(t, SymbolicZero)}
     unknown = sum((_nan_where(True, t) for t in moving.values()), jnp.zeros_like(basis.zero))
     if optimum is None:
-        return shifts, jax.tree.map(lambda shift: jnp.full_like(shift, unknown), shifts)
+        lost = jax.tree.map(lambda shift: jnp.full_like(shift, unknown), shifts)
+        return shifts, lost._replace(x=jnp.where(basis.flat.discrete, 0, lost.x))
     fun, gaps, gradient = _partials(basis, optimum, shifts, inputs, moving)
     conditions, masks = optimum.newton.conditions, jax.tree.leaves(basis.nonsmooth)
     step, change = optimum.newton.solve(gradient * conditions.scales, gaps / conditions.norms)
@@ -152,9 +154,10 @@ def _shifts_jvp(primals: tuple[_Inputs, _Basis], tangents: Any) -> tuple[Shifts,
 
     # The factors are constants here, so a second derivative through them must not pass as zero.
     once, smooth = 1 + shifts.unknown, regular & optimum.strict
+    moves = where(smooth, once * step * conditions.scales)
     unique = smooth & jnp.all(optimum.dependence == 0)
     return shifts, Shifts(
-        x=where(smooth, once * step * conditions.scales),
+        x=with_continuous(basis.flat, jnp.zeros_like(shifts.x), moves),
         fun=where(regular, fun),
         multipliers=where(unique, once * change / conditions.norms),
         violation=where(regular, jnp.zeros_like(fun)),
@@ -167,7 +170,7 @@ def _partials(
 ) -> tuple[Array, Array, Array]:
     """How the Lagrangian, the (k,) active gaps and the (c,) gradient change at a fixed point."""
     flat, (leaves, structure) = basis.flat, jax.tree.flatten(inputs)
-    x = optimum.newton.x.at[continuous(flat)].add(shifts.x)
+    x = optimum.newton.x + shifts.x
     multipliers = _binding(optimum, optimum.multipliers + shifts.multipliers)
 
     def conditions(moved: dict[int, Array]) -> tuple[Array, Array, Array]:
