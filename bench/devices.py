@@ -29,7 +29,7 @@ def _rugged() -> Any:
     return MODELS["constrained"].problem()
 
 
-def _portfolio(assets: int = 24, held: int = 6) -> Any:
+def _portfolio(assets: int = 32, held: int = 6) -> Any:
     """The least variance with few assets, whose relaxation is weak."""
     import jaxminlp as jm
 
@@ -43,7 +43,7 @@ def _portfolio(assets: int = 24, held: int = 6) -> Any:
     )
 
 
-def _lattice(size: int = 26) -> Any:
+def _lattice(size: int = 25) -> Any:
     """The nearest point of a random lattice."""
     import jaxminlp as jm
 
@@ -52,7 +52,7 @@ def _lattice(size: int = 26) -> Any:
     return jm.Problem(lambda n: ((basis @ (n - centre)) ** 2).sum(), jm.Integer(-5, 5, shape=size))
 
 
-def _autocorrelation(size: int = 22) -> Any:
+def _autocorrelation(size: int = 19) -> Any:
     """The signs whose shifts agree least with them (Bernasconi, 1987)."""
     import jaxminlp as jm
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxminlp._methods.search import Handover, Part
 
-_SLACK = 1.25  # times the mean load, which an island keeps; with less, nodes go to and fro
+_DAMPING = 0.4  # of a surplus is asked for, since it is seen again before the nodes have left
 
 
 class InTransit(NamedTuple):
@@ -50,6 +50,6 @@ def balance(parts: Sequence[Sequence[Part]], unread: Sequence[Sequence[InTransit
     by_tree = min([*(part.tree_bound for part in last), *travelling])
     by_enumeration = min(part.enumeration_bound for part in last)
     is_proved = by_enumeration >= cutoff or (is_searched and by_tree >= cutoff)
-    keep = max(1, int(_SLACK * loads.mean()))
-    handovers = [Handover(nodes, keep, is_searched) for nodes in dealt]
+    shares = np.maximum(_DAMPING * (1 - loads.mean() / np.maximum(loads, 1)), 0)
+    handovers = [Handover(*own, is_searched) for own in zip(dealt, shares.tolist(), strict=True)]
     return Verdict(handovers, float(max(by_tree, by_enumeration)), bool(is_proved))

@@ -15,7 +15,7 @@ from jaxminlp._methods.search import Allowance, Divided, Handover, Part, Progres
 # A round ends after so many evaluations, or earlier by its work if the method estimates that.
 _LEAST_EVALUATIONS, _EVALUATION_SHARE = 4096, 1 / 8  # long rounds keep populations apart
 # An exchange costs a fixed time, and a late one a share of a round: the square root balances them.
-_LEAST_WORK, _EXCHANGE_WORK = 4e3, 1e3
+_LEAST_WORK, _EXCHANGE_WORK = 1e3, 2e2
 
 
 class Mail(NamedTuple):

@@ -83,7 +83,7 @@ class Handover(NamedTuple):
     """What an island is told to do with its part of the tree."""
 
     nodes: Sequence[np.ndarray] = ()  # to take
-    keep: float = np.inf  # open nodes beyond this many are to be given away
+    surplus: float = 0.0  # the share of its open nodes to give away after the next round
     is_new_tree: bool = False  # all parts of the last one have been searched through
 
 

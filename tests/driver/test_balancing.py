@@ -14,14 +14,14 @@ class Searcher:
     def __init__(self, leaves, is_first):
         self.leaves, self.inbox, self.parts, self.read = leaves, [], [], 0
         self.open = [self.node(0, len(leaves))] * is_first
-        self.best, self.keep, self.seen = np.inf, 1, []
+        self.best, self.surplus, self.seen = np.inf, 0, []
 
     def node(self, first, end):
         return np.array([self.leaves[first:end].min() - np.log2(end - first), first, end])
 
     def take_round(self, mails, steps):
         for handover in self.inbox[:mails]:
-            self.open, self.keep = self.open + list(handover.nodes), handover.keep
+            self.open, self.surplus = self.open + list(handover.nodes), handover.surplus
         self.read += len(self.inbox[:mails])
         del self.inbox[:mails]
         for _ in range(min(steps, len(self.open))):
@@ -31,7 +31,8 @@ class Searcher:
                 self.best, self.seen = min(self.best, bound), [*self.seen, first]
             elif bound < self.best:
                 self.open += [self.node(first, middle), self.node(middle, end)]
-        self.open, given = self.open[: self.keep], self.open[self.keep :]
+        count = int(np.ceil(self.surplus * len(self.open)))
+        given, self.open = self.open[:count], self.open[count:]
         bound = min([self.best, *(node[0] for node in self.open)])
         self.parts.append(Part(self.best, -np.inf, bound, len(self.open), given))
 

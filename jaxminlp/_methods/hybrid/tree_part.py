@@ -77,11 +77,11 @@ class Holdings(NamedTuple):
 
     open_nodes: np.ndarray
     bound: np.ndarray  # as of the last step, and of the nodes that came since
-    keep: np.ndarray  # open nodes beyond this many are given away
+    surplus: np.ndarray  # as in `Handover`
 
     @classmethod
-    def at_start(cls, takes_root: bool, keep: float = 1) -> "Holdings":
-        return cls(*np.array([takes_root, -np.inf if takes_root else np.inf, keep], float))
+    def at_start(cls, takes_root: bool) -> "Holdings":
+        return cls(*np.array([takes_root, -np.inf if takes_root else np.inf, 0], float))
 
 
 class TreePart:
@@ -114,23 +114,19 @@ class TreePart:
 
     def give(self) -> list[np.ndarray]:
         """The best of the nodes that it has too many, each as its bound and then its fields."""
-        given: list[np.ndarray] = []
-        for _ in range(tuning.MOST_BATCHES_GIVEN):
-            wanted = min(
-                int(max(self.holdings.open_nodes - self.holdings.keep, 0)), self._tree.lanes
-            )
-            batch = self._trade(wanted=np.int32(wanted)) if wanted else []
-            given += batch
-            if len(batch) < self._tree.lanes:
-                break
-        return given
+        lanes, (count, _, surplus) = self._tree.lanes, self.holdings
+        wanted = min(surplus * count, count - max(1, tuning.KEPT_PER_LANE * lanes))
+        wanted = int(min(wanted, tuning.MOST_GIVEN_PER_LANE * lanes))
+        self._note(surplus=0)
+        batches = (np.int32(wanted - done) for done in range(0, wanted, lanes))
+        return [node for batch in batches for node in self._trade(wanted=batch)]
 
     def take(self, handover: Handover, *, is_started: bool) -> None:
         if handover.is_new_tree:
             if is_started:
                 self._trade(is_new_tree=np.True_)
             self.holdings = Holdings.at_start(bool(self._is_first))
-        self._note(keep=handover.keep)
+        self._note(surplus=handover.surplus)
         lanes = self._tree.lanes
         for first in range(0, len(handover.nodes), lanes):
             rows = np.array(handover.nodes[first : first + lanes])

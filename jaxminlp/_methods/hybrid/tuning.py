@@ -92,7 +92,8 @@ TREE_NOISE, DIVE_NOISE = 0.01, 2.0  # on branching scores: to break ties, and to
 ROUNDING_UP = 0.3  # of the dives, which round the largest fraction up: it propagates furthest
 TREE_UP_FROM, DIVE_UP_FROM = (0.2, 0.6), (0.1, 0.8)  # the range of fractions from which to go up
 
-MOST_BATCHES_GIVEN = 4  # of a node from each queue, by an island in a round; each is one call
+KEPT_PER_LANE = 0.5  # open nodes that an island never gives away: they would only wait in transit
+MOST_GIVEN_PER_LANE = 4  # in a round; each node for every lane costs a call
 
 # ---- Neighbourhoods
 SOLVES, EMPTY_NODE = 20, 0.25  # the budget of one, and what a node that propagation empties costs
