@@ -10,8 +10,8 @@ import jax.numpy as jnp
 
 from jaxminlp._model.arrays import Array
 
-_NOISE = 100  # rounding errors of a diagonal entry that elimination may leave in its place
-_RESIDUAL = 0.03  # the error that an inverse may have before it is refined, which squares it
+_NOISE = 1000  # a pivot below this many rounding errors of the largest one is not trusted
+_RESIDUAL = 1e-3  # the relative error that a refined inverse may have
 
 
 class Split(NamedTuple):
@@ -30,25 +30,41 @@ class _Tableau(NamedTuple):
 
 
 def split(matrix: Array, least: float) -> Split:
-    """A column is basic if it lies further than ``least``, and rounding, from the others' span."""
+    """The basis grows until the rest lie within ``least`` of its span, in the Frobenius norm."""
+    first = _split_by_gram(matrix, least)
+    if _NOISE * jnp.finfo(matrix.dtype).eps <= least**2:
+        return first
+    # Rounding hid the shortest distances, which show once the basis is taken out of the columns.
+    second = _split_by_gram(matrix @ first.null_space, least)
+    further = second.pseudoinverse - second.pseudoinverse @ matrix @ first.pseudoinverse
+    return Split(
+        basic=first.basic | second.basic,
+        pseudoinverse=first.pseudoinverse + first.null_space @ further,
+        null_space=first.null_space @ second.null_space,
+        accurate=first.accurate & second.accurate,
+    )
+
+
+def _split_by_gram(matrix: Array, least: float) -> Split:
     gram = matrix.T @ matrix
-    noise = _NOISE * jnp.finfo(matrix.dtype).eps * jnp.sum(matrix**2, axis=0)
-    inverse, basic = partial_inverse(gram, jnp.maximum(least**2, noise))
+    noise = _NOISE * jnp.finfo(matrix.dtype).eps * jnp.max(gram, initial=0)
+    inverse, basic = partial_inverse(gram, jnp.maximum(least**2 / max(len(gram), 1), noise))
     # The normal equations square the condition number; a step of Schulz's iteration undoes that.
     rough = inverse @ matrix.T
     rest = jnp.eye(len(gram), dtype=gram.dtype) - rough @ matrix
+    left = rest @ rest
     return Split(
         basic=basic,
         pseudoinverse=rough + rest @ rough,
-        null_space=jnp.where(basic[None], 0, rest @ rest),
-        accurate=jnp.all(~basic[None] | (abs(rest) <= _RESIDUAL)),
+        null_space=jnp.where(basic[None], 0, left),
+        accurate=jnp.all(~basic[None] | (abs(left) <= _RESIDUAL)),
     )
 
 
 def partial_inverse(matrix: Array, floor: Array | float) -> tuple[Array, Array]:
     """The inverse of a definite block of a symmetric matrix, padded with zeros, and its mask.
 
-    The block grows by the largest pivot, until none is above its (c,) ``floor``.
+    The block grows by the largest pivot, until none is above ``floor``.
     """
     index = jnp.arange(len(matrix))
     if len(matrix) == 0:

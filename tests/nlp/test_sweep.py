@@ -15,7 +15,7 @@ split_each = jit(jax.vmap(lambda matrix: split(matrix, thresholds(matrix.dtype).
 invert = jit(lambda matrix: partial_inverse(matrix, 0))
 
 
-@pytest.mark.parametrize(("dtype", "condition"), [(np.float32, 1e2), (np.float64, 1e5)])
+@pytest.mark.parametrize(("dtype", "condition"), [(np.float32, 5e2), (np.float64, 1e5)])
 @given(seed=st.integers(0, 10**6))
 def test_a_batch_of_every_rank_is_split_as_the_svd_splits_it(dtype, condition, seed):
     rng, ranks = np.random.default_rng(seed), range(8)
