@@ -33,3 +33,9 @@ def without_cache():
     jax.config.update("jax_enable_compilation_cache", False)
     yield
     jax.config.update("jax_enable_compilation_cache", True)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Make an accelerator's kernels, whatever the device."""
+    monkeypatch.setenv("JAXMINLP_KERNELS", "accelerator")

@@ -10,6 +10,7 @@ import jax
 from jax.experimental import serialize_executable
 
 from jaxminlp._kernels import cache as disk
+from jaxminlp._kernels.platforms import device_is_cpu
 
 Executables = dict[Hashable, Any]
 
@@ -141,7 +142,7 @@ def _compiled(lowered: jax.stages.Lowered) -> Callable[..., Any]:
     """With those of our options that this version of XLA knows."""
     while True:
         try:
-            return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+            return lowered.compile(_CPU_OPTIONS if device_is_cpu() else None)
         except jax.errors.JaxRuntimeError as error:
             unknown = [name for name in _CPU_OPTIONS if name in str(error)]
             if not unknown:

@@ -42,7 +42,7 @@ def interpret(
     lanes would no longer be vectorised.
 
     Args:
-        code: a line is one instruction or, with a further axis, a batch that has one opcode.
+        code: one instruction on each line.
         memory: the rows that they read and write.
         start: the first line to run.
         stop: the line after the last.
@@ -52,7 +52,7 @@ def interpret(
     branches = [OPERATIONS[name] for name in used]
 
     def opcode(operands: Operands) -> Array:
-        return operands.words[..., OPCODE].ravel()[0].astype(np.int32)
+        return operands.words[OPCODE].astype(np.int32)
 
     def dispatch(operands: Operands) -> Array:
         return lax.switch(opcode(operands), branches, operands)
@@ -62,9 +62,7 @@ def interpret(
         operands = Operands(code, index, memory)
         # The first operation is by far the commonest, and a test costs less than a computed jump.
         result = lax.cond(opcode(operands) == 0, branches[0], dispatch, operands)
-        target = operands.words[..., TARGET] + shift
-        if target.ndim:
-            return index + 1, memory.at[target].set(result, mode="promise_in_bounds")
+        target = operands.words[TARGET] + shift
         return index + 1, lax.dynamic_update_slice(memory, result[None], (target, _ZERO, _ZERO))
 
     return lax.while_loop(lambda carry: carry[0] < stop, run_line, (start, memory))[1]

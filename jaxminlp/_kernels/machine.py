@@ -8,6 +8,7 @@ that depends on the kernel, and nothing but the user's own functions that depend
 import dataclasses
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
@@ -19,8 +20,9 @@ from jaxminlp._kernels.bytecode import Place, Program, filled, routine_p
 from jaxminlp._kernels.compile import Clock, Executables, Portable, signature
 from jaxminlp._kernels.instructions import LANES
 from jaxminlp._kernels.linker import Linked, Routine, link, run
+from jaxminlp._kernels.platforms import on_cpu
 from jaxminlp._kernels.tape import Tape
-from jaxminlp._model.arrays import Array
+from jaxminlp._model.arrays import Array, unshared
 from jaxminlp._model.precision import precision
 
 MOST_LANES = 4 * LANES  # a program has a line for each row, so wider batches are left to XLA
@@ -59,7 +61,7 @@ class Kernel(Protocol):
 
 def interprets(dtype: np.dtype, lanes: int) -> bool:
     """Whether the interpreter suits the device. It holds 32-bit words in its floats."""
-    return dtype == np.float64 and lanes <= MOST_LANES and jax.default_backend() == "cpu"
+    return dtype == np.float64 and lanes <= MOST_LANES and on_cpu()
 
 
 class Compiled:
@@ -112,17 +114,52 @@ class Interpreted:
         return _outputs(linked, np.asarray(mailbox))
 
 
-def interpreted(kernel: Kernel, model: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
-    """One call of a kernel by the interpreter, as a part of the program that is being traced."""
+def traced(
+    kernel: Kernel, model: Any, state: Any, inputs: Any, lanes: int
+) -> tuple[Any, Callable[[Any, Any], tuple[Any, Any]]]:
+    """A kernel as a part of the program that is being traced, for a loop to call.
+
+    Returns:
+        What that loop carries at first, and a function of that and the inputs.
+    """
+    if interprets(np.dtype(float), lanes):
+        linked, functions, carry = _linked(kernel, model, state, inputs)
+        return carry, functools.partial(_resume, linked, functions)
+    model, state = jax.tree.map(_on_device, (model, state))
+    return state, functools.partial(kernel, model)
+
+
+def called_once(kernel: Kernel, model: Any, state: Any, inputs: Any, lanes: int) -> tuple[Any, Any]:
+    """One call of a kernel, as a part of the program that is being traced."""
+    if not interprets(np.dtype(float), lanes):
+        return kernel(*jax.tree.map(_on_device, (model, state, inputs)))
+    linked, functions, carry = _linked(kernel, model, state, inputs)
+    (memory, _), outputs = _resume(linked, functions, carry, inputs)
+    with precision(True):
+        leaves = [place.read(memory) for place in linked.program.state]
+    return jax.tree.structure(state).unflatten(leaves), outputs
+
+
+def _on_device(leaf: Array) -> Array:
+    """An array that repeats one value is made where it is needed, and not copied there."""
+    if isinstance(leaf, np.ndarray) and leaf.size > 1 and np.all(leaf == leaf.flat[0]):
+        return jnp.full(leaf.shape, leaf.flat[0], leaf.dtype)
+    return jnp.asarray(unshared(leaf))
+
+
+def _linked(kernel: Kernel, model: Any, state: Any, inputs: Any) -> tuple[Linked, list[Any], Any]:
     routines = _routines(model)
     linked = link(_program(kernel, model, state, inputs), routines, padded=False)
-    functions: list[Any] = [routines[name] for name in linked.functions]
     with precision(True):
-        memory = _first_memory(linked, model, state)
-        args = (linked.image, functions, memory, _mailbox(linked, inputs), np.int32(0))
-        memory, mailbox, _ = run(list(linked.functions.values()), *args)
-        leaves = [place.read(memory) for place in linked.program.state]
-        return jax.tree.structure(state).unflatten(leaves), _outputs(linked, mailbox)
+        memory = jnp.asarray(_first_memory(linked, model, state))
+    return linked, [routines[name] for name in linked.functions], (memory, np.int32(0))
+
+
+def _resume(linked: Linked, functions: list[Any], carry: Any, inputs: Any) -> tuple[Any, Any]:
+    with precision(True):
+        args = (linked.image, functions, carry[0], _mailbox(linked, inputs), carry[1])
+        memory, mailbox, block = run(list(linked.functions.values()), *args)
+        return (memory, block), _outputs(linked, mailbox)
 
 
 def _mailbox(linked: Linked, inputs: Any) -> Array:

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jaxminlp._expr.graph import ONE, Graph, Op
+from jaxminlp._expr.graph import ONE, Graph, Op, Term
+from jaxminlp._kernels import levels
 from jaxminlp._kernels.instructions import OPCODE, OPCODES, OPERATIONS, TARGET, A, Code
 from jaxminlp._kernels.interpreter import as_one_kernel, interpret
 from jaxminlp._model.arrays import Array
 
 _TILE = 64  # lanes that a CPU runs together; more would push the registers out of its cache
-_BATCH = 32  # like instructions that an accelerator runs together, to save launches
+_CHAIN = 3  # terms that an accelerator adds one after another; longer sums become trees
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +36,10 @@ class Tape:
     registers: int = dataclasses.field(metadata={"static": True})
     operations: tuple[str, ...] = dataclasses.field(metadata={"static": True})  # by opcode
 
+    @property
+    def is_by_levels(self) -> bool:
+        return bool(self.code.words.ndim > 2)
+
     def __call__(self, inputs: Array) -> Array:
         data = jnp.broadcast_to(self.data[:, None], (len(self.data), inputs.shape[1]))
         return _run(dataclasses.replace(self, data=None), jnp.concatenate([inputs, data]))
@@ -47,23 +52,23 @@ def tape_of(
     outputs: Sequence[int],
     dtype: np.dtype,
     *,
-    in_batches: bool,
+    by_levels: bool,
 ) -> Tape:
     """The tape that computes some nodes, with zeros for its data."""
-    lines, constants, results = _instructions(graph, [*inputs, *data], outputs)
+    lines, constants, results = _instructions(graph, [*inputs, *data], outputs, by_levels)
     table = np.array(lines, float).reshape(-1, 7)
     words, first = table[:, :5].astype(np.int64), len(inputs) + len(data) + len(constants)
     # A value is a register that is preset, or -1 - i for the result of line i.
     words[:, TARGET] = -1 - np.arange(len(words))
-    levels = _levels(words) if in_batches else np.arange(len(words))
-    order = np.lexsort((words[:, OPCODE], levels))
-    words, numbers = words[order], table[order, 5:]
-    register = np.append(np.arange(first), _allocated(words, results, first))
+    line = levels.scheduled(words) if by_levels else np.arange(len(words))
+    order = np.argsort(line, kind="stable")
+    words, numbers, line = words[order], table[order, 5:], line[order]
+    register = np.append(np.arange(first), _allocated(words, line, results, first))
     words[:, TARGET:] = register[words[:, TARGET:]]
-    registers = int(register.max()) + 2  # the last takes what the padding of a batch writes
+    registers = int(register.max()) + 1
     used, words[:, OPCODE] = np.unique(words[:, OPCODE], return_inverse=True)
-    if in_batches:
-        words, numbers = _batched(words, numbers, levels[order], registers - 1)
+    if by_levels:
+        words, numbers = levels.side_by_side(Code(words, numbers), line, registers)
     with np.errstate(over="ignore"):
         code = Code(words.astype(np.uint32), numbers.astype(dtype))
         preset = np.zeros(len(data), dtype), np.array(constants, dtype)
@@ -72,7 +77,7 @@ def tape_of(
 
 
 def _instructions(
-    graph: Graph, given: Sequence[int], outputs: Sequence[int]
+    graph: Graph, given: Sequence[int], outputs: Sequence[int], by_levels: bool
 ) -> tuple[list[tuple[float, ...]], list[float], list[int]]:
     """The lines, each of which makes a new value; the constants; and the value of each output."""
     value = {node: i for i, node in enumerate(given)}
@@ -85,16 +90,26 @@ def _instructions(
     # With this line no tape is empty, and each one reads its numbers.
     lines: list[tuple[float, ...]] = [(OPCODES["dot"], 0, one, one, one, 0, 0)]
     opcodes = {op: OPCODES.get(op.name.lower(), -1) for op in Op}
+
+    def folded(op: Op, terms: Sequence[Term], first: int, number: float) -> int:
+        for scale, a, b in terms:
+            lines.append((opcodes[op], 0, a, b, first, scale, number))
+            first = -len(lines)
+        return first
+
     for node in graph.below(outputs, value):
         op, number, args = graph.op[node], graph.number[node], graph.args[node]
         if op is Op.CONSTANT:
             value[node] = constant(number)
         elif op is Op.DOT or op is Op.MAX:
-            opcode, total = opcodes[op], constant(number if op is Op.DOT else -math.inf)
-            for scale, a, b in args:
-                lines.append((opcode, 0, value[a], value[b], total, scale, number))
-                total = -len(lines)
-            value[node] = total
+            terms = [(scale, value[a], value[b]) for scale, a, b in args]
+            while by_levels and len(terms) > _CHAIN:
+                # Those that are known first go first, and the very last waits for one line only.
+                *terms, last = sorted(terms, key=lambda term: -min(term[1:]))
+                nothing = constant(0.0 if op is Op.DOT else -math.inf)
+                parts = (terms[i : i + _CHAIN] for i in range(0, len(terms), _CHAIN))
+                terms = [*((1.0, folded(op, part, nothing, number), one) for part in parts), last]
+            value[node] = folded(op, terms, constant(number if op is Op.DOT else -math.inf), number)
         else:
             opcode = OPCODES["less_equal"] if op is Op.LESS and number else opcodes[op]
             lines.append((opcode, 0, *[value[a] for a in (*args, ONE, ONE)[:3]], 0, 0))
@@ -102,22 +117,17 @@ def _instructions(
     return lines, list(constants), [value[node] for node in outputs]
 
 
-def _levels(words: np.ndarray) -> np.ndarray:
-    """For each line, the length of the longest chain of lines that leads to it."""
-    levels: list[int] = []
-    for operands in words[:, A:].tolist():
-        levels.append(max((levels[-1 - a] + 1 for a in operands if a < 0), default=0))
-    return np.array(levels)
-
-
-def _allocated(words: np.ndarray, results: Sequence[int], first: int) -> np.ndarray:
+def _allocated(
+    words: np.ndarray, line: np.ndarray, results: Sequence[int], first: int
+) -> np.ndarray:
     """The register of each computed value, in the order of the values: the last line's first.
 
     A register is used again as soon as its value has been read for the last time.
     """
     count, values = len(words), words[:, TARGET]
     last_read = np.zeros(first + count, int)
-    last_read[values] = np.arange(count)
+    # A value that nothing reads keeps its register to the end of its line, which writes it.
+    last_read[values] = np.searchsorted(line, line, side="right")
     np.maximum.at(last_read, words[:, A:], np.arange(count)[:, None])
     last_read[list(results)] = count
     ends = last_read[values]
@@ -139,18 +149,6 @@ def _allocated(words: np.ndarray, results: Sequence[int], first: int) -> np.ndar
     return by_value
 
 
-def _batched(
-    words: np.ndarray, numbers: np.ndarray, levels: np.ndarray, spare: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Lines of one level and opcode, side by side."""
-    kinds = levels * len(OPCODES) + words[:, OPCODE]
-    runs = np.split(np.arange(len(words)), np.flatnonzero(np.diff(kinds)) + 1)
-    index = np.concatenate([np.pad(run, (0, -len(run) % _BATCH), "edge") for run in runs])
-    words, numbers = words[index], numbers[index]
-    words[np.diff(index, prepend=-1) == 0, TARGET] = spare
-    return words.reshape(-1, _BATCH, 5), numbers.reshape(-1, _BATCH, 2)
-
-
 def _run_tile(tape: Tape, inputs: Array) -> Array:
     def run(code: Code, registers: Array) -> Array:
         span = np.uint32(0), np.uint32(len(code.words))
@@ -159,14 +157,15 @@ def _run_tile(tape: Tape, inputs: Array) -> Array:
     constants = jnp.broadcast_to(tape.constants[:, None], (len(tape.constants), inputs.shape[1]))
     preset = jnp.concatenate([inputs, constants])
     registers = jnp.pad(preset, [(0, tape.registers - len(preset)), (0, 0)])[..., None]
-    is_batched = tape.code.words.ndim > 2
-    return (run if is_batched else as_one_kernel(run))(tape.code, registers)[tape.outputs, :, 0]
+    if tape.is_by_levels:
+        return levels.run_levels(tape.code, registers, tape.operations)[tape.outputs, :, 0]
+    return as_one_kernel(run)(tape.code, registers)[tape.outputs, :, 0]
 
 
 @custom_vmap
 def _run(tape: Tape, inputs: Array) -> Array:
     count, lanes = inputs.shape
-    if lanes <= _TILE or tape.code.words.ndim > 2:
+    if lanes <= _TILE or tape.is_by_levels:
         return _run_tile(tape, inputs)
     tiles = jnp.pad(inputs, [(0, 0), (0, -lanes % _TILE)]).reshape(count, -1, _TILE)
     results = jax.lax.map(functools.partial(_run_tile, tape), tiles.transpose(1, 0, 2))

@@ -2,7 +2,7 @@
 
 On a CPU, threefry costs more than many models do, and compiles a loop at each use. These are a
 keyed hash of the element's position, which fuses into whatever reads it. A key here is a JAX
-key or the result of `derive`.
+key or the result of `derive`; (2, lanes) words give each lane numbers that no other lane affects.
 """
 
 import math
@@ -21,6 +21,7 @@ def derive(key: Array, stream: Array) -> Array:
     """The key of one of many independent streams, like ``jax.random.fold_in``."""
     first, second = words(key)
     salt = mix_bits((jnp.asarray(stream).astype(np.uint32) + 1) * _GOLDEN)
+    salt = jnp.broadcast_to(salt, (2, *first.shape))
     return mix_bits(mix_bits(jnp.stack([first, ~second]) ^ salt) + jnp.stack([second, first]))
 
 
@@ -36,7 +37,9 @@ def below(key: Array, shape: tuple[int, ...], limit: Array) -> Array:
 
 def _bits(key: Array, shape: tuple[int, ...]) -> Array:
     first, second = words(key)
-    position = jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+    counted = (*shape[:-1], 1) if first.ndim else shape
+    position = jax.lax.iota(np.uint32, math.prod(counted)).reshape(counted)
+    first, second = (jax.lax.broadcast_to_rank(word, len(shape)) for word in (first, second))
     return mix_bits(mix_bits(position * _GOLDEN + first) ^ second)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxminlp._kernels.platforms import device_is_cpu, on_cpu
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 
@@ -23,7 +24,7 @@ _FEWEST_POINTS = 30  # or a large model would not fill the vector registers
 
 
 def by_device(cpu: int, accelerator: int) -> int:
-    return cpu if jax.default_backend() == "cpu" else accelerator
+    return cpu if on_cpu() else accelerator
 
 
 def batch_points(flat: Flat) -> int:
@@ -40,7 +41,7 @@ def stored(array: Array) -> Array:
     XLA's CPU compiler repeats a cheap-looking computation inside each of its readers, and drops
     ``optimization_barrier`` before it decides. It cannot fuse across a branch that is never taken.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return array
     corner = array[(0,) * array.ndim]
     return jax.lax.cond(corner < corner, jnp.zeros_like, lambda same: same, array)
@@ -94,8 +95,9 @@ def require_memory(flat: Flat, state: int, scratch: int, request: str, remedy: s
 
 def device_memory() -> float:
     """The bytes that the default device offers, within a container's limit; inf if unknown."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
-    if jax.default_backend() == "cpu":
+    device = jax.local_devices(backend="cpu" if device_is_cpu() else None)[0]
+    limits = [(device.memory_stats() or {}).get("bytes_limit", math.inf)]
+    if device_is_cpu():
         with contextlib.suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
             limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         with contextlib.suppress(ValueError, OSError):

@@ -17,7 +17,7 @@ from jaxminlp._model.ranking import Score
 from jaxminlp._nlp import barrier as elastic
 from jaxminlp._nlp import interior_tuning as tuning
 from jaxminlp._nlp.barrier import Distances, Iterate, PenaltyWeights
-from jaxminlp._presolve.oracle import KktOracle
+from jaxminlp._presolve.oracle import KktOracle, KktSystem
 from jaxminlp._presolve.space import Space
 
 
@@ -168,6 +168,28 @@ def iterate(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
         iterations=solves.iterations + runs,
         outcome=jnp.where(runs, outcome, solves.outcome).astype(jnp.int32),
     )
+
+
+def is_convex_at(space: Space, oracle: KktOracle, solves: Solves, x: Array) -> Array:
+    """Whether each lane's Lagrangian curves upward at another point of its box.
+
+    If it does so everywhere, the lane's local optimum is a global one.
+    """
+    reach = elastic.distances_at(space, x, solves.task.lower, solves.task.upper).reach
+    y, weight = solves.accepted.point.y, solves.weight
+    # With so large a dual diagonal the rows add no curvature, and the pivots are the Hessian's.
+    system = KktSystem(
+        x=x,
+        reach=reach,
+        primal_diagonal=tuning.NEGLIGIBLE_CURVATURE.of(x) / reach**2,
+        primal_side=jnp.zeros_like(x),
+        multipliers=y,
+        dual_diagonal=jnp.full_like(y, tuning.LARGEST_SCALE.of(x)),
+        dual_side=jnp.zeros_like(y),
+        weight=weight,
+        smoothing=jnp.ones_like(weight),
+    )
+    return oracle.newton(stored(system)).wrong_pivots == 0
 
 
 def _wanted_gap(space: Space, solves: Solves, pairs: Array) -> Array:

@@ -29,6 +29,7 @@ RATIOS_IN_A_LOG = 4
 # The inertia correction, with the factors of Wächter and Biegler (2006).
 CORRECTION_RISE, CORRECTION_FALL, LEAST_CORRECTION = 8, 3, 1e-10
 FIRST_CORRECTION, FIRST_PER_ROOT_BARRIER = 0.02, 100  # less near the answer, to keep it fast
+NEGLIGIBLE_CURVATURE = ByPrecision(1e-5, 1e-3)  # what the multipliers of idle rows may add
 JAMMED_STEP, JAM_CORRECTION = 0.1, 0.01  # a short step that is refused calls for some too
 
 # Ending. A side without a bound is taken to lie this many times the column's size away.

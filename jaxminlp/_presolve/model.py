@@ -4,14 +4,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxminlp._expr import intervals
 from jaxminlp._expr.derivatives import slope_norms
 from jaxminlp._expr.graph import Unsupported
 from jaxminlp._expr.newton import newton_step
+from jaxminlp._kernels import platforms
 from jaxminlp._kernels.linker import Function
 from jaxminlp._kernels.tape import Tape, tape_of
 from jaxminlp._model.arrays import Array, namespace
@@ -27,6 +28,7 @@ from jaxminlp._presolve.space import Space, padded, size_class, value_sets
 from jaxminlp._presolve.structure import opaque_sides, structure_of
 
 _NEGLIGIBLE_OBJECTIVE = 0.01  # of its scale; as MINLPLib compares values near zero
+_NO_SPACE = Space(*[None] * len(Space._fields))
 
 
 class PresolvedModel:
@@ -71,10 +73,14 @@ class PresolvedModel:
 
     def space(self, flat: Flat, scales: Scales) -> Space:
         """The space within the declared bounds."""
+        return self.fixed_space.joined(self.varying_space(flat, scales))
+
+    def varying_space(self, flat: Flat, scales: Scales) -> Space:
+        """The parts of the space that `fixed_space` lacks."""
         xp, sides = namespace(flat), self.sides
         lower_unit, upper_unit = (unit[sides.row] for unit in flat.row_units())
         tolerance = flat.tolerance[sides.row] * xp.where(sides.sign > 0, upper_unit, lower_unit)
-        return self.fixed_space._replace(
+        return _NO_SPACE._replace(
             lower=padded(flat.lower, self.n)[:, None],
             upper=padded(flat.upper, self.n)[:, None],
             unit=padded(scales.columns.astype(self.dtype), self.n, 1)[:, None],
@@ -87,7 +93,7 @@ class PresolvedModel:
         """The parts of the space that no params or bounds change."""
         layout, n, m = self.layout, self.n, self.m
         offset, spacing, table = value_sets(layout, self.dtype)
-        return Space(*[None] * len(Space._fields))._replace(
+        return _NO_SPACE._replace(
             discrete=padded(layout.discrete, n)[:, None],
             categorical=padded(layout.categorical, n)[:, None],
             pinned=padded(self.pinned, n)[:, None],
@@ -124,19 +130,31 @@ class PresolvedModel:
         rows = (padded(part, self.m) for part in (self.sides.row, self.sides.sign))
         return Function(DenseModel(flat, *rows), method, outputs, self.dtype)
 
-    def _with_data(self, tape: Tape | None, flat: Flat) -> Tape | None:
-        if tape is None or not flat.data:
-            return tape
+    def data(self, flat: Flat) -> Array:
+        """The params as the tapes read them."""
         xp = namespace(flat.data)
-        data = xp.concatenate([xp.ravel(leaf).astype(self.dtype) for leaf in flat.data])
-        return dataclasses.replace(tape, data=data)
+        leaves = [xp.ravel(leaf).astype(self.dtype) for leaf in flat.data]
+        return xp.concatenate([np.zeros(0, self.dtype), *leaves])
+
+    @property
+    def has_tree_tapes(self) -> bool:
+        return self._kkt_tapes[0] is not None
+
+    def tapes_without_data(self) -> tuple[KktOracle, Propagator]:
+        """These take the params as their last inputs, so that each lane may have its own."""
+        empty, tapes = np.zeros(0, self.dtype), (*self._kkt_tapes, self._bound_tape)
+        bare: list[Any] = [tape and dataclasses.replace(tape, data=empty) for tape in tapes]
+        return KktOracle(*bare[:2]), Propagator(bare[2])
+
+    def _with_data(self, tape: Tape | None, flat: Flat) -> Tape | None:
+        return dataclasses.replace(tape, data=self.data(flat)) if tape and flat.data else tape
 
     def _tape(self, inputs: Iterable[tuple[str, int]], *outputs: Sequence[int]) -> Tape:
         assert self.structure is not None
         graph, data = self.structure.graph, self.structure.data
         nodes = [node for name, count in inputs for node in graph.inputs(name, count)]
         results = [node for part in outputs for node in part]
-        return tape_of(graph, nodes, data, results, self.dtype, in_batches=not self.on_cpu)
+        return tape_of(graph, nodes, data, results, self.dtype, by_levels=not self.on_cpu)
 
     def _columns(self, nodes: Sequence[int]) -> list[int]:
         assert self.structure is not None
@@ -195,12 +213,9 @@ class PresolvedModel:
         return self._tape(inputs, self._columns(lower), self._columns(upper), [miss])
 
 
-def presolved(
-    flat: Flat, *, by_class: bool, opaque: bool = False, on_cpu: bool | None = None
-) -> PresolvedModel:
+def presolved(flat: Flat, *, by_class: bool, opaque: bool = False) -> PresolvedModel:
     """The `PresolvedModel` of a problem, which lives as long as its trace."""
-    on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
-    known, key = _known_models(flat), (by_class, opaque, on_cpu)
+    known, key = _known_models(flat), (by_class, opaque, platforms.on_cpu())
     if key not in known:
         known[key] = PresolvedModel(flat, *key)
     return known[key]

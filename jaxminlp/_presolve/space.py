@@ -33,6 +33,10 @@ class Space(NamedTuple):
     tolerance: Array
     least_size: Array  # () objectives nearer to zero are compared as if they had this size
 
+    def joined(self, other: "Space") -> "Space":
+        """With the other's fields where this one has none."""
+        return Space(*(b if a is None else a for a, b in zip(self, other, strict=True)))
+
     def natural(self, x: Array) -> Array:
         even = self.offset + self.spacing * x
         if self.table is None:

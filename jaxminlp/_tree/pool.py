@@ -2,6 +2,7 @@
 
 A pool that serves many lanes at once is many queues, each of which gives or takes one node at a
 time (Rihani et al., 2015). That needs no sort, and the order is nearly that of a single queue.
+Where each lane has a tree of its own, it has its ``own`` queue too.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ def empty_pool(node: Any, slots: int, queues: int = 1) -> Pool:
     return Pool(nodes, np.full((slots // queues, queues), np.inf, float_dtype()), np.False_)
 
 
-def push(pool: Pool, nodes: Any, priority: Array, wanted: Array) -> Pool:
+def push(pool: Pool, nodes: Any, priority: Array, wanted: Array, *, own: bool = False) -> Pool:
     """Add those of k nodes that are ``wanted``; a full queue drops its last in line for one."""
     queues, largest = pool.priority.shape[1], np.finfo(pool.priority.dtype).max
     if len(wanted) > queues:
@@ -38,24 +39,25 @@ def push(pool: Pool, nodes: Any, priority: Array, wanted: Array) -> Pool:
             pool = push(pool, *jax.tree.map(lambda a, p=part: a[p], (nodes, priority, wanted)))
         return pool
     priority = jnp.where(priority < largest, priority, largest).astype(pool.priority.dtype)
-    is_dealt = _dealt(jnp.sum(pool.priority < jnp.inf, 0), wanted)
+    is_dealt = wanted if own else _dealt(jnp.sum(pool.priority < jnp.inf, 0), wanted)
     slots, is_taken = _slots(jnp.argmax(pool.priority, 0), is_dealt, pool.priority.size)
-    arriving = jnp.min(jnp.where(is_dealt, priority[:, None], jnp.inf), 0)
+    arriving = priority if own else jnp.min(jnp.where(is_dealt, priority[:, None], jnp.inf), 0)
     return Pool(
         jax.tree.map(lambda a, b: jnp.asarray(a).at[slots].set(b, mode="drop"), pool.nodes, nodes),
         jnp.where(is_taken, arriving[None], pool.priority),
-        pool.overflowed | jnp.any(is_taken & (pool.priority < jnp.inf)),
+        pool.overflowed | jnp.any(is_taken & (pool.priority < jnp.inf), 0 if own else None),
     )
 
 
-def pop(pool: Pool, wanted: Array) -> tuple[Pool, Any, Array]:
+def pop(pool: Pool, wanted: Array, *, own: bool = False) -> tuple[Pool, Any, Array]:
     """Hand the best of the queues' first nodes to those of k takers that want one.
 
     Returns:
         The pool without them, k nodes, and a (k,) mask of the takers that got one.
     """
     heads = jnp.min(pool.priority, 0)
-    is_dealt = _dealt(heads, wanted) & (heads < jnp.inf)[None]
+    has_one = heads < jnp.inf
+    is_dealt = wanted & has_one if own else _dealt(heads, wanted) & has_one[None]
     slots, is_taken = _slots(jnp.argmin(pool.priority, 0), is_dealt, pool.priority.size)
     nodes = jax.tree.map(lambda a: jnp.asarray(a).at[slots].get(mode="clip"), pool.nodes)
     left = pool._replace(priority=jnp.where(is_taken, jnp.inf, pool.priority))
@@ -78,6 +80,8 @@ def _dealt(keys: Array, wanted: Array) -> Array:
 def _slots(levels: Array, is_dealt: Array, none: int) -> tuple[Array, Array]:
     """Each entry's slot, from one level for each queue; and the (depth, queues) mask of those."""
     queues = len(levels)
-    slots = jnp.min(jnp.where(is_dealt, (levels * queues + np.arange(queues))[None], none), 1)
+    slots = levels * queues + np.arange(queues)
     is_level = np.arange(none // queues)[:, None] == levels[None]
-    return slots, is_level & jnp.any(is_dealt, 0)[None]
+    if is_dealt.ndim == 1:
+        return jnp.where(is_dealt, slots, none), is_level & is_dealt[None]
+    return jnp.min(jnp.where(is_dealt, slots[None], none), 1), is_level & jnp.any(is_dealt, 0)[None]

@@ -122,7 +122,7 @@ run = jax.jit(interpret)
 
 def evaluate(graph, inputs, outputs, points):
     """Through a tape, padded to one size so that all examples share an executable."""
-    tape = tape_of(graph, inputs, [], outputs, np.dtype(float), in_batches=False)
+    tape = tape_of(graph, inputs, [], outputs, np.dtype(float), by_levels=False)
     words, numbers = (np.resize(part, (4096, part.shape[1])) for part in tape.code)
     words[:, OPCODE] = np.array([OPCODES[name] for name in tape.operations])[words[:, OPCODE]]
     memory = np.zeros((1024, LANES, 1))

@@ -5,7 +5,6 @@ import pytest
 import jaxminlp as jm
 from jaxminlp._expr import intervals, newton
 from jaxminlp._expr.graph import Unsupported
-from jaxminlp._kernels import machine
 from jaxminlp._kernels.linker import Function
 from jaxminlp._kernels.tape import Tape
 from jaxminlp._methods.hybrid import tuning
@@ -76,10 +75,6 @@ def test_tapes_that_contradict_the_function_are_given_up(monkeypatch):
     assert (result.feasible, result.fun) == (True, pytest.approx(OPTIMUM, abs=1e-6))
 
 
-def test_a_search_that_xla_compiles_whole_finds_the_optimum(monkeypatch):
-    """This is the path of an accelerator, with its tapes."""
-    monkeypatch.setattr(machine, "interprets", lambda *_: False)
-    tape_of = presolve.tape_of
-    monkeypatch.setattr(presolve, "tape_of", lambda *a, **_: tape_of(*a, in_batches=True))
+def test_an_accelerators_kernels_find_the_optimum(accelerator):
     result = jm.solve(problem(), target=OPTIMUM + 1e-6)
     assert result.fun == pytest.approx(OPTIMUM, abs=1e-6)

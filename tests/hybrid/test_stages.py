@@ -135,13 +135,14 @@ def test_settling_acts_on_each_outcome():
     retries = (np.arange(LANES, dtype=np.int32) == 5) * np.int32(tuning.TREE_RETRIES)
     workers = state.workers._replace(retries=retries)
     state = state._replace(solves=ended(state, outcomes, fun), workers=workers)
-    new, _, scores, is_optimum = settle(tree_model().space, state, knowing(5.0), KEY)
-    assert_array_equal(new.workers.phase, lanes(*phases))
-    assert_array_equal(new.workers.nodes.bound, lanes(3, 2, 6, 1))
-    assert_array_equal(scores.fun, lanes(3, np.inf))
-    assert_array_equal(is_optimum, lanes(True, False))
-    assert new.elite.fun[0] == 3
-    assert new.dropped_bound == 1, "a node that is only locally infeasible keeps its old bound"
+    space, parts = tree_model().space, (state.workers, state.solves, state.costs)
+    new, _, news = settle(space, *parts, knowing(5.0), KEY)
+    assert_array_equal(new.phase, lanes(*phases))
+    assert_array_equal(new.nodes.bound, lanes(3, 2, 6, 1))
+    assert_array_equal(news.scores.fun, lanes(3, np.inf))
+    assert_array_equal(news.is_optimum, lanes(True, False))
+    # A node that is only locally infeasible keeps its old bound.
+    assert_array_equal(news.dropped_bound, lanes(3, np.inf, 6, 1, np.inf))
 
 
 @given(st.integers(0, 10_000))

@@ -14,7 +14,7 @@ from jaxminlp._kernels import machine
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._kernels.instructions import LANES, Code
 from jaxminlp._kernels.linker import Function, _run_blocks
-from jaxminlp._kernels.platforms import by_platform
+from jaxminlp._kernels.platforms import by_platform, on_cpu
 from jaxminlp._methods import draws
 from jaxminlp._methods.steps import repeated
 from jaxminlp._model.ranking import ranks
@@ -97,9 +97,9 @@ def test_a_kernel_keeps_its_state_and_calls_compiled_functions():
 
 def test_a_kernel_is_interpreted_inside_a_float32_program_under_vmap():
     def total(scale, x):
-        def on_platform(on_cpu, scale, x):
+        def on_platform(scale, x):
             model = Function(scale, sorted_columns, 3, x.dtype), np.ones((3, 1), x.dtype)
-            return machine.interpreted(RunningTotal(), model, np.ones(x.shape, x.dtype), x)[0]
+            return machine.called_once(RunningTotal(), model, np.ones(x.shape, x.dtype), x, 32)[0]
 
         return by_platform(on_platform, x, scale, x)
 
@@ -113,7 +113,7 @@ def test_a_kernel_is_interpreted_inside_a_float32_program_under_vmap():
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_code_is_chosen_by_the_platform_that_is_lowered_for(platform):
     def wave(x):
-        return by_platform(lambda on_cpu, x: jnp.sin(x) if on_cpu else jnp.cos(x), x, x)
+        return by_platform(lambda x: jnp.sin(x) if on_cpu() else jnp.cos(x), x, x)
 
     text = jax.export.export(jax.jit(jax.vmap(wave)), platforms=[platform])(
         np.ones(3)

@@ -133,13 +133,20 @@ def test_propagation_never_cuts_off_a_point_that_meets_the_rows(idiom, seed, flo
     assert np.any(high < upper)
 
 
-@pytest.mark.parametrize("idiom", ["matrices", "where"])
-def test_an_accelerators_tapes_give_the_same_values(idiom, float64):
+@pytest.mark.parametrize("idiom", ["matrices", "where", "extremes"])
+def test_an_accelerators_tapes_give_the_same_values(idiom, float64, request):
     flat, model = model_of(idiom)
-    batched = presolved(flat, by_class=True, on_cpu=False).evaluator(flat)
-    x = np.random.default_rng(3).uniform(-2, 2, (4, LANES))
-    assert batched.tape.code.words.ndim == 3
-    jax.tree.map(assert_allclose, evaluate(batched, x), evaluate(model.evaluator(flat), x))
+    request.getfixturevalue("accelerator")
+    other = presolved(flat, by_class=True)
+    random = np.random.default_rng(3)
+    x, slack = random.uniform(-2, 2, (4, LANES)), random.uniform(0, 3, (4, LANES))
+    assert other.evaluator(flat).tape.is_by_levels
+
+    def results(model):
+        bounds = tighten(model.propagator(flat), x - 1, x + 1, slack, slack[0])
+        return evaluate(model.evaluator(flat), x), bounds
+
+    jax.tree.map(assert_allclose, results(other), results(model))
 
 
 def test_scenarios_under_vmap_are_further_lanes(float64):

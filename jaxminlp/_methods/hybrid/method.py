@@ -22,18 +22,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._kernels import machine
-from jaxminlp._kernels.platforms import by_platform
+from jaxminlp._kernels.platforms import Batch, by_platform
 from jaxminlp._methods import draws
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.hybrid import plan, tuning
 from jaxminlp._methods.hybrid import policy as policies
 from jaxminlp._methods.hybrid.policy import Policy, StageName, Traits
+from jaxminlp._methods.hybrid.scenarios import refill
+from jaxminlp._methods.hybrid.scenarios.progress import Limits
+from jaxminlp._methods.hybrid.scenarios.refill import Job
 from jaxminlp._methods.hybrid.search import HybridSearch
 from jaxminlp._methods.hybrid.stage import Shared
 from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, seeds_of
 from jaxminlp._methods.search import Search, Setting
 from jaxminlp._methods.steps import Record, Report, first_record, record_at, take_steps
-from jaxminlp._model.arrays import Array, select, unshared
+from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
 from jaxminlp._options import require_count
 from jaxminlp._presolve.model import presolved
@@ -139,25 +142,49 @@ class Hybrid(Method):
         return HybridSearch(setting, self.lanes, self.convex)
 
     def _run(self, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Record:
-        state = self._start(flat, key, starts)
-        first, most = state.shared.best, self._default_budget(flat) if budget is None else budget
-        # Rounds are limited too, since those of an empty problem may evaluate nothing.
-        left = jnp.asarray(most, flat.dtype) - first.evaluations
-        limits = _Limits(draws.derive(key, 0), left, left, np.bool_(budget is None))
-        last = by_platform(lambda *args: self._rounds(*args)[1], first, flat, state, limits)
-        return last._replace(
-            x=flat.project(last.x), evaluations=first.evaluations + last.evaluations
+        job = self._job(flat, key, starts, budget)
+        return by_platform(self._alone, job.first, job, many=self._together)
+
+    def _job(self, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Job:
+        first, most = (
+            first_record(flat, starts),
+            self._default_budget(flat) if budget is None else budget,
         )
+        objective = jax.vmap(lambda x: flat.score(flat.project(x)).fun)
+        scales = scales_of(flat, first.x, first.score.fun, objective)
+        limits = Limits(jnp.asarray(most, flat.dtype) - first.evaluations, np.bool_(budget is None))
+        return Job(flat, scales, first, starts, draws.derive(key, 0), limits)
+
+    def _alone(self, job: Job) -> Record:
+        # Rounds are limited too, since those of an empty problem may evaluate nothing.
+        limits = _Limits(job.key, job.limits.evaluations, *job.limits)
+        last = self._rounds(job.flat, self._first_state(job), limits)[1]
+        evaluations = job.first.evaluations + last.evaluations
+        return last._replace(x=job.flat.project(last.x), evaluations=evaluations)
+
+    def _together(self, jobs: Batch) -> Record:
+        if jobs.size >= tuning.LEAST_BATCH and self._has_lane_for_each(jobs[0][0].flat):
+            return refill.search_all(jobs, self.convex)
+        return jobs.each(self._alone)
+
+    def _has_lane_for_each(self, flat: Flat) -> bool:
+        """Whether one lane serves a scenario, since the tree would do nearly all the work."""
+        rounds, model = self._kernel(flat), presolved(flat, by_class=False)
+        is_for_tree = rounds.traits.convex or not rounds.traits.is_for_points
+        is_for_tree &= StageName.TREE in dict(rounds.stages)
+        return self.lanes is None and is_for_tree and model.has_tree_tapes
 
     def _start(self, flat: Flat, key: Array, starts: Array) -> _State:
-        best, rounds = first_record(flat, starts), self._kernel(flat)
-        objective = jax.vmap(lambda x: flat.score(flat.project(x)).fun)
-        model, lanes = presolved(flat, by_class=False), min(s.lanes for _, s in rounds.stages)
+        return self._first_state(self._job(flat, key, starts, None))
+
+    def _first_state(self, job: Job) -> _State:
+        rounds, dtype = self._kernel(job.flat), job.flat.dtype
+        model, lanes = presolved(job.flat, by_class=False), min(s.lanes for _, s in rounds.stages)
         return _State(
-            scales=scales_of(flat, best.x, best.score.fun, objective),
-            shared=Shared(best, seeds_of(starts, model.n, lanes), flat.dtype.type(-np.inf)),
-            policy=policies.first_policy(rounds.traits, flat.dtype),
-            stages={int(k): s.start(model.n, model.m, flat.dtype) for k, s in rounds.stages},
+            scales=job.scales,
+            shared=Shared(job.first, seeds_of(job.starts, model.n, lanes), dtype.type(-np.inf)),
+            policy=policies.first_policy(rounds.traits, dtype),
+            stages={int(k): s.start(model.n, model.m, dtype) for k, s in rounds.stages},
         )
 
     def _advance(self, flat: Flat, state: _State, key: Array) -> tuple[_State, Report]:
@@ -190,16 +217,12 @@ class Hybrid(Method):
         stages, prior = plan.stages_of(model, self.lanes, for_run=True), policies.prior_of(traits)
         return _Rounds(traits, tuple((name, stages[name]) for name in StageName if prior[name]))
 
-    def _rounds(
-        self, on_cpu: bool, flat: Flat, state: _State, limits: _Limits
-    ) -> tuple[_State, Record]:
-        kernel, model = self._kernel(flat), presolved(flat, by_class=False, on_cpu=on_cpu)
+    def _rounds(self, flat: Flat, state: _State, limits: _Limits) -> tuple[_State, Record]:
+        kernel, model = self._kernel(flat), presolved(flat, by_class=False)
         space = model.space(flat, state.scales)
         stages = {
             int(name): plan.stage_model(name, stage, model, flat, space, self.convex)
             for name, stage in kernel.stages
         }
         args = (_Model(space, model.propagator(flat), model.checker(flat), stages), state, limits)
-        if on_cpu and (self.lanes or 0) <= machine.MOST_LANES:
-            return machine.interpreted(kernel, *args)
-        return kernel(*jax.tree.map(lambda leaf: jnp.asarray(unshared(leaf)), args))
+        return machine.called_once(kernel, *args, self.lanes or tuning.CPU_LANES)

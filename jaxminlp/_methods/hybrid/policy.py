@@ -121,10 +121,8 @@ def after_steps(policy: Policy, stage: Array, space: Space, best: Record, cutoff
     xp, is_own = namespace(policy.spent, best.work), stage == _STAGES
     spent = xp.where(is_own, best.work, policy.spent)
     new, old = best.score, policy.last_gain
-    margin = tuning.GAIN * space.size_of(xp.where(new.feasible, new.fun, 0))
-    has_improved = ~old.feasible | (new.fun + margin < old.fun)
-    has_improved |= (cutoff > -np.inf) & (cutoff + margin < policy.last_cutoff)
-    gains = xp.where(new.feasible, has_improved, new.excess < tuning.INFEASIBLE_GAIN * old.excess)
+    is_lower = (cutoff > -np.inf) & (cutoff + _least_gain(space, new) < policy.last_cutoff)
+    gains = is_gain(space, new, old) | (new.feasible & is_lower)
     return policy._replace(
         steps=xp.where(is_own, best.steps, policy.steps),
         spent=spent,
@@ -134,6 +132,17 @@ def after_steps(policy: Policy, stage: Array, space: Space, best: Record, cutoff
         last_gain=select(gains, new, old),
         last_cutoff=xp.where(gains, cutoff, policy.last_cutoff),
     )
+
+
+def is_gain(space: Space, new: Score, old: Score) -> Array:
+    """Whether an incumbent is better by enough to start the wait again."""
+    has_improved = ~old.feasible | (new.fun + _least_gain(space, new) < old.fun)
+    is_nearer = new.excess < tuning.INFEASIBLE_GAIN * old.excess
+    return namespace(*new, *old).where(new.feasible, has_improved, is_nearer)
+
+
+def _least_gain(space: Space, score: Score) -> Array:
+    return tuning.GAIN * space.size_of(namespace(*score).where(score.feasible, score.fun, 0))
 
 
 def without_enumeration(policy: Policy) -> Policy:

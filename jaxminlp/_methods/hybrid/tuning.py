@@ -16,6 +16,19 @@ RUN_EVALUATIONS_PER_STEP = (300, 1000)  # where the tree does most, and where it
 RUN_TURN = 100.0  # a step or so, since it may end after each turn
 RUN_LULL = 0.2  # of its work without a gain ends it, once the tree has been searched through
 
+# ---- A batch of scenarios, each in one lane. Effort counts iterations, rounds and launches.
+LEAST_BATCH = 16  # fewer would leave most lanes empty, and so each gets all of them in turn
+MOST_SCENARIO_LANES, LANE_MEMORY = 2**15, 2**29  # on an accelerator; the numbers that they may hold
+LANE_STEP = (2, 6)  # rounds, and iterations
+LANE_DEPTH_PER_CHOICE, LANE_DEPTHS = 4, (16, 64)  # of its queue of nodes
+LANE_TREE_SHARE = 0.7  # of the budget, after which the main tree gives way to neighbourhoods
+LANE_EFFORT_PER_EVALUATION = 3  # ends a search whose nodes propagation empties
+LANE_SOLVES = 8  # in one neighbourhood
+LANE_FRESH, LANE_MUST_IMPROVE = 0.3, 0.6
+LANE_PATIENCE, LANE_PATIENCE_PER_COLUMN, LANE_WAIT_PER_EFFORT = 300, 40, 1.0
+DOUBT = 5  # times the share of the solves that are in doubt, gives the share of the patience
+LEAST_SOLVES = 10  # so many tests of convexity seldom all miss a second basin
+
 # ---- The policy. Shares are those of enumeration, the tree, tabu search and the population.
 ONLY_ENUMERATION = (1.0, 0.0, 0.0, 0.0)
 SHARES_IF_CONVEX = (0.0, 1.0, 0.05, 0.05)

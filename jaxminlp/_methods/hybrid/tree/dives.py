@@ -15,51 +15,60 @@ from jaxminlp._presolve.space import Space
 from jaxminlp._tree import pool as pools
 from jaxminlp._tree.branching import fractionality, split
 from jaxminlp._tree.propagation import tighten
+from jaxminlp._tree.pseudocosts import Pseudocosts
 
 
 def branch(space: Space, state: TreeState, key: Array) -> TreeState:
-    """Split the nodes that wait for it: the lane keeps one child, and the other is stored."""
-    workers = state.workers
-    kept, other, is_whole = _children(space, state, key)
+    """Split the nodes that wait for it, and store the other children in the pool or on stacks."""
+    workers, other, is_open = split_waiting(space, state.workers, state.costs, key)
+    packed, is_stacked = other.packed(), is_open & ~workers.in_tree
+    top = jnp.where(is_stacked, (workers.top + 1) % tuning.STACK, workers.top)
+    places = jnp.where(is_stacked, _stack_places(top), len(state.stacks))
+    depth = jnp.minimum(workers.depth + is_stacked, tuning.STACK)
+    return state._replace(
+        workers=stored(workers._replace(top=top, depth=depth)),
+        pool=pools.push(state.pool, packed, other.bound, is_open & workers.in_tree),
+        stacks=jnp.asarray(state.stacks).at[places].set(packed, mode="drop"),
+    )
+
+
+def split_waiting(
+    space: Space, workers: Workers, costs: Pseudocosts, key: Array
+) -> tuple[Workers, Nodes, Array]:
+    """The lanes, each with the child that it keeps; the other children; and which of those stay."""
+    kept, other, is_whole = _children(space, workers, costs, key)
     # A point that looks whole only because bounds have moved since its solve needs another.
     waits = workers.phase == Phase.BRANCHING
     splits = waits & ~(is_whole & (workers.unsolved > 0))
-    packed, is_stacked = other.packed(), splits & ~workers.in_tree & ~is_whole
-    top = jnp.where(is_stacked, (workers.top + 1) % tuning.STACK, workers.top)
-    places = jnp.where(is_stacked, _stack_places(top), len(state.stacks))
     phase = jnp.where(splits, Phase.PROPAGATING, jnp.where(waits, Phase.READY, workers.phase))
-    workers = workers._replace(
+    moved_on = workers._replace(
         nodes=select(splits, kept, workers.nodes),
         phase=phase.astype(jnp.int32),
         rounds=jnp.where(splits, 0, workers.rounds),
         unsolved=workers.unsolved + splits,
-        top=top,
-        depth=jnp.minimum(workers.depth + is_stacked, tuning.STACK),
     )
-    return state._replace(
-        workers=stored(workers),
-        pool=pools.push(state.pool, packed, other.bound, splits & workers.in_tree),
-        stacks=jnp.asarray(state.stacks).at[places].set(packed, mode="drop"),
-    )
+    return moved_on, other, splits & (workers.in_tree | ~is_whole)
 
 
 def _stack_places(top: Array) -> Array:
     return np.arange(len(top), dtype=np.int32) * tuning.STACK + top
 
 
-def _children(space: Space, state: TreeState, key: Array) -> tuple[Nodes, Nodes, Array]:
+def _children(
+    space: Space, workers: Workers, costs: Pseudocosts, key: Array
+) -> tuple[Nodes, Nodes, Array]:
     """The child to dive into, the other one, and whether the node's point is whole.
 
     A whole point is solved as a leaf. Its node is the other child then, to be split if that leaf
     turns out not to prune it.
     """
-    in_tree, node = state.workers.in_tree, state.workers.nodes
+    in_tree, node = workers.in_tree, workers.nodes
     x = jnp.clip(node.x, node.lower, node.upper)
     style, lean = lane_draws(key, 2, x)
     noise = uniform(draws.derive(key, 0), x.shape, x.dtype)
     is_open, is_revisit = node.open_columns(space), node.column == REVISIT
     rounds_up = ~in_tree & (style < tuning.ROUNDING_UP)
-    merit = jnp.where(rounds_up[None], x - jnp.floor(x), state.costs.scores(x))
+    merit = jnp.where(rounds_up[None], x - jnp.floor(x), costs.scores(x))
     merit *= 1 + jnp.where(in_tree, tuning.TREE_NOISE, tuning.DIVE_NOISE)[None] * noise
     # A column that is never relaxed comes first; one that is nearly whole ranks below zero.
     distance = fractionality(x, is_open)
@@ -145,10 +154,14 @@ def assign(model: TreeModel, state: TreeState, shared: Shared, key: Array) -> Tr
     )
 
 
-def propagate(model: TreeModel, workers: Workers, shared: Shared) -> Workers:
+def propagate(
+    model: TreeModel, workers: Workers, shared: Shared, is_lenient: Array = None
+) -> Workers:
     """One round of propagation, after which a node is dropped, split again, or ready."""
     space, node, cutoff = model.space, workers.nodes, workers.cutoffs(model.space, shared)
     slack = jnp.minimum(tuning.SLACK_SHARE * space.tolerance, tuning.SLACK.of(cutoff))
+    if is_lenient is not None:
+        slack = jnp.where(is_lenient[None], space.tolerance, slack)
     box = tighten(space, model.propagator, node.lower, node.upper, slack, cutoff)
     is_due, tighter = (
         workers.phase == Phase.PROPAGATING,

@@ -40,7 +40,7 @@ def new_subproblems(
     contrast = jnp.where((kind > tuning.CROSSOVER)[None], elite.x[:, partner], relaxed[:, None])
     centre, contrast = stored((centre, contrast))
     random = sample(space, draws.derive(key, 1), seeds.shape[1])
-    around = _around(space, nearness, centre, contrast, random, draws.derive(key, 2))
+    nearby = around(space, nearness, centre, contrast, random, draws.derive(key, 2))
     without_elite = jnp.where(
         best.score.feasible, tuning.FRESH_WITH_BEST, tuning.FRESH_WITH_NOTHING
     )
@@ -51,13 +51,19 @@ def new_subproblems(
     # An empty elite fills again only if some searches around the best point accept worse ones.
     must_beat_best = at_best & ~is_fresh & best.score.feasible & ((members > 0) | is_picky)
     cutoff = jnp.where(must_beat_best, best.score.fun, cutoff)
+    anew = afresh(space, seeds, random, draws.derive(key, 3))
+    chosen = stored(select(is_fresh, anew, nearby))
+    return Subproblems(chosen, cutoff, own, haste_of(hasty, stride))
+
+
+def haste_of(hasty: Array, stride: Array) -> Array:
+    """From two uniform draws."""
     haste = tuning.TYPICAL_HASTE * stride / (tuning.HASTE_TAIL - stride)
-    afresh = _afresh(space, seeds, random, draws.derive(key, 3))
-    chosen = stored(select(is_fresh, afresh, around))
-    return Subproblems(chosen, cutoff, own, jnp.where(hasty < tuning.HASTY, haste, 0))
+    return jnp.where(hasty < tuning.HASTY, haste, 0)
 
 
-def _afresh(space: Space, seeds: Array, random: Array, key: Array) -> nodes.Nodes:
+def afresh(space: Space, seeds: Array, random: Array, key: Array) -> nodes.Nodes:
+    """Start from a seed or a random point, with the discrete columns held there now and then."""
     source, fixing, caution = lane_draws(key, 3, seeds)
     x = jnp.where((source < tuning.FROM_SEED)[None] & (seeds == seeds), seeds, random)
     fixed = space.pinned | (space.discrete & (fixing < tuning.FIXED_START)[None])
@@ -69,7 +75,7 @@ def _first_barrier(caution: Array) -> Array:
     return jnp.where(caution < tuning.STAYS_NEARBY, tuning.NEARBY, tuning.COLD)
 
 
-def _around(
+def around(
     space: Space, nearness: Array | None, centre: Array, contrast: Array, random: Array, key: Array
 ) -> nodes.Nodes:
     """Free the columns near one to three hubs, and force the first hub off its value."""
@@ -77,11 +83,9 @@ def _around(
     jitter, luck = uniform(draws.derive(key, 0), (2, *centre.shape), centre.dtype)
     is_open, columns = space.lower < space.upper, np.arange(len(centre))[:, None]
     choices = space.discrete & is_open
-    count = jnp.sum(choices)
-    can_be_hub = jnp.where(count > 0, choices, is_open)[:, 0]
-    turns = jnp.where(can_be_hub, jnp.cumsum(can_be_hub) - 1, -1)
-    in_order = jnp.argmax(turns[:, None] == columns.T, 0)
-    hubs = [in_order[(jnp.sum(can_be_hub) * place).astype(jnp.int32)] for place in places]
+    count = jnp.sum(choices, 0)
+    passed = jnp.cumsum(jnp.where((count > 0)[None], choices, is_open), 0)
+    hubs = [jnp.sum(passed < (passed[-1] * place)[None], 0) for place in places]
     weight_if_set = jnp.where(choices & (centre > space.lower), luck, -1)
     prefers_set = (way < tuning.HUB_IS_SET) & (jnp.max(weight_if_set, 0) >= 0)
     hubs = stored([jnp.where(prefers_set, jnp.argmax(weight_if_set, 0), hubs[0]), *hubs[1:]])

@@ -1,22 +1,38 @@
 """Start the local solves of nodes, and act on those that end."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.hybrid.stage import Shared, sample
 from jaxminlp._methods.hybrid.tree.nodes import REVISIT, Nodes
-from jaxminlp._methods.hybrid.tree.state import Phase, TreeModel, TreeState
+from jaxminlp._methods.hybrid.tree.state import Phase, TreeModel, Workers
 from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.ranking import Score
 from jaxminlp._nlp import interior
 from jaxminlp._nlp.interior import Outcome, Solves
 from jaxminlp._presolve.space import Space
+from jaxminlp._tree.pseudocosts import Pseudocosts
 
 
-def launch(model: TreeModel, state: TreeState, shared: Shared) -> TreeState:
+class Ended(NamedTuple):
+    """What the solves that have just ended tell, lane by lane."""
+
+    has_ended: Array
+    x: Array
+    scores: Score  # infinite unless the point is one of the domain
+    is_optimum: Array
+    is_relaxed: Array  # the point solves the relaxation of the main tree's root
+    dropped_bound: Array  # of a node of the main tree that is left; else infinite
+
+
+def launch(
+    model: TreeModel, workers: Workers, solves: Solves, shared: Shared
+) -> tuple[Workers, Solves]:
     """Start the lanes whose nodes are ready."""
-    space, workers, node = model.space, state.workers, state.workers.nodes
+    space, node = model.space, workers.nodes
     is_ready, cutoff = workers.phase == Phase.READY, workers.cutoffs(space, shared)
     is_leaf, certifies = ~jnp.any(node.open_columns(space), 0), workers.in_tree & model.convex
     accuracy = jnp.where(is_leaf, tuning.LEAF_ACCURACY, tuning.NODE_ACCURACY).astype(cutoff.dtype)
@@ -27,11 +43,9 @@ def launch(model: TreeModel, state: TreeState, shared: Shared) -> TreeState:
     bounds = _solver_bounds(model, node, certifies)
     task = stored(interior.Task(*bounds, accuracy, coarse, cutoff, patience, certifies))
     started = interior.start(space, model.oracle, task, space.natural(node.x), node.barrier)
-    solves = select(is_ready, stored(started), state.solves)
-    return state._replace(
-        workers=workers._replace(phase=jnp.where(is_ready, Phase.SOLVING, workers.phase)),
-        solves=solves._replace(task=solves.task._replace(cutoff=cutoff)),
-    )
+    solves = select(is_ready, stored(started), solves)
+    workers = workers._replace(phase=jnp.where(is_ready, Phase.SOLVING, workers.phase))
+    return workers, solves._replace(task=solves.task._replace(cutoff=cutoff))
 
 
 def _solver_bounds(model: TreeModel, node: Nodes, certifies: Array) -> tuple[Array, Array, Array]:
@@ -56,15 +70,10 @@ def _solver_bounds(model: TreeModel, node: Nodes, certifies: Array) -> tuple[Arr
 
 
 def settle(
-    space: Space, state: TreeState, shared: Shared, key: Array
-) -> tuple[TreeState, Array, Score, Array]:
-    """Prune, retry or mark for branching each node whose solve has ended.
-
-    Returns:
-        The state, the lanes' points, their scores where they are points of the domain, and a
-        mask of those that are local optima.
-    """
-    workers, solves, node = state.workers, state.solves, state.workers.nodes
+    space: Space, workers: Workers, solves: Solves, costs: Pseudocosts, shared: Shared, key: Array
+) -> tuple[Workers, Pseudocosts, Ended]:
+    """Prune, retry or mark for branching each node whose solve has ended."""
+    node = workers.nodes
     ended = (workers.phase == Phase.SOLVING) & (solves.outcome != Outcome.RUNNING)
     converged, failed, infeasible = (
         ended & (solves.outcome == outcome)
@@ -114,19 +123,9 @@ def settle(
     rise = jnp.minimum(jnp.where(converged, solves.bound, jnp.inf), cutoff) - node.bound
     teaches = ended & ~failed & (workers.haste < 1)
     is_dropped = ended & workers.in_tree & ~retried & ~branches
-    has_relaxed = converged & is_tree_root
-    choices = jnp.sum(space.discrete & (space.lower < space.upper))
-    elite = state.elite.used(workers.centre, jnp.where(ended, 1, tuning.WAITING_USE))
-    state = state._replace(
-        workers=moved_on,
-        costs=state.costs.observed(node.column, node.move, rise, teaches),
-        elite=elite.offered(space, x, found, tuning.ELITE_USES + tuning.USES_PER_CHOICE * choices),
-        relaxed=jnp.where(jnp.any(has_relaxed), x[:, jnp.argmax(has_relaxed)], state.relaxed),
-        dropped_bound=jnp.minimum(
-            state.dropped_bound, jnp.min(jnp.where(is_dropped, bound, jnp.inf))
-        ),
-    )
-    return state, x, scores, converged & is_leaf
+    dropped_bound = jnp.where(is_dropped, bound, jnp.inf)
+    news = Ended(ended, x, scores, converged & is_leaf, converged & is_tree_root, dropped_bound)
+    return moved_on, costs.observed(node.column, node.move, rise, teaches), news
 
 
 def fixed_by_reduced_costs(

@@ -22,6 +22,7 @@ from jaxminlp._methods.steps import Report
 from jaxminlp._model.arrays import Array
 from jaxminlp._nlp import interior
 from jaxminlp._nlp.interior import Outcome, Solves
+from jaxminlp._presolve.space import Space
 from jaxminlp._tree import pool as pools
 from jaxminlp._tree.pseudocosts import Pseudocosts
 
@@ -32,13 +33,10 @@ class Tree:
     depth: int  # open nodes that the pool holds for each lane
 
     def start(self, n: int, m: int, dtype: np.dtype) -> TreeState:
-        x, zero = np.zeros((n, self.lanes), dtype), np.zeros(self.lanes, dtype)
-        count, packed = zero.astype(np.int32), np.zeros(Nodes.packed_size(n), dtype)
+        packed = np.zeros(Nodes.packed_size(n), dtype)
         members = max(int(tuning.ELITE_PER_LANE * self.lanes), min(self.lanes, tuning.LEAST_ELITE))
         return TreeState(
-            workers=Workers(
-                Nodes(x, x, x, *[zero] * 4), count, count > 0, *[zero] * 5, *[count] * 4
-            ),
+            workers=Workers.idle(n, self.lanes, dtype),
             solves=interior.idle(n, m, self.lanes, dtype),
             pool=pools.empty_pool(packed, self.depth * self.lanes, queues=self.lanes),
             stacks=np.zeros((self.lanes * tuning.STACK, len(packed)), dtype),
@@ -54,16 +52,20 @@ class Tree:
         self, model: TreeModel, state: TreeState, shared: Shared, key: Array
     ) -> tuple[TreeState, Report]:
         state, rounds = self._find_nodes(model, state, shared, draws.derive(key, 0))
-        state = solves.launch(model, state, shared)
-        iterated, iterations = self._iterate(model, state.solves)
-        evaluations = jnp.maximum(jnp.sum(iterated.iterations - state.solves.iterations), 1)
-        state, *points = solves.settle(
-            model.space, state._replace(solves=iterated), shared, draws.derive(key, 1)
+        workers, started = solves.launch(model, state.workers, state.solves, shared)
+        iterated, iterations = self._iterate(model, started)
+        evaluations = jnp.maximum(jnp.sum(iterated.iterations - started.iterations), 1)
+        workers, costs, ended = solves.settle(
+            model.space, workers, iterated, state.costs, shared, draws.derive(key, 1)
         )
+        state = state._replace(workers=workers, solves=iterated, costs=costs)
+        state = _pooled(model.space, state, ended)
         is_open = jnp.any(state.workers.holds_tree_node) | (jnp.min(state.pool.priority) < jnp.inf)
         work = (iterations + tuning.STEP_ITERATIONS) * model.iteration_work
         return state._replace(has_root=state.has_root & is_open), shared.report(
-            *points,
+            ended.x,
+            ended.scores,
+            ended.is_optimum,
             evaluations=evaluations,
             finished=state.has_root & ~is_open,
             work=work + rounds * model.round_work,
@@ -99,6 +101,22 @@ class Tree:
             return interior.iterate(model.space, model.oracle, carry[0]), carry[1] + 1
 
         return jax.lax.while_loop(goes_on, iterate, (first, jnp.int32(0)))
+
+
+def _pooled(space: Space, state: TreeState, ended: solves.Ended) -> TreeState:
+    """Let every lane know what the others have found."""
+    choices = jnp.sum(space.discrete & (space.lower < space.upper))
+    found = jnp.where(ended.scores.feasible, ended.scores.fun, jnp.inf)
+    effort = jnp.where(ended.has_ended, 1, tuning.WAITING_USE)
+    patience = tuning.ELITE_USES + tuning.USES_PER_CHOICE * choices
+    relaxed = ended.x[:, jnp.argmax(ended.is_relaxed)]
+    return state._replace(
+        elite=state.elite.used(state.workers.centre, effort).offered(
+            space, ended.x, found, patience
+        ),
+        relaxed=jnp.where(jnp.any(ended.is_relaxed), relaxed, state.relaxed),
+        dropped_bound=jnp.minimum(state.dropped_bound, jnp.min(ended.dropped_bound)),
+    )
 
 
 def _least_bound(state: TreeState) -> Array:

@@ -1,9 +1,10 @@
 """What the tree stage works on, and what it remembers between steps."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.hybrid.stage import Shared
@@ -37,6 +38,21 @@ class TreeModel(NamedTuple):
     tree_share: Array  # of the lanes, that the main tree may take
     convex: Array
 
+    def for_lanes(self, space: Space, data: Array) -> "TreeModel":
+        """With the bounds and the (k, lanes) params of a scenario in each lane."""
+
+        def reading(routine: Any) -> Any:
+            return routine and (lambda inputs: routine(jnp.concatenate([inputs, data])))
+
+        space = self.space.joined(space)
+        return self._replace(
+            space=space,
+            declared_lower=space.lower,
+            declared_upper=space.upper,
+            oracle=KktOracle(*map(reading, self.oracle)),
+            propagator=Propagator(*map(reading, self.propagator)),
+        )
+
 
 class Workers(NamedTuple):
     """What each lane is doing."""
@@ -53,6 +69,15 @@ class Workers(NamedTuple):
     rounds: Array  # of propagation on this node
     top: Array  # of its stack, which is a ring
     depth: Array
+
+    @staticmethod
+    def idle(n: int, lanes: int, dtype: np.dtype) -> "Workers":
+        x, zero, count = (
+            np.zeros((n, lanes), dtype),
+            np.zeros(lanes, dtype),
+            np.zeros(lanes, np.int32),
+        )
+        return Workers(Nodes(x, x, x, *[zero] * 4), count, count > 0, *[zero] * 5, *[count] * 4)
 
     def cutoffs(self, space: Space, shared: Shared) -> Array:
         return jnp.where(self.in_tree, tree_cutoff(space, shared), _just_below(space, self.cutoff))

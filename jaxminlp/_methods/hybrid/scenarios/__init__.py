@@ -1,0 +1,1 @@
+"""Many scenarios of one model, each searched by a single lane."""
