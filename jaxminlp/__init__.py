@@ -10,6 +10,7 @@ from jaxminlp._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxminlp._ampl.read import read_nl as read_nl
+    from jaxminlp._driver.many.solve import solve_many as solve_many
     from jaxminlp._driver.result import Result as Result
     from jaxminlp._driver.result import Status as Status
     from jaxminlp._driver.result import Stop as Stop
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "solve": "_driver.solve",
+    "solve_many": "_driver.many.solve",
     "run": "_driver.run",
     "Result": "_driver.result",
     "load_result": "_driver.result",

@@ -190,6 +190,25 @@ def flatten(problem: Problem, tolerance: Any = None) -> Flat:
     return Flat(traced, data, bounds[0], bounds[1], *traced.limits(data), tolerances)
 
 
+def checked_batch(problem: Problem, params: Any) -> Any:
+    """The params of many scenarios as NumPy arrays, if each would do for ``with_params``."""
+    problem.with_params(problem.params)  # refuses a problem that has none
+    params = _canonical(_like(problem._model.params, params))
+    leaves = jax.tree.leaves_with_path(params)
+    for path, leaf in leaves:
+        if not leaf.ndim or not len(leaf) or len(leaf) != len(leaves[0][1]):
+            raise ValueError(
+                f"params leaf {path_name(path, 'params')} has shape {leaf.shape}. Give every leaf "
+                "the same leading axis, with an entry for each scenario; np.broadcast_to repeats "
+                "one that does not change."
+            )
+    try:
+        problem.with_params(jax.tree.map(lambda leaf: leaf[0], params))
+    except ValueError as error:
+        raise ValueError(f"After its leading axis, which counts the scenarios, {error}") from None
+    return jax.tree.structure(params).unflatten(_cast_params(trace(problem._model)[0], params))
+
+
 def _cast(value: Array, dtype: np.dtype) -> Array:
     return unshared(namespace(value).asarray(value, dtype))
 

@@ -43,6 +43,10 @@ def scales_of(flat: Flat, x: Array, fun: Array, objective: Callable[[Array], Arr
     return Scales(columns, xp.where((largest > 0) & (largest < 1), largest, 1))
 
 
+def has_unknown_unit(flat: Flat) -> Array:
+    return (flat.upper - flat.lower > _WIDE) & ~flat.discrete
+
+
 def with_probed_units(
     scales: Scales,
     flat: Flat,
@@ -51,7 +55,7 @@ def with_probed_units(
     every: bool,
 ) -> Scales:
     """Find the units of the real columns with wide ranges, from the objective and rows around x."""
-    is_open = (flat.upper - flat.lower > _WIDE) & ~flat.discrete & (scales.columns == 1)
+    is_open = has_unknown_unit(flat) & (scales.columns == 1)
     if not is_open.any() or (is_open.sum() > _MOST_PROBED and not every):
         return scales
     base, columns = values(x), scales.columns.astype(float)

@@ -29,11 +29,10 @@ from jaxminlp._methods.hybrid import plan, tuning
 from jaxminlp._methods.hybrid import policy as policies
 from jaxminlp._methods.hybrid.policy import Policy, StageName, Traits
 from jaxminlp._methods.hybrid.scenarios import refill
-from jaxminlp._methods.hybrid.scenarios.progress import Limits
-from jaxminlp._methods.hybrid.scenarios.refill import Job
+from jaxminlp._methods.hybrid.scenarios.job import Job, Limits
 from jaxminlp._methods.hybrid.search import HybridSearch
 from jaxminlp._methods.hybrid.stage import Shared
-from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, seeds_of
+from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, proof_cutoff, seeds_of
 from jaxminlp._methods.search import Search, Setting
 from jaxminlp._methods.steps import Record, Report, first_record, record_at, take_steps
 from jaxminlp._model.arrays import Array, select
@@ -115,8 +114,13 @@ class _Rounds:
         is_refused = best.score.feasible & ~score.feasible
         x, kept = select(is_refused, (record.x, record.score), (best.x, best.score))
         shared = shared._replace(best=best._replace(x=x, score=kept))
-        finished = (proved & ~is_refused) | (stalled & limits.may_stall)
-        report = Report(best.x, score, best.evaluations - record.evaluations, finished)
+        proved &= ~is_refused
+        finished, spent = (
+            proved | (stalled & limits.may_stall),
+            best.evaluations - record.evaluations,
+        )
+        bound = jnp.where(proved, proof_cutoff(space, best), -jnp.inf)
+        report = Report(best.x, score, spent, finished, bound=bound)
         return _State(state.scales, shared, policy, states), report
 
 
@@ -160,7 +164,7 @@ class Hybrid(Method):
         limits = _Limits(job.key, job.limits.evaluations, *job.limits)
         last = self._rounds(job.flat, self._first_state(job), limits)[1]
         evaluations = job.first.evaluations + last.evaluations
-        return last._replace(x=job.flat.project(last.x), evaluations=evaluations)
+        return job.certified(last._replace(x=job.flat.project(last.x), evaluations=evaluations))
 
     def _together(self, jobs: Batch) -> Record:
         if jobs.size >= tuning.LEAST_BATCH and self._has_lane_for_each(jobs[0][0].flat):

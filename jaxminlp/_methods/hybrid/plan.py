@@ -13,7 +13,7 @@ from jaxminlp._methods.hybrid.stage import PointModel
 from jaxminlp._methods.hybrid.tabu import Tabu
 from jaxminlp._methods.hybrid.tree.stage import Tree
 from jaxminlp._methods.hybrid.tree.state import TreeModel
-from jaxminlp._model.arrays import namespace
+from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 from jaxminlp._presolve.model import PresolvedModel, presolved
 from jaxminlp._presolve.space import Space, padded
@@ -64,15 +64,15 @@ def is_too_dense(model: PresolvedModel, flat: Flat) -> bool:
     return entries > tuning.MOST_DENSE and not isinstance(model.kkt_oracle(flat).of_steps, Tape)
 
 
-def is_loose(flat: Flat) -> bool:
-    return bool(np.any(flat.tolerance > tuning.LOOSE_TOLERANCE))
+def is_loose(flat: Flat) -> Array:
+    return (flat.tolerance > tuning.LOOSE_TOLERANCE).any()
 
 
-def is_presolve_exact(model: PresolvedModel, flat: Flat) -> bool:
+def is_presolve_exact(model: PresolvedModel, flat: Flat) -> Array:
     """Whether eliminated variables and one-hot groups leave out no point that matters."""
     if model.structure is None:
         return True
-    return not is_loose(flat) and not (model.structure.has_steps and model.eliminated.any())
+    return ~is_loose(flat) & (not (model.structure.has_steps and model.eliminated.any()))
 
 
 def is_better_enumerated_whole(flat: Flat) -> bool:

@@ -16,7 +16,8 @@ import numpy as np
 
 from jaxminlp._methods import draws
 from jaxminlp._methods.hybrid import tuning
-from jaxminlp._methods.hybrid.scenarios.progress import MAIN, WARM_START, Limits, Progress
+from jaxminlp._methods.hybrid.scenarios.job import Limits
+from jaxminlp._methods.hybrid.scenarios.progress import MAIN, WARM_START, Progress
 from jaxminlp._methods.hybrid.stage import Shared, lane_draws, sample
 from jaxminlp._methods.hybrid.tree import dives, neighbourhoods, nodes, solves
 from jaxminlp._methods.hybrid.tree.nodes import Nodes

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods.hybrid import policy, tuning
+from jaxminlp._methods.hybrid.scenarios.job import Limits
 from jaxminlp._methods.hybrid.tree.solves import Ended
 from jaxminlp._methods.hybrid.tree.state import TreeModel
 from jaxminlp._methods.hybrid.turn import proof_cutoff
@@ -16,11 +17,6 @@ from jaxminlp._nlp.interior import Outcome, Solves
 from jaxminlp._presolve.space import Space
 
 WARM_START, MAIN = 0, 1  # the first two episodes
-
-
-class Limits(NamedTuple):
-    evaluations: Array
-    may_stall: Array
 
 
 class Progress(NamedTuple):

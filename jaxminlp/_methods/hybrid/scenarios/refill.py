@@ -10,29 +10,16 @@ import numpy as np
 from jaxminlp._kernels import machine
 from jaxminlp._kernels.platforms import Batch
 from jaxminlp._methods.hybrid import tuning
+from jaxminlp._methods.hybrid.scenarios.job import Job
 from jaxminlp._methods.hybrid.scenarios.lane import LaneTrees, News, Scenarios
-from jaxminlp._methods.hybrid.scenarios.progress import Limits
 from jaxminlp._methods.hybrid.stage import Shared
 from jaxminlp._methods.hybrid.tree.nodes import Nodes
 from jaxminlp._methods.hybrid.tree.state import TreeModel
 from jaxminlp._methods.steps import Record
 from jaxminlp._model.arrays import Array, select
-from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import precision
 from jaxminlp._model.ranking import better
 from jaxminlp._presolve.model import PresolvedModel, presolved
-from jaxminlp._presolve.scaling import Scales
-
-
-class Job(NamedTuple):
-    """One scenario, ready to be searched."""
-
-    flat: Flat
-    scales: Scales
-    first: Record
-    starts: Array
-    key: Array
-    limits: Limits
 
 
 class Lanes(NamedTuple):
@@ -138,9 +125,8 @@ def _checked(job: Job, best: Record, news: News) -> Record:
     score = job.flat.score(x)
     x, score = select(news.has_point & better(score, best.score), (x, score), (best.x, best.score))
     evaluations = job.first.evaluations + news.evaluations
-    return best._replace(
-        x=x, score=score, evaluations=evaluations, finished=news.finished, bound=news.bound
-    )
+    best = best._replace(x=x, score=score, evaluations=evaluations)
+    return job.certified(best._replace(finished=news.finished, bound=news.bound))
 
 
 def _lanes_first(tree: Any) -> Any:

@@ -1,0 +1,70 @@
+"""The scenarios of one call: their params and starts, checked, as rows of a table."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxminlp._methods import draws
+from jaxminlp._methods.search import seed_words
+from jaxminlp._model.arrays import Array, path_name
+from jaxminlp._model.flat import Flat
+from jaxminlp._model.problem import Problem, checked_batch, flatten
+from jaxminlp._model.starts import starts_of
+
+
+class Rows(NamedTuple):
+    """Some scenarios. The first three fields have an axis for them; the others are shared."""
+
+    index: Array
+    params: Any
+    own_start: Any
+    flat: Flat  # the bounds and tolerances
+    starts: Array
+    key: Array
+
+
+class Table:
+    def __init__(self, problem: Problem, params: Any, x0: Any, tolerance: Any, seed: int) -> None:
+        self.flat, self._problem = flatten(problem, tolerance), problem
+        self._params = checked_batch(problem, params)
+        self.size = len(jax.tree.leaves(self._params)[0])
+        shared, self._own_start = _split_start(self.flat, x0, self.size)
+        self._shared = self.flat, starts_of(self.flat, shared), seed_words(seed)
+
+    def rows(self, index: np.ndarray, length: int) -> Rows:
+        """These scenarios, and then the first of all until there are ``length``."""
+        index = np.pad(index, (0, length - len(index))).astype(np.int32)
+        own = jax.tree.map(lambda leaf: leaf[index], (self._params, self._own_start))
+        return Rows(index, *own, *self._shared)
+
+    def scenario(self, rows: Rows, place: Array) -> tuple[Flat, Array, Array]:
+        """The problem, key and starts of one of the rows."""
+        index, params, own_start = jax.tree.map(lambda leaf: leaf[place], rows[:3])
+        _, model = self._problem.tree_flatten()
+        problem = Problem.tree_unflatten(model, (params, rows.flat.lower, rows.flat.upper))
+        flat = flatten(problem).with_tolerance(rows.flat.tolerance)
+        starts = rows.starts if own_start is None else starts_of(flat, own_start)
+        return flat, draws.derive(rows.key, index), starts
+
+
+def _split_start(flat: Flat, x0: Any, size: int) -> tuple[Any, Any]:
+    """What all scenarios start from, or else what each does."""
+    is_answer = hasattr(x0, "x") and hasattr(x0, "fun")
+    if not (is_answer and np.ndim(x0.fun)):
+        try:
+            starts_of(flat, x0)
+        except ValueError:
+            if not any(np.ndim(leaf) for leaf in jax.tree.leaves(x0)):
+                raise
+        else:
+            return x0, None
+    own = jax.tree.map(np.asarray, x0.x if is_answer else x0)
+    for path, leaf in jax.tree.leaves_with_path(own):
+        if leaf.shape[:1] != (size,):
+            raise ValueError(
+                f"x0 leaf {path_name(path, 'x0')} has shape {leaf.shape}, but x0 is no start for "
+                f"all scenarios. Give one point, or a leading axis of {size} on every leaf."
+            )
+    starts_of(flat, jax.tree.map(lambda leaf: leaf[0], own))
+    return None, own
