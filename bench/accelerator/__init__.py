@@ -1,0 +1,1 @@
+"""What an accelerator gives, beside one core of the same machine."""
