@@ -9,7 +9,9 @@ import jax
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
 _COMPUTATION = re.compile(r"^(ENTRY )?%?([\w.-]+) \(.*?\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _OPCODE = re.compile(r" = .*?[\]})] ([a-z-]+)\(")
-_CALLED = re.compile(r"(?:body|condition|to_apply|calls|_computations?)=\{?([%\w., -]+?)(?:\}|, \w+=|$)")
+_CALLED = re.compile(
+    r"(?:body|condition|to_apply|calls|_computations?)=\{?([%\w., -]+?)(?:\}|, \w+=|$)"
+)
 
 
 def per_step(compiled: jax.stages.Compiled) -> Counter[str]:
@@ -36,6 +38,8 @@ def per_step(compiled: jax.stages.Compiled) -> Counter[str]:
             passes.extend([inner] * (opcode == "while" and not trips))
         return total
 
-    entry = next(name for is_entry, name, _ in _COMPUTATION.findall(compiled.as_text() or "") if is_entry)
+    entry = next(
+        name for is_entry, name, _ in _COMPUTATION.findall(compiled.as_text() or "") if is_entry
+    )
     whole = count(entry)
     return max(passes or [whole], key=lambda counts: counts["launches"])

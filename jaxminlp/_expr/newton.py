@@ -1,6 +1,7 @@
 """The Newton step of the interior-point method as a graph: derivatives, then a sparse LDLᵀ."""
 
 import heapq
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ def newton_step(graph: Graph, x: list[int], fun: int, residuals: list[int]) -> N
     matrix: Matrix = {}
     for j, row in enumerate(differentiator.gradients(gradient)):
         matrix.update({(j, k): entry for k, entry in row.items() if k <= j})
+    is_curved = {j for pair in matrix for j in pair}
     for j, diagonal in enumerate(graph.inputs("primal_diagonal", n)):
         matrix[j, j] = graph.add(matrix.get((j, j), graph.zero), diagonal)
     for i, diagonal in enumerate(graph.inputs("dual_diagonal", m)):
@@ -44,7 +46,7 @@ def newton_step(graph: Graph, x: list[int], fun: int, residuals: list[int]) -> N
         matrix[n + i, n + i] = graph.affine(diagonal, -1.0)
     sides = graph.inputs("primal_side", n) + graph.inputs("dual_side", m)
     right = [graph.add(a, b, -1.0) for a, b in zip(sides, gradient + residuals, strict=True)]
-    step, pivots = _solve(graph, matrix, right, n)
+    step, pivots = _solve(graph, matrix, right, [bool(is_curved)] * n)
     negative = graph.total(graph.less(pivot, graph.zero) for pivot in pivots)
     return NewtonNodes(fun, residuals, gradient, step, negative)
 
@@ -85,10 +87,10 @@ def _elimination_order(matrix: Matrix, size: int, columns: int) -> list[int]:
 
 
 def _solve(
-    graph: Graph, matrix: Matrix, right: Sequence[int], columns: int
+    graph: Graph, matrix: Matrix, right: Sequence[int], may_be_concave: Sequence[bool]
 ) -> tuple[list[int], list[int]]:
     """The solution and the pivots. The right side rides along as a last row of the matrix."""
-    size = len(right)
+    size, columns = len(right), len(may_be_concave)
     order = _elimination_order(matrix, size, columns)
     rank = {i: k for k, i in enumerate(order)}
     pending: list[dict[int, list[Term]]] = [{size: [(1.0, right[i], ONE)]} for i in order]
@@ -100,10 +102,15 @@ def _solve(
         is_short = len(terms) <= _FOLDED_TERMS
         return graph.dot(terms) if is_short else graph.node(Op.DOT, 0.0, tuple(terms))
 
+    mirror = graph.inputs("mirror", 1)[0]
     pivots, factors = [], []
     for k in range(size):
         column = {i: summed(terms) for i, terms in sorted(pending[k].items())}
         pivots.append(column.pop(k))
+        if order[k] < columns and may_be_concave[order[k]]:
+            pivots[k] = graph.node(
+                Op.MAX, math.nan, ((1.0, pivots[k], ONE), (1.0, pivots[k], mirror))
+            )
         factors.append({i: graph.apply(Op.DIVIDE, a, pivots[k]) for i, a in column.items()})
         below = list(factors[k].items())
         for position, (j, entry) in enumerate(list(column.items())[:-1]):

@@ -136,6 +136,7 @@ def kkt_system(
         dual_side=mu / over_margin - mu / under_margin,
         weight=objective_weight,
         smoothing=barrier,
+        mirror=jnp.ones_like(barrier),
     )
 
 

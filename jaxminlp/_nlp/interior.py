@@ -123,7 +123,11 @@ def iterate(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
     system = elastic.kkt_system(
         point, at, weights, solves.row_scale, solves.weight, barrier, solves.inertia_correction
     )
-    system = system._replace(smoothing=jnp.where(task.certifies, -barrier, barrier))
+    mirrors = solves.inertia_correction > tuning.MIRRORING_CORRECTION
+    system = system._replace(
+        smoothing=jnp.where(task.certifies, -barrier, barrier),
+        mirror=jnp.where(mirrors, -system.mirror, system.mirror),
+    )
     found = oracle.newton(stored(system))
 
     residuals = jnp.maximum(found.residuals, tuning.LEAST_RESIDUAL) * space.is_row
@@ -141,6 +145,15 @@ def iterate(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
     is_fixed = jnp.max(at.reach, 0) == 0
     is_point = is_fixed & (~task.certifies | (jnp.max(task.lost_width, 0) == 0))
     dual_bound = jnp.where(is_point, jnp.where(score.feasible, score.fun, jnp.inf), dual_bound)
+    # Among dependent rows the multipliers drift, and promise a fall that whole steps never bring.
+    is_whole = (
+        (solves.length == 1)
+        & (solves.inertia_correction == 0)
+        & score.feasible
+        & old.score.feasible
+    )
+    seen = tuning.ERROR_PER_CHANGE * solves.weight * abs(score.fun - old.score.fun)
+    error = jnp.where(is_whole, jnp.clip(seen, tuning.LEAST_ERROR_SHARE * error, error), error)
     last_error = jnp.where(is_usable, error, old.error)
     new = Accepted(point, score, primal_residual, barrier, step, last_error, gap, dual_bound)
 
@@ -188,6 +201,7 @@ def is_convex_at(space: Space, oracle: KktOracle, solves: Solves, x: Array) -> A
         dual_side=jnp.zeros_like(y),
         weight=weight,
         smoothing=jnp.ones_like(weight),
+        mirror=jnp.ones_like(weight),
     )
     return oracle.newton(stored(system)).wrong_pivots == 0
 
@@ -197,6 +211,9 @@ def _wanted_gap(space: Space, solves: Solves, pairs: Array) -> Array:
     size = jnp.minimum(solves.weight * space.size_of(fun), 1)
     lead = tuning.GAP_PER_LEAD * solves.weight * (task.cutoff - fun)
     enough = jnp.clip(jnp.where(lead > 0, lead, 0), task.accuracy * size, task.coarse * size)
+    # A point that is well worse than the cutoff will be dropped, however exact it is.
+    rough = jnp.where((lead < 0) & (fun < jnp.inf) & ~task.certifies, -lead, 0)
+    enough = jnp.maximum(enough, jnp.minimum(rough, tuning.ROUGHEST_GAP * size))
     return jnp.maximum(enough, tuning.LEAST_BARRIER.of(size) * pairs)
 
 
@@ -218,7 +235,7 @@ def _next_inertia_correction(
     old = solves.inertia_correction
     lowered = jnp.where(old > tuning.LEAST_CORRECTION, old / tuning.CORRECTION_FALL, 0)
     first = jnp.minimum(tuning.FIRST_CORRECTION, tuning.FIRST_PER_ROOT_BARRIER * jnp.sqrt(barrier))
-    raised = jnp.where(old > 0, tuning.CORRECTION_RISE * old, first)
+    raised = jnp.maximum(tuning.CORRECTION_RISE * old, first)
     after_jam = jnp.maximum(tuning.CORRECTION_FALL * old, tuning.JAM_CORRECTION * barrier)
     refused = jnp.where(solves.length < tuning.JAMMED_STEP, after_jam, old)
     return jnp.where(accepts, jnp.where(is_usable, lowered, raised), refused)

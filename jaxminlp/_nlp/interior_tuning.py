@@ -16,6 +16,7 @@ BARRIER_FALL, SUPERLINEAR_FALL = 0.1, 0.3  # the second multiplies the barrier's
 GAP_PER_ERROR, GAP_PER_WANTED = 0.01, 0.3
 LEAST_BARRIER, LARGEST_BARRIER = ByPrecision(1e-13, 1e-6), 1e3
 GAP_PER_LEAD = 0.1  # a node far below the cutoff needs only a rough bound
+ROUGHEST_GAP = 1e-3  # for one that is far above it
 SMALL_BARRIER = 1e-3  # a lane this near its answer gets twice the iterations
 
 # Steps.
@@ -29,12 +30,14 @@ RATIOS_IN_A_LOG = 4
 # The inertia correction, with the factors of Wächter and Biegler (2006).
 CORRECTION_RISE, CORRECTION_FALL, LEAST_CORRECTION = 8, 3, 1e-10
 FIRST_CORRECTION, FIRST_PER_ROOT_BARRIER = 0.02, 100  # less near the answer, to keep it fast
+MIRRORING_CORRECTION = 1e-5
 NEGLIGIBLE_CURVATURE = ByPrecision(1e-5, 1e-3)  # what the multipliers of idle rows may add
 JAMMED_STEP, JAM_CORRECTION = 0.1, 0.01  # a short step that is refused calls for some too
 
 # Ending. A side without a bound is taken to lie this many times the column's size away.
 TRUSTED_RANGE, CERTIFIED_RANGE = 100.0, 1e6
 CERTIFIED_PER_WANTED = 100  # the dual bound lags the estimate, since it feels the whole box
+ERROR_PER_CHANGE, LEAST_ERROR_SHARE = 100, 1e-4  # of the estimate, after a step that changed little
 ITERATIONS_BEFORE_CUTOFF = 3  # a nonconvex model needs these to show its curvature
 VIOLATION_PER_GAP, LEAF_VIOLATION = 0.1, 1e-9  # a rough bound needs no feasible point; a leaf does
 ITERATIONS_BEFORE_INFEASIBLE = 8

@@ -32,7 +32,7 @@ class DenseModel(NamedTuple):
 
     def steps(self, inputs: Array) -> Array:
         m = len(self.row)
-        sizes = KktSystem.sizes((len(inputs) - 3 * m - 2) // 4, m)
+        sizes = KktSystem.sizes((len(inputs) - 3 * m - 3) // 4, m)
         system = KktSystem(*jnp.split(inputs, np.cumsum(sizes[:-1])))
         return jnp.vstack(jax.vmap(self._one_step, -1, -1)(system))
 

@@ -29,10 +29,11 @@ class KktSystem(NamedTuple):
     dual_side: Array
     weight: Array  # (lanes,)
     smoothing: Array  # (lanes,) of kinks, as `derivatives.smoothed` takes it
+    mirror: Array  # (lanes,) -1 to turn each negative pivot of a column positive, and else 1
 
     @staticmethod
     def sizes(n: int, m: int) -> "KktSystem":
-        return KktSystem(n, n, n, n, m, m, m, 1, 1)
+        return KktSystem(n, n, n, n, m, m, m, 1, 1, 1)
 
 
 class NewtonStep(NamedTuple):

@@ -89,7 +89,7 @@ def test_the_sparse_newton_step_solves_the_dense_system(idiom, float64):
         lanes_of(a)
         for a in (x, x, primal_diagonal, primal_side, multipliers, dual_diagonal, dual_side)
     ]
-    system = KktSystem(*parts, np.full(LANES, 0.5), np.zeros(LANES))
+    system = KktSystem(*parts, np.full(LANES, 0.5), np.zeros(LANES), np.ones(LANES))
     found = jax.jit(KktOracle.newton)(model.kkt_oracle(flat), system)
 
     def rows(x):

@@ -24,6 +24,7 @@ LANE_DEPTH_PER_CHOICE, LANE_DEPTHS = 4, (16, 64)  # of its queue of nodes
 LANE_TREE_SHARE = 0.7  # of the budget, after which the main tree gives way to neighbourhoods
 LANE_EFFORT_PER_EVALUATION = 3  # ends a search whose nodes propagation empties
 LANE_SOLVES = 8  # in one neighbourhood
+LANE_NEW_TREE = 0.15
 LANE_FRESH, LANE_MUST_IMPROVE = 0.3, 0.6
 LANE_PATIENCE, LANE_PATIENCE_PER_COLUMN, LANE_WAIT_PER_EFFORT = 300, 40, 1.0
 DOUBT = 5  # times the share of the solves that are in doubt, gives the share of the patience

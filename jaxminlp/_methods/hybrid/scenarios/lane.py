@@ -100,10 +100,12 @@ class LaneTrees:
             self.iterations, lambda _, now: interior.iterate(space, model.oracle, now), started
         )
         key = draws.derive(given.key, state.progress.events)
-        moved_on, costs, ended = solves.settle(space, workers, iterated, state.costs, shared, key)
         node = workers.nodes
         elsewhere = space.natural(jnp.clip(sample(space, key, self.lanes), node.lower, node.upper))
         is_convex = interior.is_convex_at(space, model.oracle, iterated, elsewhere)
+        moved_on, costs, ended = solves.settle(
+            space, workers, iterated, state.costs, shared, key, ~is_convex
+        )
         progress = state.progress.after_solves(ended, iterated, is_convex & (not self.has_steps))
         relaxed = jnp.where(ended.is_relaxed[None], ended.x, state.relaxed)
         has_bound = model.convex & progress.is_searched
@@ -148,10 +150,15 @@ def _next_episode(model: TreeModel, state: LaneState, given: Scenarios) -> Worke
     anew = neighbourhoods.afresh(space, seeds, random, draws.derive(key, 3))
     chance = jnp.where(best.score.feasible, tuning.LANE_FRESH, tuning.FRESH_WITH_NOTHING)
     root = nodes.roots(
-        space.lower, space.upper, jnp.where(seeds == seeds, seeds, random), tuning.COLD
+        space.lower,
+        space.upper,
+        jnp.where((seeds == seeds) & (episode == MAIN)[None], seeds, random),
+        tuning.COLD,
     )
     warm = nodes.fixed_at(space, space.lower, space.upper, best.x, tuning.NEARBY)
-    is_main, is_warm = episode == MAIN, episode == WARM_START
+    is_warm = episode == WARM_START
+    is_doubted = state.progress.doubts > state.progress.solves / 2
+    is_main = (episode == MAIN) | (~is_warm & is_doubted & (fresh > 1 - tuning.LANE_NEW_TREE))
     node = select(is_main, root, select(is_warm, warm, select(fresh < chance, anew, near)))
     # Without a cutoff a dive reaches a leaf, whose real columns may find a better basin.
     must_improve = best.score.feasible & (picky < tuning.LANE_MUST_IMPROVE) & ~is_warm

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.hybrid.stage import Shared, sample
@@ -70,7 +71,13 @@ def _solver_bounds(model: TreeModel, node: Nodes, certifies: Array) -> tuple[Arr
 
 
 def settle(
-    space: Space, workers: Workers, solves: Solves, costs: Pseudocosts, shared: Shared, key: Array
+    space: Space,
+    workers: Workers,
+    solves: Solves,
+    costs: Pseudocosts,
+    shared: Shared,
+    key: Array,
+    is_doubtful: Array = np.False_,
 ) -> tuple[Workers, Pseudocosts, Ended]:
     """Prune, retry or mark for branching each node whose solve has ended."""
     node = workers.nodes
@@ -100,6 +107,12 @@ def settle(
     # The children of a node that cannot be solved may yet be.
     is_promising = jnp.where(converged, score.fun < cutoff, failed & workers.in_tree & is_defined)
     is_promising = jnp.where(certifies, ended & is_defined & (bound < cutoff), is_promising)
+    # Without convexity another start may end lower, so a node is not dropped on one opinion.
+    appeals = (
+        ended & is_doubtful & ~is_promising & ~certifies & workers.in_tree & (workers.retries < 1)
+    )
+    retried, moves_away = retried | appeals, moves_away | appeals
+    bound = jnp.where(appeals, node.bound, bound)
     branches = is_promising & ~is_leaf & ~retried
     x, ended, moves_away = stored((x, ended, moves_away))
 
