@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxminlp as jm
 from jaxminlp._kernels.compile import Clock
+from jaxminlp._methods.lineup.tuning import FAMILIES
 from jaxminlp._methods.registry import METHODS
 
 
@@ -76,6 +77,29 @@ def test_lowers_for_cuda_with_its_gradient_and_no_callback(method):
     assert exported.platforms == ("cuda",)
     assert any(call.startswith("cusolver") for call in calls)
     assert not any("callback" in call or call.startswith("lapack") for call in calls)
+    assert_is_for_an_accelerator(exported.mlir_module())
+
+
+def assert_is_for_an_accelerator(module):
+    """It has neither the interpreter nor a product that may be taken in TF32."""
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert "xla_cpu_small_call" not in module
+    assert products and all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "lineup"])
+def test_a_batch_lowers_for_cuda_with_a_wide_population(method):
+    problem = jm.Problem(
+        lambda x, at: x @ np.eye(3) @ x,
+        jm.Real(-1, 1, shape=3),
+        equalities=jnp.dot,
+        params=np.ones(3),
+    )
+    best = jax.vmap(lambda at: jm.run(problem.with_params(at), KEY, method).fun)
+    module = jax.export.export(jax.jit(best), platforms=["cuda"])(np.ones((2000, 3))).mlir_module()
+    lanes = {"hybrid": "3x2000x", "lineup": f"2000x3x{FAMILIES[1]}x"}[method]
+    assert f"tensor<{lanes}f32>" in module
+    assert_is_for_an_accelerator(module)
 
 
 @pytest.mark.quick

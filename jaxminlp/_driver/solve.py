@@ -28,7 +28,7 @@ from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
 from jaxminlp._methods.search import Allowance, Search, Setting
 from jaxminlp._model.arrays import under_transformation
-from jaxminlp._model.precision import at_present_precision, fresh_constants
+from jaxminlp._model.precision import at_present_precision, exact_products, fresh_constants
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._model.starts import distinct_starts
 from jaxminlp._options import with_known_options
@@ -125,6 +125,7 @@ def solve(
     run = _Run(problem, options, devices)
     with ExitStack() as stack:
         stack.enter_context(fresh_constants())
+        stack.enter_context(exact_products())
         stack.enter_context(jax.enable_x64(True))
         stack.enter_context(run.interrupts.caught())
         if run.mesh.devices:

@@ -18,7 +18,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from jaxminlp._model.arrays import Array
-from jaxminlp._model.precision import precision
+from jaxminlp._model.precision import exact_products, precision
 
 _LOWERING_FOR_CPU: contextvars.ContextVar[bool] = contextvars.ContextVar("lowering_for_cpu")
 
@@ -50,10 +50,14 @@ class Batch:
         pairs = zip(self.leaves, self.is_mapped, strict=True)
         return self.structure.unflatten([a[index] if mapped else a for a, mapped in pairs])
 
+    def at_once(self, function: Callable[..., Any]) -> Any:
+        return jax.vmap(lambda i: function(*self[i]))(np.arange(self.size, dtype=np.int32))
+
     def each(self, function: Callable[..., Any]) -> Any:
         """A CPU does best to take the calls one at a time."""
-        mapped = (lambda f: functools.partial(jax.lax.map, f)) if on_cpu() else jax.vmap
-        return mapped(lambda i: function(*self[i]))(np.arange(self.size, dtype=np.int32))
+        if not on_cpu():
+            return self.at_once(function)
+        return jax.lax.map(lambda i: function(*self[i]), np.arange(self.size, dtype=np.int32))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -127,8 +131,9 @@ def _batched(args: Sequence[Array], axes: Sequence[int | None], *, call: _Call) 
 def _lowered(is_cpu: bool, ctx: Any, *args: Any, call: _Call) -> Any:
     token = _LOWERING_FOR_CPU.set(is_cpu)
     try:
-        with precision(call.x64):
-            closed = jax.make_jaxpr(lambda *operands: call(*operands))(*ctx.avals_in)
+        with precision(call.x64), exact_products():
+            shapes = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_in)
+            closed = jax.make_jaxpr(lambda *operands: call(*operands))(*shapes)
         # The interpreter works in float64, whatever the precision of the program around it.
         with precision(call.x64 or on_cpu()):
             return mlir.lower_fun(jaxpr_as_fun(closed), multiple_results=True)(ctx, *args)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxminlp._kernels.platforms import by_platform
 from jaxminlp._methods.chunks import ChunkedSearch
 from jaxminlp._methods.search import Search, Setting
 from jaxminlp._methods.solution import Solution, solution_at
@@ -89,7 +90,16 @@ class Method(ABC):
         return ChunkedSearch(self, setting)
 
     def _run(self, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Record:
-        """The search as a pure function: steps until the budget is spent, with restarts.
+        """The search as a pure function, in sizes that suit the platform it is lowered for."""
+        args = (flat, key, starts, budget, first := first_record(flat, starts))
+        if flat.trace.expressions is None and flat.trace.jaxpr.effects:
+            return self._restarts(*args)  # JAX has to see those as it traces
+        return by_platform(self._restarts, first, *args, many=lambda b: b.at_once(self._restarts))
+
+    def _restarts(
+        self, flat: Flat, key: Array, starts: Array, budget: Array | None, first: Record
+    ) -> Record:
+        """Steps until the budget is spent.
 
         Restarts are an outer loop, since under ``vmap`` a ``cond`` would pay for one each step.
         """
@@ -106,7 +116,6 @@ class Method(ABC):
             state = self._start(flat, jax.random.fold_in(key, 2 * record.steps), given)
             return take_steps(advance, within_budget, state, record)[1]
 
-        first = first_record(flat, starts)
         return jax.lax.while_loop(lambda record: within_budget(None, record), one_run, first)
 
 

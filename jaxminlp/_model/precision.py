@@ -35,6 +35,13 @@ def precision(x64: bool) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def exact_products() -> Iterator[None]:
+    """Unless the user has chosen, forbid a GPU to multiply float32 matrices with ten bits."""
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        yield
+
+
 def at_present_precision(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """A user's function that keeps the caller's precision, wherever it is called later."""
     return precision(float_dtype() == np.float64)(function)

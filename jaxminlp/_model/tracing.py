@@ -20,7 +20,7 @@ from jaxminlp._model.arrays import Array, float_dtype, is_traced, namespace, pat
 from jaxminlp._model.division import with_exact_division
 from jaxminlp._model.jaxprs import mixes_comparison, primitives_of
 from jaxminlp._model.layout import Layout
-from jaxminlp._model.precision import fresh_constants
+from jaxminlp._model.precision import exact_products, fresh_constants
 from jaxminlp._model.returns import check_shared, comparison_error, constraint_of, scalar_of
 from jaxminlp._model.rows import Rows
 from jaxminlp._model.trace_errors import explain
@@ -93,7 +93,8 @@ class Trace:
         """``function`` with its first arguments fixed, jitted for as long as the problem lives."""
         key = (function, *static)
         if key not in self.executables:
-            self.executables[key] = jax.jit(fresh_constants()(lambda *a: function(*static, *a)))
+            traced = exact_products()(lambda *args: function(*static, *args))
+            self.executables[key] = jax.jit(fresh_constants()(traced))
         return self.executables[key]
 
     def part(self, outputs: Sequence[int]) -> tuple[Jaxpr, list[bool]]:
@@ -212,6 +213,7 @@ def _trace_with_float_params(model: Model, dtype: np.dtype) -> tuple[Trace, list
 
 
 @fresh_constants()
+@exact_products()
 def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Array]]:
     dtype = float_dtype()
     param_leaves, param_treedef = jax.tree.flatten(model.params)

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -31,6 +32,21 @@ _NEGLIGIBLE_OBJECTIVE = 0.01  # of its scale; as MINLPLib compares values near z
 _NO_SPACE = Space(*[None] * len(Space._fields))
 
 
+_Part = TypeVar("_Part")
+_BUILDING = threading.RLock()  # threads share a problem's graph, to which each part adds nodes
+
+
+def _built_once(build: Callable[[Any], _Part]) -> functools.cached_property[_Part]:
+    @functools.wraps(build)
+    def locked(model: Any) -> _Part:
+        with _BUILDING:
+            if build.__name__ not in vars(model):
+                vars(model)[build.__name__] = build(model)
+            return vars(model)[build.__name__]
+
+    return functools.cached_property(locked)
+
+
 class PresolvedModel:
     """Each part is built when a stage first needs it.
 
@@ -51,7 +67,7 @@ class PresolvedModel:
         if structure is not None:
             self.pinned = self.pinned | (structure.without_gradient & flat.discrete)
 
-    @functools.cached_property
+    @_built_once
     def elimination(self) -> Elimination | None:
         try:
             return eliminate(self.structure, self.layout) if self.structure else None
@@ -63,11 +79,11 @@ class PresolvedModel:
         """Mask of the columns that the evaluator computes from the others."""
         return self.elimination.columns if self.elimination else np.zeros(self.layout.size, bool)
 
-    @functools.cached_property
+    @_built_once
     def genome(self) -> Genome:
         return genome_of(self.structure, self.elimination, self.layout, self.n, self.m, self.dtype)
 
-    @functools.cached_property
+    @_built_once
     def nearness(self) -> np.ndarray | None:
         return nearness_ranks(self.structure, self.layout.discrete, self.n)
 
@@ -88,7 +104,7 @@ class PresolvedModel:
             least_size=(_NEGLIGIBLE_OBJECTIVE * scales.objective).astype(self.dtype),
         )
 
-    @functools.cached_property
+    @_built_once
     def fixed_space(self) -> Space:
         """The parts of the space that no params or bounds change."""
         layout, n, m = self.layout, self.n, self.m
@@ -164,14 +180,14 @@ class PresolvedModel:
         assert self.structure is not None
         return [*nodes, *[self.structure.graph.constant(filler)] * (self.m - len(nodes))]
 
-    @functools.cached_property
+    @_built_once
     def _value_tape(self) -> Tape | None:
         if (done := self.elimination) is None:
             return None
         inputs = [("x", self.n), ("lower", self.n), ("upper", self.n)]
         return self._tape(inputs, self._columns(done.x), [done.fun], self._rows(done.residuals))
 
-    @functools.cached_property
+    @_built_once
     def _kkt_tapes(self) -> tuple[Tape, Tape] | tuple[None, None]:
         if (model := self.structure) is None:
             return None, None
@@ -194,7 +210,7 @@ class PresolvedModel:
         )
         return slopes, self._tape(KktSystem.sizes(n, m)._asdict().items(), *outputs)
 
-    @functools.cached_property
+    @_built_once
     def _bound_tape(self) -> Tape | None:
         if (model := self.structure) is None:
             return None
@@ -215,9 +231,11 @@ class PresolvedModel:
 
 def presolved(flat: Flat, *, by_class: bool, opaque: bool = False) -> PresolvedModel:
     """The `PresolvedModel` of a problem, which lives as long as its trace."""
-    known, key = _known_models(flat), (by_class, opaque, platforms.on_cpu())
-    if key not in known:
-        known[key] = PresolvedModel(flat, *key)
+    key = (by_class, opaque, platforms.on_cpu())
+    with _BUILDING:
+        known = _known_models(flat)
+        if key not in known:
+            known[key] = PresolvedModel(flat, *key)
     return known[key]
 
 

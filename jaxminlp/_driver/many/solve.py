@@ -83,7 +83,8 @@ def solve_many(
             "devices holds devices of other processes, which solve_many does not use. Give "
             "jax.local_devices(), and give each process its own part of params."
         )
-    with precision(True), jax.default_device((mesh.devices or [jax.default_device.value])[0]):
+    first = mesh.devices[0] if mesh.devices else jax.default_device.value or jax.local_devices()[0]
+    with precision(True), jax.default_device(first):
         table = Table(problem, params, x0, tolerance, seed)
         chosen._check(table.flat)
         budget = None if max_evaluations is None else np.float64(max_evaluations)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws
@@ -10,7 +11,7 @@ from jaxminlp._methods.search import seed_words
 from jaxminlp._model.arrays import Array, path_name
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem, checked_batch, flatten
-from jaxminlp._model.starts import starts_of
+from jaxminlp._model.starts import START_ROWS, starts_of
 
 
 class Rows(NamedTuple):
@@ -18,7 +19,7 @@ class Rows(NamedTuple):
 
     index: Array
     params: Any
-    own_start: Any
+    own_start: Array  # NaN where there is none
     flat: Flat  # the bounds and tolerances
     starts: Array
     key: Array
@@ -30,7 +31,7 @@ class Table:
         self._params = checked_batch(problem, params)
         self.size = len(jax.tree.leaves(self._params)[0])
         shared, self._own_start = _split_start(self.flat, x0, self.size)
-        self._shared = self.flat, starts_of(self.flat, shared), seed_words(seed)
+        self._shared = self.flat, shared, seed_words(seed)
 
     def rows(self, index: np.ndarray, length: int) -> Rows:
         """These scenarios, and then the first of all until there are ``length``."""
@@ -44,21 +45,19 @@ class Table:
         _, model = self._problem.tree_flatten()
         problem = Problem.tree_unflatten(model, (params, rows.flat.lower, rows.flat.upper))
         flat = flatten(problem).with_tolerance(rows.flat.tolerance)
-        starts = rows.starts if own_start is None else starts_of(flat, own_start)
+        starts = jnp.asarray(rows.starts).at[0].set(jnp.fmin(rows.starts[0], own_start))
         return flat, draws.derive(rows.key, index), starts
 
 
-def _split_start(flat: Flat, x0: Any, size: int) -> tuple[Any, Any]:
-    """What all scenarios start from, or else what each does."""
+def _split_start(flat: Flat, x0: Any, size: int) -> tuple[Array, Array]:
+    """The starts of all scenarios, and the (size, n) start of each; one of the two is NaN."""
     is_answer = hasattr(x0, "x") and hasattr(x0, "fun")
     if not (is_answer and np.ndim(x0.fun)):
         try:
-            starts_of(flat, x0)
+            return starts_of(flat, x0), np.broadcast_to(np.nan, (size, flat.size))
         except ValueError:
             if not any(np.ndim(leaf) for leaf in jax.tree.leaves(x0)):
                 raise
-        else:
-            return x0, None
     own = jax.tree.map(np.asarray, x0.x if is_answer else x0)
     for path, leaf in jax.tree.leaves_with_path(own):
         if leaf.shape[:1] != (size,):
@@ -66,5 +65,5 @@ def _split_start(flat: Flat, x0: Any, size: int) -> tuple[Any, Any]:
                 f"x0 leaf {path_name(path, 'x0')} has shape {leaf.shape}, but x0 is no start for "
                 f"all scenarios. Give one point, or a leading axis of {size} on every leaf."
             )
-    starts_of(flat, jax.tree.map(lambda leaf: leaf[0], own))
-    return None, own
+    points = jax.jit(jax.vmap(lambda point: starts_of(flat, point)[0]))(own)
+    return np.full((START_ROWS, flat.size), np.nan), np.asarray(points)

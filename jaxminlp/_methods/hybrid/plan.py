@@ -30,7 +30,7 @@ def stages_of(model: PresolvedModel, lanes: int | None, *, for_run: bool) -> lis
         depth = max(tuning.LEAST_POOL_DEPTH, int(model.layout.discrete.sum()) // 2)
     families = lanes or tuning.FAMILIES_PER_LANE * width
     tabu, population = Tabu(width, tuning.MOVES), Population(families, tuning.GENERATIONS)
-    return [Enumeration(width), Tree(width, depth), tabu, population]
+    return [Enumeration(width), Tree(width, depth, is_steady=not model.on_cpu), tabu, population]
 
 
 def traits_of(

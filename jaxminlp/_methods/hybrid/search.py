@@ -5,7 +5,6 @@ disagree is never adopted, voids any proof, and if it keeps happening the tapes 
 """
 
 import math
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -39,8 +38,6 @@ from jaxminlp._presolve.scaling import scales_of, with_probed_units
 from jaxminlp._presolve.space import padded
 from jaxminlp._tree.propagation import Box, tighten_root
 
-# Islands and a user's threads share a problem's graph, to which building a tape adds nodes.
-_GRAPH_LOCK = threading.Lock()
 _NOTHING = Allowance(0, 0, 0, 0)  # for an order of which only the types matter
 
 
@@ -73,14 +70,14 @@ class HybridSearch(Divided):
 
         scales = scales_of(flat, x, score.fun, lambda xs: np.array([values(x)[0] for x in xs]))
         self._scales = with_probed_units(scales, flat, x, values, every=convex)
-        with setting.clock.compiling(), _GRAPH_LOCK:
+        with setting.clock.compiling():
             is_opaque = plan.is_better_enumerated_whole(flat)
         self._presolve(record_at(x.astype(flat.dtype), score), is_opaque, setting.islands)
 
     def _presolve(self, best: Record, opaque: bool, islands: int = 1) -> None:
         """Start afresh from an incumbent. Only islands with the same model can divide it."""
         flat, clock, self._is_opaque = self._setting.flat, self._setting.clock, opaque
-        with clock.compiling(), _GRAPH_LOCK:
+        with clock.compiling():
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
             self._stages = plan.stages_of(model, self._lanes, for_run=False)
             propagator = model.propagator(flat)
@@ -89,7 +86,7 @@ class HybridSearch(Divided):
             root = self._machine(_Presolve(), (space, propagator), None, None)(None)
             space = space._replace(lower=root.lower, upper=root.upper)
             self._is_empty |= bool(root.is_empty)
-        with clock.compiling(), _GRAPH_LOCK:
+        with clock.compiling():
             is_exact = plan.is_presolve_exact(model, flat)
             points = plan.enumeration_size(model, space) if is_exact else np.inf
             self._traits = plan.traits_of(model, flat, space, self._convex, points)
@@ -129,7 +126,7 @@ class HybridSearch(Divided):
 
     def _start_stage(self, name: StageName, order: Order, state: Any = None) -> None:
         stage, model, flat = self._stages[name], self._model, self._setting.flat
-        with self._setting.clock.compiling(), _GRAPH_LOCK:
+        with self._setting.clock.compiling():
             arrays = plan.stage_model(name, stage, model, flat, self._space, self._convex)
         state = stage.start(model.n, model.m, flat.dtype) if state is None else state
         if name == StageName.TREE and self._tree_part is not None:
@@ -174,7 +171,7 @@ class HybridSearch(Divided):
         steps = self._paces[name].steps(allowance.seconds)
         order = self._order(name, steps, allowance._replace(cutoff=cutoff))
         if name not in self._machines:
-            with setting.clock.compiling(), _GRAPH_LOCK:
+            with setting.clock.compiling():
                 if name == StageName.TREE and plan.is_too_dense(self._model, setting.flat):
                     self._state = self._state._replace(policy=policies.without_tree(policy))
                     return self._progress()

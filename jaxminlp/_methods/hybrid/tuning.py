@@ -6,7 +6,7 @@ Work is in estimated microseconds on one core. A pair of chances is often two cu
 from jaxminlp._nlp.barrier import ByPrecision
 
 # ---- Widths
-CPU_LANES, ACCELERATOR_LANES = 32, 1024  # one row of the interpreter; enough to keep a GPU busy
+CPU_LANES, ACCELERATOR_LANES = 32, 2048  # one row of the interpreter; enough to keep a GPU busy
 FAMILIES_PER_LANE = 2  # a smaller population loses its spread too soon
 
 # ---- `run`, whose scenarios are many and small
@@ -24,7 +24,7 @@ LANE_DEPTH_PER_CHOICE, LANE_DEPTHS = 4, (16, 64)  # of its queue of nodes
 LANE_TREE_SHARE = 0.7  # of the budget, after which the main tree gives way to neighbourhoods
 LANE_EFFORT_PER_EVALUATION = 3  # ends a search whose nodes propagation empties
 LANE_SOLVES = 8  # in one neighbourhood
-LANE_NEW_TREE = 0.15
+LANE_NEW_TREE = 0.3
 LANE_FRESH, LANE_MUST_IMPROVE = 0.3, 0.6
 LANE_PATIENCE, LANE_PATIENCE_PER_COLUMN, LANE_WAIT_PER_EFFORT = 300, 40, 1.0
 DOUBT = 5  # times the share of the solves that are in doubt, gives the share of the patience
@@ -83,7 +83,7 @@ LEAST_POOL_DEPTH = 8
 MOST_DENSE = 3e7  # entries in the Jacobians and Hessians of all lanes; about 2 GiB at work
 STACK = 8  # open nodes that a lane remembers in a neighbourhood
 ITERATIONS, WAITING_SHARE = 7, 0.6  # a step ends when this share of lanes has waited for so many
-MOST_ROUNDS = 24  # of finding nodes, in a step
+MOST_ROUNDS, STEADY_ROUNDS = 24, 3  # of finding nodes in a step: on a CPU, and on an accelerator
 ROUND_PAYOFF = 2  # a round must put lanes to work for this many times its own cost
 ROUNDS_FOR_A_NODE = 4  # of propagation
 SLACK_SHARE, SLACK = 0.01, ByPrecision(1e-11, 1e-6)  # of a row in propagation: the smaller counts

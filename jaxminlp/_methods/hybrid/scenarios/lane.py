@@ -47,7 +47,7 @@ class News(NamedTuple):
     has_point: Array
     evaluations: Array
     finished: Array
-    bound: Array  # of a convex model whose main tree has ended
+    bound: Array  # of a convex model
 
 
 class LaneState(NamedTuple):
@@ -108,13 +108,12 @@ class LaneTrees:
         )
         progress = state.progress.after_solves(ended, iterated, is_convex & (not self.has_steps))
         relaxed = jnp.where(ended.is_relaxed[None], ended.x, state.relaxed)
-        has_bound = model.convex & progress.is_searched
         return LaneState(moved_on, iterated, state.pool, costs, relaxed, progress), News(
             x=ended.x,
             has_point=ended.scores.excess < jnp.inf,
             evaluations=progress.evaluations,
             finished=progress.finished,
-            bound=jnp.where(has_bound, progress.dropped_bound, -jnp.inf),
+            bound=jnp.where(model.convex, progress.bound, -jnp.inf),
         )
 
 
@@ -142,7 +141,7 @@ def _next_episode(model: TreeModel, state: LaneState, given: Scenarios) -> Worke
     space, best, seeds = model.space, given.shared.best, given.shared.seeds
     episode = state.progress.episode + 1
     key = draws.derive(~given.key, episode)
-    fresh, picky, hasty, stride = lane_draws(key, 4, seeds)
+    fresh, again, picky, hasty, stride = lane_draws(key, 5, seeds)
     random = sample(space, draws.derive(key, 1), len(episode))
     near = neighbourhoods.around(
         space, model.nearness, best.x, state.relaxed, random, draws.derive(key, 2)
@@ -157,8 +156,13 @@ def _next_episode(model: TreeModel, state: LaneState, given: Scenarios) -> Worke
     )
     warm = nodes.fixed_at(space, space.lower, space.upper, best.x, tuning.NEARBY)
     is_warm = episode == WARM_START
-    is_doubted = state.progress.doubts > state.progress.solves / 2
-    is_main = (episode == MAIN) | (~is_warm & is_doubted & (fresh > 1 - tuning.LANE_NEW_TREE))
+    # Another tree may close a proof, or reach a design that lies far from the incumbent.
+    is_doubted = (state.progress.doubts > state.progress.solves / 2) & (
+        again < tuning.LANE_NEW_TREE
+    )
+    is_main = (episode == MAIN) | (
+        ~is_warm & (is_doubted | (model.convex & state.progress.is_searched))
+    )
     node = select(is_main, root, select(is_warm, warm, select(fresh < chance, anew, near)))
     # Without a cutoff a dive reaches a leaf, whose real columns may find a better basin.
     must_improve = best.score.feasible & (picky < tuning.LANE_MUST_IMPROVE) & ~is_warm
@@ -197,8 +201,9 @@ def _round(
     has_room = jnp.where(workers.in_tree, progress.may_go_on_in_tree(limits), workers.budget > 0)
     pool, waiting, served = pools.pop(pool, is_idle & has_room & ~is_spent, own=True)
     is_over = is_idle & ~served
-    is_whole = is_over & has_room & ~is_spent & ~pool.overflowed & (progress.episode == MAIN)
-    progress = progress._replace(is_searched=progress.is_searched | is_whole)
+    progress = progress.after_tree(
+        is_over & workers.in_tree & has_room & ~is_spent & ~pool.overflowed
+    )
     stops = is_over & (is_spent | progress.has_stalled(model, given.shared.best, limits))
     begins = is_over & ~stops & (progress.episode == episode)
     resumed = workers._replace(
@@ -211,6 +216,7 @@ def _round(
     has_worked = is_due & ~(is_over & ~begins)
     progress = progress._replace(
         episode=progress.episode + begins,
+        dropped_bound=jnp.where(begins, jnp.inf, progress.dropped_bound),
         events=progress.events + has_worked,
         effort=progress.effort + has_worked,
         finished=progress.finished | stops,

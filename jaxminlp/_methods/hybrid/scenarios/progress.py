@@ -30,15 +30,18 @@ class Progress(NamedTuple):
     last_gain: Score
     solves: Array
     doubts: Array  # solves whose end says nothing certain about the rest of their node
-    dropped_bound: Array
-    is_searched: Array  # the main tree has ended, and has lost no node
+    dropped_bound: Array  # the least of the present episode
+    bound: Array  # the best of the trees that have been searched through
+    is_searched: Array  # there is such a tree
     finished: Array
 
     @staticmethod
     def first(lanes: int, dtype: np.dtype) -> "Progress":
         count, zero, no = (np.zeros(lanes, kind) for kind in (np.int32, dtype, bool))
         worst = worst_score(dtype, (lanes,))
-        return Progress(count, count, zero, zero, zero, worst, zero, zero, worst.fun, no, no)
+        return Progress(
+            count, count, zero, zero, zero, worst, zero, zero, worst.fun, -worst.fun, no, no
+        )
 
     def noting(self, space: Space, best: Score) -> "Progress":
         gains = policy.is_gain(space, best, self.last_gain)
@@ -67,13 +70,16 @@ class Progress(NamedTuple):
     def may_go_on_in_tree(self, limits: Limits) -> Array:
         return self.evaluations < tuning.LANE_TREE_SHARE * limits.evaluations
 
+    def after_tree(self, is_whole: Array) -> "Progress":
+        bound = jnp.where(is_whole, jnp.maximum(self.bound, self.dropped_bound), self.bound)
+        return self._replace(bound=bound, is_searched=self.is_searched | is_whole)
+
     def has_stalled(self, model: TreeModel, best: Record, limits: Limits) -> Array:
         """Whether to stop after an episode. The less the tree is in doubt, the sooner."""
         space = model.space
-        is_proved = model.convex & self.is_searched
-        is_proved &= self.dropped_bound >= proof_cutoff(space, best)
+        is_proved = model.convex & (self.bound >= proof_cutoff(space, best))
         doubt = jnp.minimum(tuning.DOUBT * self.doubts / jnp.maximum(self.solves, 1), 1)
-        doubt = jnp.where(self.is_searched & best.score.feasible, doubt, 1)
+        doubt = jnp.where(self.is_searched & best.score.feasible & ~model.convex, doubt, 1)
         columns = jnp.sum(space.lower < space.upper, 0)
         patience = tuning.LANE_PATIENCE + tuning.LANE_PATIENCE_PER_COLUMN * columns
         wait = doubt * (patience + tuning.LANE_WAIT_PER_EFFORT * self.gained_at)

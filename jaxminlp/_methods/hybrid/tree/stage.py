@@ -18,7 +18,7 @@ from jaxminlp._methods.hybrid.tree import dives, solves
 from jaxminlp._methods.hybrid.tree.elite import Elite
 from jaxminlp._methods.hybrid.tree.nodes import Nodes
 from jaxminlp._methods.hybrid.tree.state import Phase, TreeModel, TreeState, Workers, tree_cutoff
-from jaxminlp._methods.steps import Report
+from jaxminlp._methods.steps import Report, repeated
 from jaxminlp._model.arrays import Array
 from jaxminlp._nlp import interior
 from jaxminlp._nlp.interior import Outcome, Solves
@@ -31,6 +31,7 @@ from jaxminlp._tree.pseudocosts import Pseudocosts
 class Tree:
     lanes: int
     depth: int  # open nodes that the pool holds for each lane
+    is_steady: bool = False  # its loops have fixed lengths, which a GPU need not ask its host about
 
     def start(self, n: int, m: int, dtype: np.dtype) -> TreeState:
         packed = np.zeros(Nodes.packed_size(n), dtype)
@@ -90,6 +91,8 @@ class Tree:
 
         hopeless = state.pool.priority >= tree_cutoff(model.space, shared)
         state = state._replace(pool=pools.prune(state.pool, hopeless))
+        if self.is_steady:
+            return repeated(tuning.STEADY_ROUNDS, lambda _, c: one_round(c), (state, jnp.int32(0)))
         return jax.lax.while_loop(goes_on, one_round, (state, jnp.int32(0)))
 
     def _iterate(self, model: TreeModel, first: Solves) -> tuple[Solves, Array]:
@@ -100,6 +103,8 @@ class Tree:
         def iterate(carry: tuple[Solves, Array]) -> tuple[Solves, Array]:
             return interior.iterate(model.space, model.oracle, carry[0]), carry[1] + 1
 
+        if self.is_steady:
+            return repeated(tuning.ITERATIONS, lambda _, c: iterate(c), (first, jnp.int32(0)))
         return jax.lax.while_loop(goes_on, iterate, (first, jnp.int32(0)))
 
 
