@@ -36,8 +36,8 @@ class Table:
     def rows(self, index: np.ndarray, length: int) -> Rows:
         """These scenarios, and then the first of all until there are ``length``."""
         index = np.pad(index, (0, length - len(index))).astype(np.int32)
-        own = jax.tree.map(lambda leaf: leaf[index], (self._params, self._own_start))
-        return Rows(index, *own, *self._shared)
+        params = jax.tree.map(lambda leaf: leaf[index], self._params)
+        return Rows(index, params, self._own_start[index], *self._shared)
 
     def scenario(self, rows: Rows, place: Array) -> tuple[Flat, Array, Array]:
         """The problem, key and starts of one of the rows."""

@@ -212,6 +212,8 @@ def _round(
         unsolved=jnp.maximum(workers.unsolved, 1),
         rounds=following.rounds,
     )
+    # The queue is about to be emptied, and must not pass for a tree that was searched through.
+    workers = workers._replace(in_tree=workers.in_tree & ~is_over)
     workers = stored(select(begins, following, select(served, resumed, workers)))
     has_worked = is_due & ~(is_over & ~begins)
     progress = progress._replace(
