@@ -1,12 +1,13 @@
-"""Many scenarios of one model in a single ``vmap`` of `jaxminlp.run`, beside a loop over SCIP.
+"""Many scenarios of one model, by ``vmap`` of `run` and by `solve_many`, beside a loop over SCIP.
 
 We use the default budget and float64. SCIP solves each scenario to a proof, as it must when the
-optimum is not known, and the building of its models is not timed.
+optimum is not known, and the building of its models is not timed. Pin the command to one core.
 """
 
 import argparse
+import resource
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ import jaxminlp as jm
 from bench.families import FAMILIES
 from bench.peers import scip
 from bench.tables import Table
+from bench.unit import UNIT, timed
 from problems import Entry
 
 
@@ -22,38 +24,48 @@ class Batch(NamedTuple):
     fun: np.ndarray  # NaN where nothing feasible was found
     compile_seconds: float
     seconds: float
-    mebibytes: float  # of the buffers that XLA plans for the call
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.scenarios", description=__doc__)
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--batch", type=int, default=1024)
-    parser.add_argument("--growth", type=int, default=10, help="the larger batch, as a multiple")
     parser.add_argument("--scip-sample", type=int, help="give SCIP so many, and scale its time")
+    parser.add_argument("--large", type=int, help="also give solve_many so many, for its memory")
+    parser.add_argument("--threads", action="store_true", help="also compare one core with all")
     options = parser.parse_args()
     sample = min(options.scip_sample or options.batch, options.batch)
+    jax.config.update("jax_enable_compilation_cache", False)
 
-    costs = ("Compile (s)", "jaxminlp (s)", "Memory (MiB)", "SCIP loop (s)", "Speed-up")
-    table = Table("scenarios", "Model", "Scenarios", *costs, "At SCIP's optimum")
+    ways = {"`run`": _under_vmap, "`solve_many`": _from_the_host}
+    cells = ("compile (units)", "(ms)", "speed-up", "right")
+    header = [f"{way} {cell}" for way in ways for cell in cells]
+    table, notes = Table("scenarios", "Model", "Variables", "SCIP (ms)", *header), []
+    unit = float(np.median([timed(UNIT, None) for _ in range(3)]))
     for name in options.families:
         problem, draw = FAMILIES[name]
-        params = draw(np.random.default_rng(0), options.batch * options.growth)
-        optima, seconds_each = _loop_over_scip(problem, params[:sample])
-        for count in sorted({options.batch, len(params)}):
-            batch = _run_batch(problem, params[:count])
-            right = sum(map(Entry.reached, optima, batch.fun))
-            table.row(
-                f"`{name}`",
-                f"{count:,}",
-                f"{batch.compile_seconds:.1f}",
-                f"{batch.seconds:.2f}",
-                f"{batch.mebibytes:,.0f}",
-                f"{seconds_each * count:.1f}{' (scaled)' * (count > sample)}",
-                f"{seconds_each * count / batch.seconds:.1f}",
-                f"{right}/{sample} ({right / sample:.1%})",
-            )
-    table.note("Memory is that of the buffers that XLA plans for the call.")
+        params = draw(np.random.default_rng(0), options.batch)
+        optima, each = _loop_over_scip(problem, params[:sample])
+        row = [f"`{name}`", problem._model.layout.size, f"{1e3 * each:.0f}"]
+        for way in ways.values():
+            batch = way(problem, params)
+            right, ours = sum(map(Entry.reached, optima, batch.fun)), batch.seconds / len(params)
+            row += [
+                f"{batch.compile_seconds / unit:.1f}",
+                f"{1e3 * ours:.1f}",
+                f"{each / ours:.0f}",
+            ]
+            row.append(f"{right}/{sample}")
+        table.row(*row)
+        if options.threads:
+            gain = _timed(problem, params)[1] / _timed(problem, params, devices=None)[1]
+            notes.append(f"`{name}`: all cores are {gain:.2f} times as fast as one thread.")
+        if options.large:
+            seconds = _timed(problem, draw(np.random.default_rng(1), options.large))[1]
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+            rate = f"{1e3 * seconds / options.large:.1f} ms each"
+            notes.append(f"`{name}`, {options.large:,} scenarios: {rate}, peak {peak:.2f} GiB.")
+    table.note("\n".join([f"The unit is {unit:.2f} s.", *notes]))
 
 
 def _loop_over_scip(problem: jm.Problem, params: np.ndarray) -> tuple[list[Entry], float]:
@@ -63,7 +75,7 @@ def _loop_over_scip(problem: jm.Problem, params: np.ndarray) -> tuple[list[Entry
     return optima, float(np.mean([outcome.seconds for outcome in outcomes]))
 
 
-def _run_batch(problem: jm.Problem, params: np.ndarray) -> Batch:
+def _under_vmap(problem: jm.Problem, params: np.ndarray) -> Batch:
     def best(p: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         solution = jm.run(problem.with_params(p), key)
         return solution.fun, solution.feasible
@@ -74,10 +86,19 @@ def _run_batch(problem: jm.Problem, params: np.ndarray) -> Batch:
         executable = jax.jit(jax.vmap(best)).lower(params, keys).compile()
         compiled = time.perf_counter()
         fun, feasible = jax.device_get(executable(params, keys))
-        seconds = time.perf_counter() - compiled
-    plan = executable.memory_analysis()
-    size = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
-    return Batch(np.where(feasible, fun, np.nan), compiled - began, seconds, size / 2**20)
+    return Batch(np.where(feasible, fun, np.nan), compiled - began, time.perf_counter() - compiled)
+
+
+def _from_the_host(problem: jm.Problem, params: np.ndarray) -> Batch:
+    """A first call of two scenarios compiles. It finds the model already read into its graph."""
+    (_, set_up), (found, seconds) = _timed(problem, params[:2]), _timed(problem, params)
+    return Batch(np.where(found.feasible, found.fun, np.nan), set_up, seconds)
+
+
+def _timed(problem: jm.Problem, params: np.ndarray, devices: Any = 1) -> tuple[Any, float]:
+    began = time.perf_counter()
+    found = jm.solve_many(problem, params, devices=devices, progress=False)
+    return found, time.perf_counter() - began
 
 
 if __name__ == "__main__":

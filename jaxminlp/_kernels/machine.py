@@ -120,19 +120,18 @@ def traced(
     """A kernel as a part of the program that is being traced, for a loop to call.
 
     Returns:
-        What that loop carries at first, and a function of that and the inputs.
+        What that loop carries at first, for `on_device`; and a function of that and the inputs.
     """
     if interprets(np.dtype(float), lanes):
         linked, functions, carry = _linked(kernel, model, state, inputs)
         return carry, functools.partial(_resume, linked, functions)
-    model, state = jax.tree.map(_on_device, (model, state))
-    return state, functools.partial(kernel, model)
+    return state, lambda state, inputs: kernel(on_device(model), state, inputs)
 
 
 def called_once(kernel: Kernel, model: Any, state: Any, inputs: Any, lanes: int) -> tuple[Any, Any]:
     """One call of a kernel, as a part of the program that is being traced."""
     if not interprets(np.dtype(float), lanes):
-        return kernel(*jax.tree.map(_on_device, (model, state, inputs)))
+        return kernel(*on_device((model, state, inputs)))
     linked, functions, carry = _linked(kernel, model, state, inputs)
     (memory, _), outputs = _resume(linked, functions, carry, inputs)
     with precision(True):
@@ -140,18 +139,22 @@ def called_once(kernel: Kernel, model: Any, state: Any, inputs: Any, lanes: int)
     return jax.tree.structure(state).unflatten(leaves), outputs
 
 
-def _on_device(leaf: Array) -> Array:
-    """An array that repeats one value is made where it is needed, and not copied there."""
-    if isinstance(leaf, np.ndarray) and leaf.size > 1 and np.all(leaf == leaf.flat[0]):
-        return jnp.full(leaf.shape, leaf.flat[0], leaf.dtype)
-    return jnp.asarray(unshared(leaf))
+def on_device(tree: Any) -> Any:
+    """JAX arrays. One that repeats a value is made where it is needed, and not copied there."""
+
+    def made(leaf: Array) -> Array:
+        if isinstance(leaf, np.ndarray) and leaf.size > 1 and np.all(leaf == leaf.flat[0]):
+            return jnp.full(leaf.shape, leaf.flat[0], leaf.dtype)
+        return jnp.asarray(unshared(leaf))
+
+    return jax.tree.map(made, tree)
 
 
 def _linked(kernel: Kernel, model: Any, state: Any, inputs: Any) -> tuple[Linked, list[Any], Any]:
     routines = _routines(model)
     linked = link(_program(kernel, model, state, inputs), routines, padded=False)
     with precision(True):
-        memory = jnp.asarray(_first_memory(linked, model, state))
+        memory = _first_memory(linked, model, state)
     return linked, [routines[name] for name in linked.functions], (memory, np.int32(0))
 
 

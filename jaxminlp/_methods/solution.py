@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.precision import exact_products
 from jaxminlp._model.problem import Multipliers, multipliers_of
 
 
@@ -26,6 +27,7 @@ class Solution(NamedTuple):
     differentiable: Array
 
 
+@exact_products()
 def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
     """The solution at a point that a search found without seeing any derivative of ``flat``."""
     # Every method has a `best`, but `solve` never calls it, and should not wait for these.
@@ -35,10 +37,8 @@ def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
     fixed, x = jax.lax.stop_gradient((flat, x))
     fun, rows = fixed.values(x)
     feasible = fixed.judge(fun, rows).feasible & ~fixed.is_empty
-    # A GPU would otherwise multiply float32 matrices with ten bits.
-    with jax.default_matmul_precision("highest"):
-        point, values = fixed.layout.to_natural(x), jnp.append(fun, rows)
-        multipliers, differentiable, shifts = sensitivity(flat, point, values, feasible)
+    point, values = fixed.layout.to_natural(x), jnp.append(fun, rows)
+    multipliers, differentiable, shifts = sensitivity(flat, point, values, feasible)
     return Solution(
         x=flat.decode(x + shifts.x, int_categories=False),
         fun=flat.trace.sign * (fun + shifts.fun),

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.differentiation import has_hessian, modes, stacked
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.precision import exact_products
 from jaxminlp._nlp.conditions import constraints_at, continuous, thresholds, with_continuous
 from jaxminlp._nlp.kinks import kinks
 from jaxminlp._nlp.multipliers import fit
@@ -136,6 +137,7 @@ def _shifts(inputs: _Inputs, basis: _Basis) -> Shifts:
 
 
 @functools.partial(_shifts.defjvp, symbolic_zeros=True)
+@exact_products()
 def _shifts_jvp(primals: tuple[_Inputs, _Basis], tangents: Any) -> tuple[Shifts, Shifts]:
     (inputs, basis), leaves = primals, jax.tree.leaves(tangents[0])
     optimum, regular, shifts = basis.optimum, basis.regular, _shifts(inputs, basis)

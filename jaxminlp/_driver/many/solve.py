@@ -94,9 +94,11 @@ def solve_many(
         for device in places:
             with jax.default_device(device):
                 workers.append(worker_for(chosen, table, budget, clock, share))
+        answers = Answers(table, clock)
         queue = _Queue(table, len(workers), np.inf if time_limit is None else float(time_limit))
-        queue.run(workers, is_watched() if progress is None else progress)
-        return Answers(table, clock).of(queue.found)
+        with ThreadPoolExecutor(len(workers), "jaxminlp-worker") as pool:
+            queue.run(workers, pool, is_watched() if progress is None else progress)
+            return answers.of(queue.found, pool)
 
 
 def _places(devices: list[Any], scenarios: int) -> list[Any]:
@@ -118,14 +120,13 @@ class _Queue:
         self._deadline, self._lock = time.perf_counter() + seconds, threading.Lock()
         self._interrupts = Interrupts()
 
-    def run(self, workers: list[Worker], shows_progress: bool) -> None:
+    def run(self, workers: list[Worker], pool: ThreadPoolExecutor, shows_progress: bool) -> None:
         with ExitStack() as stack:
             stack.enter_context(self._interrupts.caught())
             if shows_progress:
                 from tqdm import tqdm
 
                 bar = stack.enter_context(tqdm(total=self._size, unit="scenario", file=sys.stderr))
-            pool = stack.enter_context(ThreadPoolExecutor(len(workers), "jaxminlp-worker"))
             stack.callback(self._stop)
             waiting = {submit(pool, self._work, worker) for worker in workers}
             while waiting:

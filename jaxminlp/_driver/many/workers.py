@@ -1,6 +1,5 @@
 """The two ways in which one device works through scenarios, a short call at a time."""
 
-import functools
 import math
 from typing import Any, NamedTuple, Protocol
 
@@ -14,10 +13,10 @@ from jaxminlp._kernels.platforms import Batch, on_cpu
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.hybrid.method import Hybrid
 from jaxminlp._methods.hybrid.scenarios import refill
+from jaxminlp._methods.hybrid.scenarios.job import Job
 from jaxminlp._methods.steps import Record
 from jaxminlp._methods.tiling import device_memory
 from jaxminlp._model.arrays import Array
-from jaxminlp._presolve.model import presolved
 
 _LEAST_QUEUE = 256  # scenarios on the device; a CPU's lanes seldom need more in one call
 _MOST_TOGETHER, _MEMORY_PER_STATE = 1024, 16  # whole searches in one call of an accelerator
@@ -62,15 +61,23 @@ class LaneWorker:
 
     def __init__(self, method: Hybrid, table: Table, budget: Any, clock: Clock, share: int) -> None:
         self._method, self._table, self._budget = method, table, budget
-        self._width = refill.kernel_for(presolved(table.flat, by_class=False), share).lanes
-        self.capacity = max(self._width, _LEAST_QUEUE)
-        self._held = np.full(self._width, -1)
-        rows = self._rows(np.zeros(0, int))
-        compiled = functools.partial(clock.executable, table.flat.trace.executables)
-        name = ("lanes", method, self._width)
-        self._lanes = compiled((*name, "idle"), self._idle, rows, budget)(rows, budget)
+        kept, one = table.flat.trace.executables, table.rows(np.zeros(0, int), 1)
+
+        def loop() -> refill.Refill:
+            like = jax.eval_shape(self._job, one, budget, 0)
+            return refill.Refill(*like, method.convex, share)
+
+        # A CPU's lanes are the same for any share, and an accelerator's for many.
+        share = 0 if on_cpu() else 1 << (share - 1).bit_length()
+        self._loop = clock.once(kept, (method, "lanes", share), loop)
+        self._held, self.capacity = (
+            np.full(self._loop.width, -1),
+            max(self._loop.width, _LEAST_QUEUE),
+        )
+        self._lanes = jax.device_put(jax.tree.map(np.copy, self._loop.idle))
         jitted = jax.jit(self._advance, donate_argnums=0, keep_unused=True)
-        self._run = compiled(name, jitted, self._lanes, rows, budget, np.zeros(3, np.int32))
+        args = (self._lanes, self._rows(np.zeros(0, int)), budget, np.zeros(3, np.int32))
+        self._run = clock.executable(kept, (method, "search"), jitted, *args)
 
     @property
     def is_busy(self) -> bool:
@@ -79,33 +86,32 @@ class LaneWorker:
     def advance(self, offered: np.ndarray, effort: int, drains: bool) -> tuple[int, Any, Found]:
         rows, order = self._rows(offered), np.array([len(offered), effort, drains], np.int32)
         self._lanes, news = self._run(self._lanes, rows, self._budget, order)
-        found, place, taken = jax.device_get(news)
-        worked_on = np.append(np.flatnonzero(self._held >= 0), np.arange(self._width, taken))
-        self._held = np.append(rows.index, -1)[place]
+        (found, place, taken), width = jax.device_get(news), len(self._held)
+        worked_on = np.append(np.flatnonzero(self._held >= 0), np.arange(width, taken))
+        self._held = np.append(rows.index, -1).take(place, mode="clip")
         found = jax.tree.map(lambda leaf: leaf[worked_on], found)
-        return int(taken) - self._width, rows.index[worked_on], found
+        return int(taken) - width, rows.index[worked_on], found
 
     def _rows(self, offered: np.ndarray) -> Rows:
         """A row for each lane's own scenario, and then the queue."""
         index = np.append(np.maximum(self._held, 0), offered)
-        return self._table.rows(index, self._width + self.capacity)
+        return self._table.rows(index, len(self._held) + self.capacity)
 
-    def _refill(self, rows: Rows, budget: Any) -> refill.Refill:
-        def job(place: Array) -> tuple[Any]:
-            return (self._method._job(*self._table.scenario(rows, place), budget),)
-
-        leaves, structure = jax.tree.flatten(jax.vmap(job)(jnp.arange(len(rows.index))))
-        jobs = Batch(structure, leaves, [True] * len(leaves), len(rows.index))
-        return refill.Refill(jobs, self._method.convex, self._width)
-
-    def _idle(self, rows: Rows, budget: Any) -> refill.Lanes:
-        return self._refill(rows, budget).idle
+    def _job(self, rows: Rows, budget: Any, place: Array) -> tuple[Job]:
+        return (self._method._job(*self._table.scenario(rows, place), budget),)
 
     def _advance(self, lanes: refill.Lanes, rows: Rows, budget: Any, order: Array) -> Any:
-        (count, steps, drains), first, none = order, np.int32(self._width), len(rows.index)
-        loop = self._refill(rows, budget)
-        lanes, records, taken = loop.advance(lanes, first, first + count, steps, drains > 0)
-        own_row = jnp.where(lanes.place < none, np.arange(self._width, dtype=np.int32), none)
+        (count, steps, drains), width = order, np.int32(len(self._held))
+        jobs = jax.vmap(self._job, (None, None, 0))(rows, budget, jnp.arange(len(rows.index)))
+        leaves, structure = jax.tree.flatten(jobs)
+        batch, queue = (
+            Batch(structure, leaves, [True] * len(leaves), len(rows.index)),
+            (width, width + count),
+        )
+        lanes, records, taken = self._loop.advance(batch, lanes, queue, steps, drains > 0)
+        own_row = jnp.where(
+            lanes.place == refill.NO_JOB, lanes.place, jnp.arange(width, dtype=np.int32)
+        )
         return lanes._replace(place=own_row), (
             _found(records, records.finished),
             lanes.place,

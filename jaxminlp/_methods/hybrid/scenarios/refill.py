@@ -21,14 +21,16 @@ from jaxminlp._model.precision import precision
 from jaxminlp._model.ranking import better
 from jaxminlp._presolve.model import PresolvedModel, presolved
 
+NO_JOB = np.int32(2**31 - 1)
+
 
 class Lanes(NamedTuple):
     machine: Any
-    place: Array  # of each lane's job in the batch; past its end for a lane without one
+    place: Array  # of each lane's job in the batch, or NO_JOB
     best: Record
 
 
-def kernel_for(model: PresolvedModel, scenarios: int) -> LaneTrees:
+def _kernel_for(model: PresolvedModel, scenarios: int) -> LaneTrees:
     assert model.structure is not None
     choices = int(model.layout.discrete.sum())
     depth = int(np.clip(tuning.LANE_DEPTH_PER_CHOICE * choices, *tuning.LANE_DEPTHS))
@@ -40,17 +42,18 @@ def kernel_for(model: PresolvedModel, scenarios: int) -> LaneTrees:
 
 
 class Refill:
-    """The loop over one batch of jobs, while it is being traced."""
+    """The loop over batches of jobs that are ``like`` one, whose arrays may be shapes alone."""
 
-    def __init__(self, jobs: Batch, convex: bool, scenarios: int) -> None:
-        self._jobs, flat = jobs, jobs[0][0].flat
+    def __init__(self, like: Job, convex: bool, scenarios: int) -> None:
+        flat = like.flat
         self._x64, self._model = flat.dtype == np.float64, presolved(flat, by_class=False)
-        kernel = kernel_for(self._model, scenarios)
-        lanes = kernel.lanes
-        place = np.full(lanes, jobs.size, np.int32)
-        best = self._at(place, lambda job: job.first)
+        kernel = _kernel_for(self._model, scenarios)
+        self.width = lanes = kernel.lanes
+        place = np.full(lanes, NO_JOB, np.int32)
+        best = jax.tree.map(lambda a: np.zeros((lanes, *a.shape), a.dtype), like.first)
         state = kernel.start(self._model.n, self._model.m, flat.dtype)
-        given = jax.eval_shape(self._scenarios, place, best, place < 0)
+        one = jax.eval_shape(self._scenario, like, like.first, np.False_)
+        given = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, lanes), a.dtype), one)
         oracle, propagator = self._model.tapes_without_data()
         model = TreeModel._make([None] * len(TreeModel._fields))._replace(
             space=self._model.fixed_space,
@@ -63,60 +66,52 @@ class Refill:
         self.idle = Lanes(first, place, best)
 
     def advance(
-        self, lanes: Lanes, first: Array, last: Array, steps: Array, drains: Array
+        self, jobs: Batch, lanes: Lanes, queue: tuple[Array, Array], steps: Array, drains: Array
     ) -> tuple[Lanes, Record, Array]:
-        """Work on the jobs from ``first`` to before ``last``, and on those that lanes hold.
+        """Work on the jobs that lanes hold, and on those in the range that is the ``queue``.
 
         It ends after so many steps, or when none is waiting: if it ``drains``, none running either.
 
         Returns:
             The lanes, the record of every job so far, and the first job that no lane has taken.
         """
+        first, last = queue
+
+        def at(places: Array, function: Callable[..., Any], *more: Any) -> Any:
+            def one(place: Array, *more: Any) -> Any:
+                return function(*jobs[jnp.minimum(place, jobs.size - 1)], *more)
+
+            with precision(self._x64):
+                return jax.vmap(one)(places, *more)
 
         def goes_on(carry: tuple[Lanes, Record, Array, Array]) -> Array:
             lanes, _, taken, step = carry
-            is_busy = jnp.any(lanes.place < self._jobs.size)
-            return (step < steps) & ((taken < last) | (drains & is_busy))
+            return (step < steps) & ((taken < last) | (drains & jnp.any(lanes.place != NO_JOB)))
 
         def one_step(carry: tuple[Lanes, Record, Array, Array]) -> tuple[Any, ...]:
             lanes, records, taken, step = carry
-            is_free = lanes.place >= self._jobs.size
-            offered = taken + jnp.cumsum(is_free, dtype=np.int32) - 1
-            is_new = is_free & (offered < last)
+            offered = taken + jnp.cumsum(lanes.place == NO_JOB, dtype=np.int32) - 1
+            is_new = (lanes.place == NO_JOB) & (offered < last)
             place = jnp.where(is_new, offered, lanes.place)
-            best = _where(is_new, self._at(place, lambda job: job.first), lanes.best)
-            state, news = self._step(lanes.machine, self._scenarios(place, best, is_new))
-            best = self._at(place, _checked, best, _lanes_first(news))
-            records = jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), records, best)
-            place = jnp.where(news.finished, np.int32(self._jobs.size), place)
+            best = at(place, lambda job, new, old: select(new, job.first, old), is_new, lanes.best)
+            given = _moved(at(place, self._scenario, best, is_new), 0, -1)
+            state, news = self._step(lanes.machine, given)
+            best = at(place, _checked, best, _moved(news, -1, 0))
+            lanes = Lanes(state, jnp.where(news.finished, NO_JOB, place), best)
             taken += jnp.sum(is_new, dtype=np.int32)
-            return Lanes(state, place, best), records, taken, step + 1
+            return lanes, _entered(records, place, best), taken, step + 1
 
-        records = self._at(np.arange(self._jobs.size, dtype=np.int32), lambda job: job.first)
-        records = jax.tree.map(
-            lambda a, b: a.at[lanes.place].set(b, mode="drop"), records, lanes.best
-        )
+        records = at(np.arange(jobs.size, dtype=np.int32), lambda job: job.first)
         with precision(self._x64 or self._model.on_cpu):  # the interpreter's memory is float64
-            return jax.lax.while_loop(goes_on, one_step, (lanes, records, first, np.int32(0)))[:3]
+            lanes = machine.on_device(lanes)
+            carry = (lanes, _entered(records, lanes.place, lanes.best), first, np.int32(0))
+            return jax.lax.while_loop(goes_on, one_step, carry)[:3]
 
-    def _at(self, places: Array, function: Callable[..., Any], *more: Any) -> Any:
-        """A function of the job at each place, with the places on the first axis."""
-
-        def one(place: Array, *more: Any) -> Any:
-            return function(*self._jobs[jnp.minimum(place, self._jobs.size - 1)], *more)
-
-        with precision(self._x64):
-            return jax.vmap(one)(places, *more)
-
-    def _scenarios(self, places: Array, best: Record, is_new: Array) -> Scenarios:
-        def given(job: Job, best: Record, is_new: Array) -> Scenarios:
-            space = self._model.varying_space(job.flat, job.scales)
-            space = jax.tree.map(lambda a: a[:, 0] if a.ndim else a, space)
-            shared = Shared(best, job.starts[0], np.asarray(-np.inf, best.x.dtype))
-            data = self._model.data(job.flat)
-            return Scenarios(space, data, shared, job.key, job.limits, is_new)
-
-        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), self._at(places, given, best, is_new))
+    def _scenario(self, job: Job, best: Record, is_new: Array) -> Scenarios:
+        space = self._model.varying_space(job.flat, job.scales)
+        space = jax.tree.map(lambda a: a[:, 0] if a.ndim else a, space)
+        shared = Shared(best, job.starts[0], np.asarray(-np.inf, best.x.dtype))
+        return Scenarios(space, self._model.data(job.flat), shared, job.key, job.limits, is_new)
 
 
 def _checked(job: Job, best: Record, news: News) -> Record:
@@ -129,15 +124,15 @@ def _checked(job: Job, best: Record, news: News) -> Record:
     return job.certified(best._replace(finished=news.finished, bound=news.bound))
 
 
-def _lanes_first(tree: Any) -> Any:
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tree)
+def _moved(tree: Any, source: int, target: int) -> Any:
+    return jax.tree.map(lambda a: jnp.moveaxis(a, source, target), tree)
 
 
-def _where(lanes: Array, chosen: Record, other: Record) -> Record:
-    return jax.vmap(select)(lanes, chosen, other)
+def _entered(records: Record, places: Array, new: Record) -> Record:
+    return jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), records, new)
 
 
 def search_all(jobs: Batch, convex: bool) -> Record:
     """The last record of each job."""
-    refill, endless = Refill(jobs, convex, jobs.size), np.iinfo(np.int32).max
-    return refill.advance(refill.idle, np.int32(0), np.int32(jobs.size), endless, np.True_)[1]
+    loop, queue = Refill(*jobs[0], convex, jobs.size), (np.int32(0), np.int32(jobs.size))
+    return loop.advance(jobs, loop.idle, queue, np.iinfo(np.int32).max, np.True_)[1]
