@@ -65,9 +65,9 @@ def test_tapes_that_contradict_the_function_are_given_up(monkeypatch):
     monkeypatch.setattr(presolve, "structure_of", lambda _: structure_of(flatten(loose)))
     start = HybridSearch._presolve
 
-    def noted(search, best, opaque):
+    def noted(search, best, opaque, *more):
         presolves.append(opaque)
-        start(search, best, opaque)
+        start(search, best, opaque, *more)
 
     monkeypatch.setattr(HybridSearch, "_presolve", noted)
     result = jm.solve(problem(), jm.Hybrid(convex=True), target=OPTIMUM + 1e-6)

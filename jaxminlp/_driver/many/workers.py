@@ -65,7 +65,7 @@ class LaneWorker:
 
         def loop() -> refill.Refill:
             like = jax.eval_shape(self._job, one, budget, 0)
-            return refill.Refill(*like, method.convex, share)
+            return refill.Refill(like[0], method.convex, share)
 
         # A CPU's lanes are the same for any share, and an accelerator's for many.
         share = 0 if on_cpu() else 1 << (share - 1).bit_length()

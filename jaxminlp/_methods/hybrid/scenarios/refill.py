@@ -134,5 +134,5 @@ def _entered(records: Record, places: Array, new: Record) -> Record:
 
 def search_all(jobs: Batch, convex: bool) -> Record:
     """The last record of each job."""
-    loop, queue = Refill(*jobs[0], convex, jobs.size), (np.int32(0), np.int32(jobs.size))
+    loop, queue = Refill(jobs[0][0], convex, jobs.size), (np.int32(0), np.int32(jobs.size))
     return loop.advance(jobs, loop.idle, queue, np.iinfo(np.int32).max, np.True_)[1]
