@@ -91,6 +91,14 @@ class PresolvedModel:
         """The space within the declared bounds."""
         return self.fixed_space.joined(self.varying_space(flat, scales))
 
+    def as_vouched(self, space: Space, convex: bool) -> Space:
+        """A user who vouches for convexity has not seen the relaxation that we give a switch."""
+        if not convex or self.structure is None:
+            return space
+        return space._replace(
+            pinned=space.pinned | padded(self.structure.is_switch, self.n)[:, None]
+        )
+
     def varying_space(self, flat: Flat, scales: Scales) -> Space:
         """The parts of the space that `fixed_space` lacks."""
         xp, sides = namespace(flat), self.sides

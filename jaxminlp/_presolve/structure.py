@@ -10,6 +10,7 @@ import numpy as np
 from jaxminlp._expr.derivatives import Differentiator
 from jaxminlp._expr.domain import Domain
 from jaxminlp._expr.graph import ONE, STEPS, Graph, Op, Term, Unsupported
+from jaxminlp._expr.switches import with_relaxed_switches
 from jaxminlp._expr.tracer import Reader
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.tracing import LIMITS, VALUES, once_per_trace
@@ -58,9 +59,13 @@ class Structure:
             graph.dot([(sign, rows[i], ONE), (-sign, (upper if sign > 0 else lower)[i], ONE)])
             for i, sign in zip(self.sides.row.tolist(), self.sides.sign.tolist(), strict=True)
         ]
-        self.fun, *self.residuals = graph.flattened(
-            [graph.affine(fun, flat.trace.sign), *residuals]
-        )
+        roots, layout = [graph.affine(fun, flat.trace.sign), *residuals], flat.layout
+        is_binary = layout.discrete & layout.relaxable & ~layout.in_value_set & (source is None)
+        is_binary &= (layout.lower == 0) & (layout.upper == 1)
+        binaries = set(compress(self.x, is_binary))
+        roots, switches = with_relaxed_switches(graph, roots, binaries, set(self.data))
+        self.is_switch = np.isin(self.x, list(switches))  # the user wrote no relaxation for it
+        self.fun, *self.residuals = graph.flattened(roots)
         graph.finish_model()
 
     @functools.cached_property

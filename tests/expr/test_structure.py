@@ -1,5 +1,6 @@
 """What the analysis finds in a `jnp` model, and what presolve computes from it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import jaxminlp as jm
 from jaxminlp._expr.evaluation import Function
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve.model import presolved
+from jaxminlp._presolve.oracle import KktOracle
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -70,3 +72,25 @@ def test_a_one_hot_group_is_one_gene():
     )
     assert analysis.genome.home.tolist() == [0, 0, 0, 3, 3, 5]
     assert analysis.genome.last[:, 0].tolist() == [2, 0, 0, 2, 0, 0]
+
+
+SWITCHES = {
+    "where": lambda on, x, cap: jnp.where(on, x**2 + 3, 0.1),
+    "comparison": lambda on, x, cap: jnp.where(on < 0.5, jnp.exp(x), 2 * x) + (on == 1),
+    "infinite param": lambda on, x, cap: jnp.minimum(jnp.where(on, 1.5, cap), x),
+    "undefined when off": lambda on, x, cap: jnp.where(on, jnp.log(x), 0),
+}
+
+
+@pytest.mark.parametrize("idiom", SWITCHES)
+def test_a_switch_gets_a_relaxation_that_agrees_at_both_ends(idiom, float64):
+    function = SWITCHES[idiom]
+    flat = flatten(
+        jm.Problem(lambda v, cap: function(*v, cap), (jm.Binary(), jm.Real(-2, 2)), params=np.inf)
+    )
+    model = presolved(flat, by_class=False)
+    x = np.array([[0.0, 0, 1, 1], [-1, 0.7, 0.3, 1.9]])
+    values, _ = jax.jit(KktOracle.slopes)(model.kkt_oracle(flat), x, x)
+    assert_allclose(values[0], function(*x, np.inf), rtol=1e-14)
+    assert model.pinned[0] == (idiom == "undefined when off")
+    assert model.as_vouched(model.fixed_space, convex=True).pinned[0]

@@ -223,7 +223,7 @@ class Hybrid(Method):
 
     def _rounds(self, flat: Flat, state: _State, limits: _Limits) -> tuple[_State, Record]:
         kernel, model = self._kernel(flat), presolved(flat, by_class=False)
-        space = model.space(flat, state.scales)
+        space = model.as_vouched(model.space(flat, state.scales), self.convex)
         stages = {
             int(name): plan.stage_model(name, stage, model, flat, space, self.convex)
             for name, stage in kernel.stages

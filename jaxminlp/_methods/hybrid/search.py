@@ -81,7 +81,8 @@ class HybridSearch(Divided):
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
             self._stages = plan.stages_of(model, self._lanes, for_run=False)
             propagator = model.propagator(flat)
-        space, self._is_empty = model.space(flat, self._scales), bool(flat.is_empty)
+        space = model.as_vouched(model.space(flat, self._scales), self._convex)
+        self._is_empty = bool(flat.is_empty)
         if propagator.tape is not None:
             root = self._machine(_Presolve(), (space, propagator), None, None)(None)
             space = space._replace(lower=root.lower, upper=root.upper)

@@ -56,7 +56,7 @@ class Refill:
         given = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, lanes), a.dtype), one)
         oracle, propagator = self._model.tapes_without_data()
         model = TreeModel._make([None] * len(TreeModel._fields))._replace(
-            space=self._model.fixed_space,
+            space=self._model.as_vouched(self._model.fixed_space, convex),
             oracle=oracle,
             propagator=propagator,
             nearness=self._model.nearness,
