@@ -3,7 +3,7 @@
 import argparse
 
 from bench.tables import Table
-from bench.throughput import memory, rates, rugged
+from bench.throughput import landscapes, memory, rates, rugged
 from bench.throughput.models import MODELS
 from bench.throughput.timing import pin_to_one_core
 
@@ -15,15 +15,26 @@ def main() -> None:
     parser.add_argument("table", choices=TABLES)
     parser.add_argument("--sizes", type=int, nargs="+", help="of the population")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS, help="for rates")
-    parser.add_argument("--seeds", type=int, default=5, help="for rugged (5)")
-    arguments = parser.parse_args()
-    table = TABLES[arguments.table]
-    sizes = arguments.sizes or table.SIZES
+    add = parser.add_argument_group("rugged").add_argument
+    add("--searches", nargs="+", choices=rugged.SEARCHES, default=["lineup", "lineup-breeding"])
+    usual = landscapes.TUNED | landscapes.HELD_BACK
+    add("--problems", nargs="+", choices=landscapes.LANDSCAPES, default=list(usual))
+    add("--seeds", type=int, default=5, help="(5)")
+    add("--seconds", type=float, default=2, help="the fixed time (2)")
+    add("--steps", type=int, default=200, help="the fixed number of steps (200)")
+    given = parser.parse_args()
+    table = TABLES[given.table]
+    sizes = given.sizes or table.SIZES
     if table is rates and any(size < 1 or size % 256 for size in sizes):
         parser.error("--sizes must be multiples of 256, the size of the baseline's islands.")
     pin_to_one_core()
-    inputs = {rates: (arguments.models, sizes), memory: (sizes,), rugged: (sizes, arguments.seeds)}
-    saved = Table(f"throughput-{arguments.table}", *table.HEADER)
+    limits = landscapes.Limits(given.seconds, given.steps)
+    inputs = {
+        rates: (given.models, sizes),
+        memory: (sizes,),
+        rugged: (given.searches, sizes, given.problems, given.seeds, limits),
+    }
+    saved = Table(f"throughput-{given.table}", *table.HEADER)
     for row in table.rows(*inputs[table]):
         saved.row(*row)
 

@@ -12,7 +12,6 @@ import numpy as np
 import jaxminlp as jm
 
 BOUND = 5
-_CENTRE = np.concatenate([np.arange(15) % 7 - 3, 3 * np.sin(np.arange(15))])
 
 
 class Model(NamedTuple):
@@ -57,21 +56,8 @@ def limits(xp: Any, x: Any) -> Any:
     return xp.concatenate([x[:5] * x[10:15] - 2, xp.sum(x**2, axis=0, keepdims=True) - 15])
 
 
-def rastrigin(xp: Any, x: Any) -> Any:
-    z = x - _CENTRE
-    return xp.sum(z**2 + 10 * (1 - xp.cos(2 * np.pi * z)))
-
-
-def ackley(xp: Any, x: Any) -> Any:
-    z = x - _CENTRE
-    bowl, ripple = xp.sqrt(xp.mean(z**2)), xp.mean(xp.cos(2 * np.pi * z))
-    return 20 + np.e - 20 * xp.exp(-0.2 * bowl) - xp.exp(ripple)
-
-
 MODELS = {
     "cheap": Model(rosenbrock),
     "transcendental": Model(rippled),
     "constrained": Model(rosenbrock, limits),
 }
-# These two take one point, and have their minimum of 0 at `_CENTRE`, off any mesh.
-RUGGED = {f.__name__: Model(f, size=30, integers=15) for f in (rastrigin, ackley)}

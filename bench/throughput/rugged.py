@@ -1,42 +1,73 @@
-"""What a large population buys: success against time on rugged problems of 30 variables."""
+"""What a large population buys: success on rugged problems, in a fixed time or number of steps.
 
-from collections.abc import Iterator, Sequence
+The size of a population is the number of points that it evaluates in a step, which is the width
+of the device that it can fill. Compiling is not timed.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 import jaxminlp as jm
-from bench.throughput.models import RUGGED
+from bench.throughput import rugged_peers
+from bench.throughput.landscapes import LANDSCAPES, TARGET, Landscape, Limits, Trial
 from bench.throughput.timing import clock
 
-SIZES = (4, 32, 256, 2048)
-SECONDS = (0.25, 0.5, 1, 2)
-HEADER = ["Search", "Members", *(f"Solved in {limit} s" for limit in SECONDS), "Median value"]
-# Families are independent, whereas the members of one island breed with each other.
-SEARCHES = {
-    ("LineUp", "rastrigin"): lambda members: jm.LineUp(families=members),
-    ("Subspace", "ackley"): lambda members: jm.Subspace(population=members, islands=1),
+SIZES = (512, 2048, 8192)
+HEADER = ["Search", "Size", "Problem", "In the steps", "In the time", "Seconds", "Steps", "Value"]
+_WARM_UP = 40_000, 12  # evaluations, or steps, within which every stage of a search has compiled
+
+
+def _ours(make: Callable[[int, int], Any], landscape: Landscape, size: int) -> Callable[..., Trial]:
+    """``make(size, n)`` gives the method."""
+    solve = functools.partial(jm.solve, landscape.problem(), make(size, landscape.size))
+    solve(max_evaluations=max(_WARM_UP[0], _WARM_UP[1] * size), progress=False)
+
+    def trial(seed: int, limits: Limits) -> Trial:
+        began = clock()
+
+        def is_over(result: jm.Result) -> bool:
+            return limits.are_passed(clock() - began, result.evaluations / size)
+
+        result = solve(seed=seed, target=TARGET, time_limit=1e6, callback=is_over, progress=False)
+        value = result.fun if result.feasible else np.inf
+        return Trial(value, clock() - began, result.evaluations / size)
+
+    return trial
+
+
+_METHODS: dict[str, Callable[[int, int], Any]] = {
+    "lineup": lambda size, n: jm.LineUp(families=max(size // (2 * n + 2), 1)),
+    "lineup-breeding": lambda size, n: jm.LineUp(families=size // 8, breeding=True),
+    "subspace": lambda size, n: jm.Subspace(population=size // 2),
+    "subspace-breeding": lambda size, n: jm.Subspace(population=size // 2, breeding=True),
+    "hybrid": lambda size, n: jm.Hybrid(lanes=size // 8),
+    "default": lambda size, n: None,  # whatever the size
 }
-_TARGET = 1e-2  # below every other local optimum
+OURS = {name: functools.partial(_ours, make) for name, make in _METHODS.items()}
+SEARCHES = OURS | rugged_peers.SEARCHES
 
 
-def rows(sizes: Sequence[int], seeds: int) -> Iterator[list[str]]:
-    """Each size has the same time, so a small population restarts as often as it can."""
-    for (method, model), sized in SEARCHES.items():
-        problem = RUGGED[model].problem()
-        for members in sizes:
-            times, values = np.array([_run(problem, sized(members), s) for s in range(seeds)]).T
-            solved = [f"{np.mean((values <= _TARGET) & (times <= t)):.0%}" for t in SECONDS]
-            yield [f"{method} on {model}", f"{members:,}", *solved, f"{np.median(values):.2g}"]
+def rows(
+    searches: Sequence[str], sizes: Sequence[int], names: Sequence[str], seeds: int, limits: Limits
+) -> Iterator[list[str]]:
+    """A row for each problem, and one for all. The last three columns are medians."""
+    for search in searches:
+        for size in sizes:
+            every: list[Trial] = []
+            for name in names:
+                trial = SEARCHES[search](LANDSCAPES[name], size)
+                every += (trials := [trial(seed, limits) for seed in range(seeds)])
+                yield [search, f"{size:,}", name, *_cells(trials, limits)]
+            if len(names) > 1:
+                yield [search, f"{size:,}", "all", *_cells(every, limits)]
 
 
-def _run(problem: jm.Problem, method: jm.LineUp | jm.Subspace, seed: int) -> tuple[float, float]:
-    """The seconds from the end of the first step, which compiles, and the value reached."""
-    marks: list[float] = []
-
-    def out_of_time(_: jm.Result) -> bool:
-        marks.append(clock())
-        return marks[-1] - marks[0] > SECONDS[-1]
-
-    options = {"target": _TARGET, "time_limit": 1e6, "callback": out_of_time, "progress": False}
-    result = jm.solve(problem, method, seed=seed, **options)
-    return marks[-1] - marks[0], result.fun
+def _cells(trials: Sequence[Trial], limits: Limits) -> list[str]:
+    values, seconds, steps = np.array(trials).T
+    seconds, steps = np.where(values <= TARGET, [seconds, steps], np.inf)
+    shares = np.mean(steps <= limits.steps), np.mean(seconds <= limits.seconds)
+    medians = map(np.median, (seconds, steps, values))
+    return [*(f"{share:.0%}" for share in shares), *(f"{median:.3g}" for median in medians)]

@@ -27,20 +27,31 @@ def derive(key: Array, stream: Array) -> Array:
 
 def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Uniform numbers strictly between 0 and 1, with 23 random bits each."""
-    return ((_bits(key, shape) >> 9).astype(np.int32).astype(dtype) + 0.5) * 2.0**-23
+    return uniform_at(key, _positions(key, shape), dtype)
 
 
 def below(key: Array, shape: tuple[int, ...], limit: Array) -> Array:
     """Uniform int32 numbers in ``range(limit)``."""
-    return (_bits(key, shape) % jnp.asarray(limit).astype(np.uint32)).astype(np.int32)
+    return below_at(key, _positions(key, shape), limit)
 
 
-def _bits(key: Array, shape: tuple[int, ...]) -> Array:
-    first, second = words(key)
-    counted = (*shape[:-1], 1) if first.ndim else shape
-    position = jax.lax.iota(np.uint32, math.prod(counted)).reshape(counted)
-    first, second = (jax.lax.broadcast_to_rank(word, len(shape)) for word in (first, second))
-    return mix_bits(mix_bits(position * _GOLDEN + first) ^ second)
+def uniform_at(key: Array, positions: Array, dtype: np.dtype) -> Array:
+    """The numbers of `uniform` at some uint32 positions."""
+    return ((_bits(key, positions) >> 9).astype(np.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def below_at(key: Array, positions: Array, limit: Array) -> Array:
+    return (_bits(key, positions) % jnp.asarray(limit).astype(np.uint32)).astype(np.int32)
+
+
+def _positions(key: Array, shape: tuple[int, ...]) -> Array:
+    counted = (*shape[:-1], 1) if words(key)[0].ndim else shape
+    return jax.lax.iota(np.uint32, math.prod(counted)).reshape(counted)
+
+
+def _bits(key: Array, positions: Array) -> Array:
+    first, second = (jax.lax.broadcast_to_rank(word, positions.ndim) for word in words(key))
+    return mix_bits(mix_bits(positions * _GOLDEN + first) ^ second)
 
 
 def words(key: Array) -> tuple[Array, Array]:

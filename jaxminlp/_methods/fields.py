@@ -29,7 +29,7 @@ def number(default: float | None, above: float = 0, below: float = math.inf, **h
     return option(default, check)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Checked:
     """A dataclass of such fields. None passes where the annotation allows it."""
 

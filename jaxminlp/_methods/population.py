@@ -18,6 +18,7 @@ from jaxminlp._nlp.quasi_newton import typical_change
 ALLOWANCE = 0.5
 REACH = 10.0  # of the first points, beyond a missing bound; see `Flat.finite_box`
 
+_OPEN_WIDTH = 4  # where a bound is missing, the widest move can treble the best point
 _UNROLLED = 16  # the longest axis that is reduced term by term
 _OPTIMA = 256  # listed by one run, at most
 _SAME_PLACE = 1e-3  # optima this close, in typical changes of each variable, are one
@@ -73,6 +74,13 @@ def in_box(flat: Flat, unit: Array) -> Array:
     lower, upper = flat.finite_box(REACH)
     half = flat.discrete.astype(flat.dtype) / 2
     return (lower - half)[None] + unit * (upper - lower + 2 * half)[None]
+
+
+def widths(flat: Flat, x: Array) -> Array:
+    """(n,) the width of the domain; where a bound is missing, it grows with the point ``x``."""
+    lower, upper = flat.finite_box(REACH)
+    is_open = (lower != flat.lower) | (upper != flat.upper)
+    return jnp.maximum(upper - lower, jnp.where(is_open, _OPEN_WIDTH * abs(x), 0))
 
 
 def magnitude(x: Array, lower: Array, upper: Array) -> Array:

@@ -17,8 +17,10 @@ VARIABLES = {
     "x": jm.Real(-2, 3, shape=2),
 }
 SPACE = jm.SearchSpace(VARIABLES, inequalities={"cap": 1, "floor": 2}, sense="max")
-SMALL = [jm.LineUp(families=6, repairs=0), jm.Subspace(population=32)]
-both = pytest.mark.parametrize("method", SMALL, ids=["lineup", "subspace"])
+LINEUP, SUBSPACE = jm.LineUp(families=6, repairs=0), jm.Subspace(population=32)
+both = pytest.mark.parametrize(
+    "method", [jm.LineUp(families=6, breeding=True), SUBSPACE], ids=["lineup", "subspace"]
+)
 
 
 def simulate(v):
@@ -41,6 +43,7 @@ def test_a_numpy_loop_finds_the_optimum_and_best_gives_the_told_values(method):
         candidates, state = method.ask(SPACE, state, key)
         fun, rows = simulate(candidates)
         state = method.tell(SPACE, state, candidates, fun, inequalities=rows)
+    assert not method.breeding or state.inner.own.shrink < 0.1
     best = jax.device_get(method.best(SPACE, state))
     assert (best.x["beam"], best.x["kind"], best.x["n"]) == ({"area": 2, "mass": 6}, 1, 4)
     assert best.fun == pytest.approx(4.75, abs=2e-3)
@@ -73,7 +76,7 @@ def test_the_first_ask_holds_the_start(method):
     assert [0.25, 0.75] in np.asarray(candidates["x"]).tolist()
 
 
-@both
+@pytest.mark.parametrize("method", [LINEUP, SUBSPACE], ids=["lineup", "subspace"])
 def test_under_jit_ask_and_tell_are_a_step(method):
     """The constraint is not told, so the problem computes it."""
     problem = jm.Problem(
@@ -98,7 +101,7 @@ def test_under_jit_ask_and_tell_are_a_step(method):
 
 
 def test_told_values_overrule_a_problems_stand_in_objective():
-    problem, method = jm.Problem(lambda n: 0.0 * n, jm.Integer(0, 3, relax=False)), SMALL[0]
+    problem, method = jm.Problem(lambda n: 0.0 * n, jm.Integer(0, 3, relax=False)), LINEUP
 
     def search():
         n, state = method.ask(problem, method.init(problem, KEY), KEY)
@@ -126,11 +129,11 @@ def test_told_values_overrule_a_problems_stand_in_objective():
     ],
 )
 def test_what_does_not_fit_is_refused(changes, culprit):
-    candidates, state = first_ask(SMALL[1])
+    candidates, state = first_ask(SUBSPACE)
     fun, rows = simulate(candidates)
     told = {"state": state, "candidates": candidates, "fun": fun, "inequalities": rows}
     with pytest.raises((TypeError, ValueError), match=culprit):
-        SMALL[1].tell(SPACE, **told | changes)
+        SUBSPACE.tell(SPACE, **told | changes)
 
 
 @pytest.mark.quick

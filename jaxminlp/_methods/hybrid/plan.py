@@ -29,7 +29,7 @@ def stages_of(model: PresolvedModel, lanes: int | None, *, for_run: bool) -> lis
     if for_run:
         depth = max(tuning.LEAST_POOL_DEPTH, int(model.layout.discrete.sum()) // 2)
     families = lanes or tuning.FAMILIES_PER_LANE * width
-    tabu, population = Tabu(width, tuning.MOVES), Population(families, tuning.GENERATIONS)
+    tabu, population = Tabu(width, tuning.MOVES), Population.of(families, model, for_run=for_run)
     return [Enumeration(width), Tree(width, depth, is_steady=not model.on_cpu), tabu, population]
 
 

@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws, tiling
-from jaxminlp._methods.ask_tell import PopulationMethod
+from jaxminlp._methods.breeding.method import BreedingMethod, switch
 from jaxminlp._methods.fields import Checked, count, number, option
 from jaxminlp._methods.lineup import repair, tuning
 from jaxminlp._methods.lineup.contest import Fathers, children_of, chosen, contest, scout
 from jaxminlp._methods.lineup.mesh import checked_mesh, first_families, mesh_counts
 from jaxminlp._methods.population import (
     ALLOWANCE,
-    REACH,
     Best,
     Values,
     distinct_best,
     magnitude,
     reshaped,
+    widths,
 )
 from jaxminlp._methods.steps import Report
 from jaxminlp._methods.variation import rank_radius
@@ -44,8 +44,8 @@ class _Line(NamedTuple):
     width: Array  # (n,) of the domain
 
 
-@dataclass(frozen=True, kw_only=True)
-class LineUp(Checked, PopulationMethod):
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LineUp(Checked, BreedingMethod):
     """Line-up competition with pattern search (Shahriari et al., 2016). It needs no derivatives.
 
     Families are ranked, and each searches a box that grows with its rank, by 2n children that
@@ -76,6 +76,9 @@ class LineUp(Checked, PopulationMethod):
             constraints, which the pattern cannot follow. By default it suits size and device.
         patience: contract after this many generations even if the leaders still improve, as in a
             narrow valley they do almost for ever.
+        breeding: first recombine across all families, with 8 children for each, until that gains
+            no more. Only the few that keep a generation so large go on to the line-up. On a rugged
+            problem, this is what makes more families give a better answer.
     """
 
     families: int | None = count(None)
@@ -88,10 +91,15 @@ class LineUp(Checked, PopulationMethod):
     scouts: int = count(2, least=0)
     repairs: int | None = count(None, least=0)
     patience: int | None = count(5)
+    breeding: bool = switch()
 
     def _families(self, flat: Flat) -> int:
         meshed = math.prod(mesh_counts(flat, self.mesh))
-        return self.families or (meshed if self.mesh else tiling.by_device(*tuning.FAMILIES))
+        families = self.families or (meshed if self.mesh else tiling.by_device(*tuning.FAMILIES))
+        if not self.breeding:
+            return families
+        lined_up = -(-tuning.BRED_CHILDREN * families // (2 * flat.size + self.scouts))
+        return min(max(lined_up, tuning.FEWEST_BRED), families)
 
     def _repairs(self, flat: Flat) -> int:
         if flat.row_count == 0 or flat.discrete.all():
@@ -109,11 +117,12 @@ class LineUp(Checked, PopulationMethod):
             request = f"mesh={self.mesh}, with 10^{math.log10(families):.1f} points,"
             remedy = "Use a coarser mesh, or give families= for a space-filling sample."
         else:
-            request, remedy = f"families={families}", "Use fewer families, scouts or repairs."
-        state = families * (flat.size + 4)
-        tiling.require_memory(flat, state, 4 * (stencils + scouts), request, remedy)
+            asked = self.families or families
+            request, remedy = f"families={asked}", "Use fewer families, scouts or repairs."
+        scratch = 4 * (stencils + scouts)
+        tiling.require_memory(flat, families * (flat.size + 4), scratch, request, remedy)
 
-    def _default_budget(self, flat: Flat) -> float:
+    def _own_budget(self, flat: Flat) -> float:
         contractions = math.log(self.convergence) / math.log(self.contraction)
         generations = max(tuning.GENERATIONS * contractions, tuning.FEWEST_GENERATIONS)
         return generations * self._generation_cost(flat)
@@ -122,7 +131,7 @@ class LineUp(Checked, PopulationMethod):
         repairs = self._repairs(flat) * tuning.REPAIR_ROUNDS * repair.stencil_size(flat)
         return float(self._candidate_count(flat) + repairs)
 
-    def _start(self, flat: Flat, key: Array, starts: Array) -> LineUpState:
+    def _own_start(self, flat: Flat, key: Array, starts: Array) -> LineUpState:
         families = self._families(flat)
         x = first_families(flat, key, mesh_counts(flat, self.mesh), families)
         x = x.at[:, : len(starts)].set(flat.seeded(x[:, : len(starts)].T, starts).T)
@@ -130,7 +139,9 @@ class LineUp(Checked, PopulationMethod):
         fathers, settled = Fathers(x, unknown, unknown), jnp.zeros(families, bool)
         return LineUpState(fathers, settled, jnp.ones((), flat.dtype), jnp.int32(-1))
 
-    def _advance(self, flat: Flat, state: LineUpState, key: Array) -> tuple[LineUpState, Report]:
+    def _own_advance(
+        self, flat: Flat, state: LineUpState, key: Array
+    ) -> tuple[LineUpState, Report]:
         new, line = state.streak < 0, _lined_up(flat, state)
         best, fathers = self._compete(flat, draws.derive(key, 0), state, line)
         if self._repairs(flat):
@@ -146,7 +157,7 @@ class LineUp(Checked, PopulationMethod):
     def _candidate_count(self, flat: Flat) -> int:
         return self._families(flat) * (2 * flat.size + self.scouts)
 
-    def _candidates(self, flat: Flat, state: LineUpState, key: Array) -> Array:
+    def _own_candidates(self, flat: Flat, state: LineUpState, key: Array) -> Array:
         if self.repairs:
             raise ValueError(
                 f"repairs is {self.repairs}, but ask makes none, since each takes several rounds "
@@ -160,7 +171,7 @@ class LineUp(Checked, PopulationMethod):
         is_father = (state.streak < 0) & (numbers == 0)
         return children.at(jnp.where(is_father, -1, numbers)).reshape(flat.size, -1)
 
-    def _selected(
+    def _own_selected(
         self, flat: Flat, state: LineUpState, key: Array, points: Array, values: Values
     ) -> LineUpState:
         shape = 2 * flat.size + self.scouts, self._families(flat)
@@ -231,7 +242,7 @@ class LineUp(Checked, PopulationMethod):
         vanished = ~(size > tuning.VANISHED * np.finfo(flat.dtype).eps)
         return vanished | ((size < self.convergence) & fathers.score.feasible[leaders].all())
 
-    def _optima(self, flat: Flat, state: LineUpState) -> Array:
+    def _own_optima(self, flat: Flat, state: LineUpState) -> Array:
         x, _, score = state.fathers
         return distinct_best(flat, Best(x.T, score), state.settled & score.feasible).x
 
@@ -239,11 +250,4 @@ class LineUp(Checked, PopulationMethod):
 def _lined_up(flat: Flat, state: LineUpState) -> _Line:
     line_up = order(state.fathers.merit, ALLOWANCE).astype(np.int32)
     ranks = jnp.zeros_like(line_up).at[line_up].set(jnp.arange(len(line_up), dtype=np.int32))
-    return _Line(line_up, ranks, _widths(flat, state.fathers.x[:, line_up[0]]))
-
-
-def _widths(flat: Flat, x: Array) -> Array:
-    """(n,) the width of the domain; where a bound is missing, it grows with the point ``x``."""
-    lower, upper = flat.finite_box(REACH)
-    is_open = (lower != flat.lower) | (upper != flat.upper)
-    return jnp.maximum(upper - lower, jnp.where(is_open, tuning.OPEN_WIDTH * abs(x), 0))
+    return _Line(line_up, ranks, widths(flat, state.fathers.x[:, line_up[0]]))

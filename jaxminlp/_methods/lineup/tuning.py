@@ -10,5 +10,6 @@ SHORTEST_REPAIR = 1e-4  # that step is log-uniform, from a whole width down to t
 LEAST_METRIC = 0.1  # added to each variable's random weight in a repair, so that none is frozen
 GENERATIONS = 2  # that `run` allows for each contraction, since the leaders improve in about half
 FEWEST_GENERATIONS = 20  # for a coarse `convergence`, which asks for next to no contractions
-OPEN_WIDTH = 4  # where a bound is missing, the last family can treble the best point
+BRED_CHILDREN = 8  # for each family; as many families go on as have that many children in all
+FEWEST_BRED = 16  # or so many, which is enough for the leaders and for boxes of every size
 VANISHED = 100  # boxes within so many rounding errors make no new children

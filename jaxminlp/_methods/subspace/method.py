@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws, population, tiling
-from jaxminlp._methods.ask_tell import PopulationMethod
+from jaxminlp._methods.breeding.method import BreedingMethod, switch
 from jaxminlp._methods.fields import Checked, count, number, option
 from jaxminlp._methods.population import Best, Scales, Values
 from jaxminlp._methods.steps import Report
@@ -59,8 +59,8 @@ def _number_or_schedule(name: str, value: Any) -> Any:
     return float(value)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Subspace(Checked, PopulationMethod):
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Subspace(Checked, BreedingMethod):
     """Multi-parent subspace search (Li and Kang, after Guo). It needs no derivatives.
 
     Samples are drawn from the span of random parents, and the best replaces the worst member.
@@ -87,6 +87,9 @@ class Subspace(Checked, PopulationMethod):
             the same structure to take its place. It is traced, like the model.
         patience: an island also ends when its best has made no progress while this many samples
             for each member were drawn.
+        breeding: first spend each step's samples on recombination across all islands, until that
+            gains no more, and start the first islands from the result. On a rugged problem, this
+            is what makes a larger population give a better answer.
     """
 
     population: int | None = count(None, least=2)
@@ -99,6 +102,7 @@ class Subspace(Checked, PopulationMethod):
     penalty: float | Callable[[Array], Array] | None = option(None, _number_or_schedule)
     mutation: sampling.Mutation | None = option(None, _function)
     patience: int | None = count(500)
+    breeding: bool = switch()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -132,18 +136,19 @@ class Subspace(Checked, PopulationMethod):
     def _check(self, flat: Flat) -> None:
         shape = self._shape(flat)
         scratch = 4 * (self.samples + shape.parents) * (flat.size + flat.row_count)
-        state, scratch = shape.members * (flat.size + 4), scratch + shape.lanes * flat.size
+        scratch += shape.lanes * flat.size
+        state = shape.members * (flat.size + 4)
         request, remedy = f"population={shape.members}", "Use a smaller one, or fewer samples."
         tiling.require_memory(flat, state, scratch, request, remedy)
         if self.mutation is not None:
             mutate = functools.partial(sampling.mutated, mutation=self.mutation)
             jax.eval_shape(mutate, flat, np.zeros(2, np.uint32), flat.lower[:, None])
 
-    def _default_budget(self, flat: Flat) -> float:
+    def _own_budget(self, flat: Flat) -> float:
         fixed, per_variable = tuning.BUDGET
         return float(self._shape(flat).members * (fixed + per_variable * flat.size))
 
-    def _start(self, flat: Flat, key: Array, starts: Array) -> SubspaceState:
+    def _own_start(self, flat: Flat, key: Array, starts: Array) -> SubspaceState:
         shape = self._shape(flat)
         unit = draws.uniform(key, (shape.members, flat.size), flat.dtype)
         z = flat.seeded(population.in_box(flat, unit), starts)
@@ -158,7 +163,7 @@ class Subspace(Checked, PopulationMethod):
         scales = Scales(jnp.ones((), flat.dtype), jnp.ones(flat.row_count, flat.dtype))
         return SubspaceState(z, Fitness(blank, blank, blank), scales, islands, jnp.int32(-1))
 
-    def _advance(self, flat: Flat, state: SubspaceState, key: Array) -> tuple[Any, Report]:
+    def _own_advance(self, flat: Flat, state: SubspaceState, key: Array) -> tuple[Any, Report]:
         shape = self._shape(flat)
         spent = float(shape.lanes * self.samples) + float(shape.members) * (state.step < 0)
         # A loop that runs once at most: under vmap, a cond would run at every step.
@@ -183,7 +188,7 @@ class Subspace(Checked, PopulationMethod):
     def _candidate_count(self, flat: Flat) -> int:
         return self._shape(flat).lanes * self.samples
 
-    def _candidates(self, flat: Flat, state: SubspaceState, key: Array) -> Array:
+    def _own_candidates(self, flat: Flat, state: SubspaceState, key: Array) -> Array:
         return population.project(flat, self._asked(flat, state, key))
 
     def _asked(self, flat: Flat, state: SubspaceState, key: Array) -> Array:
@@ -193,7 +198,7 @@ class Subspace(Checked, PopulationMethod):
         starts = state.z[: min(START_ROWS, z.shape[1])].T
         return jnp.where(state.step < 0, z.at[:, : starts.shape[1]].set(starts), z)
 
-    def _selected(
+    def _own_selected(
         self, flat: Flat, state: SubspaceState, key: Array, points: Array, values: Values
     ) -> SubspaceState:
         z = self._asked(flat, state, key)
@@ -261,7 +266,7 @@ class Subspace(Checked, PopulationMethod):
         in_w = (worst.excess - best.excess) / best.excess
         spread = jnp.where(worst.excess > best.excess, in_w, (worst.fun - best.fun) / size)
         accuracy = max(self.convergence, tuning.ROUNDING * eps)
-        overdue = state.step > self._default_budget(flat) / (shape.lanes * self.samples)
+        overdue = state.step > self._own_budget(flat) / (shape.lanes * self.samples)
         share = jnp.where(overdue, tuning.OVERDUE_GAIN, accuracy**0.5).astype(flat.dtype)
         # A smaller gain is the crawl of an island that has lost a dimension.
         record = islands.record
@@ -283,7 +288,7 @@ class Subspace(Checked, PopulationMethod):
         used = islands.used - ((spread <= self.narrowing) & (islands.used >= 3))
         return Islands(factor, used, record, idle, islands.done | done)
 
-    def _optima(self, flat: Flat, state: SubspaceState) -> Array:
+    def _own_optima(self, flat: Flat, state: SubspaceState) -> Array:
         leader, best, _ = extremes(self._shape(flat), state.fitness, state.islands.factor)
         leaders = Best(jax.vmap(flat.project)(state.z[leader]), best)
         return population.distinct_best(flat, leaders, state.islands.done).x

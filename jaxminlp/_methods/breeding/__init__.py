@@ -1,0 +1,1 @@
+"""Recombination across a whole population, which turns a wide device into better answers."""
