@@ -15,6 +15,7 @@ def main() -> None:
     parser.add_argument("table", choices=TABLES)
     parser.add_argument("--sizes", type=int, nargs="+", help="of the population")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS, help="for rates")
+    parser.add_argument("--unpinned", action="store_true", help="use all cores, as for a GPU")
     add = parser.add_argument_group("rugged").add_argument
     add("--searches", nargs="+", choices=rugged.SEARCHES, default=["lineup", "lineup-breeding"])
     usual = landscapes.TUNED | landscapes.HELD_BACK
@@ -27,7 +28,8 @@ def main() -> None:
     sizes = given.sizes or table.SIZES
     if table is rates and any(size < 1 or size % 256 for size in sizes):
         parser.error("--sizes must be multiples of 256, the size of the baseline's islands.")
-    pin_to_one_core()
+    if not given.unpinned:
+        pin_to_one_core()
     limits = landscapes.Limits(given.seconds, given.steps)
     inputs = {
         rates: (given.models, sizes),
