@@ -157,6 +157,19 @@ def test_nested_vmaps_in_float32_search_on_where_the_model_is_not_convex():
     assert_allclose(abs(x["x"]), 1, atol=0.15)
 
 
+def test_a_batch_of_keys_without_params_meets_a_large_row_in_float32():
+    problem = jm.Problem(
+        lambda v: jnp.sum(STANDING * v["on"] + CURVATURE * (v["made"] / 97) ** 2),
+        {"on": jm.Binary(shape=4), "made": jm.Real(0, 97 * MOST)},
+        inequalities=lambda v: v["made"] / 97 - MOST * v["on"],
+        equalities=lambda v: jnp.sum(v["made"]) - 97 * 13,
+    )
+    best = jax.jit(jax.vmap(lambda key: jm.run(problem, key)[1:3]))
+    fun, feasible = best(jax.random.split(jax.random.key(0), 32))
+    assert feasible.all()
+    assert_allclose(fun, optima({"rent": np.ones(1), "demand": np.full(1, 13)})[0], rtol=1e-4)
+
+
 def test_an_accelerators_lanes_give_the_same_answers_and_never_wait_within_a_step(
     accelerator, float64
 ):

@@ -35,7 +35,7 @@ class Scenarios(NamedTuple):
     """What the lanes are given for a step. Every array has the lanes on its last axis."""
 
     space: Space  # the fields that `TreeModel.space` lacks
-    data: Array
+    data: Array | None
     shared: Shared  # the checked incumbent, and the start
     key: Array
     limits: Limits
@@ -56,6 +56,7 @@ class LaneState(NamedTuple):
     pool: pools.Pool
     costs: Pseudocosts
     relaxed: Array  # (n, lanes) a solution of the root's relaxation
+    claimed: Array  # (n, lanes) the best point by the tapes, which `Progress.claimed` scores
     progress: Progress
 
 
@@ -78,6 +79,7 @@ class LaneTrees:
             pool=pool._replace(overflowed=np.zeros(self.lanes, bool)),
             costs=Pseudocosts.empty(n, dtype, self.lanes),
             relaxed=np.zeros((n, self.lanes), dtype),
+            claimed=np.zeros((n, self.lanes), dtype),
             progress=Progress.first(self.lanes, dtype)._replace(finished=np.ones(self.lanes, bool)),
         )
 
@@ -108,7 +110,9 @@ class LaneTrees:
         )
         progress = state.progress.after_solves(ended, iterated, is_convex & (not self.has_steps))
         relaxed = jnp.where(ended.is_relaxed[None], ended.x, state.relaxed)
-        return LaneState(moved_on, iterated, state.pool, costs, relaxed, progress), News(
+        is_best = progress.claimed < state.progress.claimed
+        claimed = jnp.where(is_best[None], ended.x, state.claimed)
+        return LaneState(moved_on, iterated, state.pool, costs, relaxed, claimed, progress), News(
             x=ended.x,
             has_point=ended.scores.excess < jnp.inf,
             evaluations=progress.evaluations,
@@ -154,8 +158,13 @@ def _next_episode(model: TreeModel, state: LaneState, given: Scenarios) -> Worke
         jnp.where((seeds == seeds) & (episode == MAIN)[None], seeds, random),
         tuning.COLD,
     )
-    warm = nodes.fixed_at(space, space.lower, space.upper, best.x, tuning.NEARBY)
-    is_warm = episode == WARM_START
+    # A point that the user's function has refused, as in float32, may pass once rounded anew.
+    is_retry = state.progress.is_refused(space, best.score) & (picky < tuning.LANE_RETRY)
+    start, is_warm = (
+        jnp.where(is_retry[None], state.claimed, best.x),
+        (episode == WARM_START) | is_retry,
+    )
+    warm = nodes.fixed_at(space, space.lower, space.upper, start, tuning.NEARBY * (1 + stride))
     # Another tree may close a proof, or reach a design that lies far from the incumbent.
     is_doubted = (state.progress.doubts > state.progress.solves / 2) & (
         again < tuning.LANE_NEW_TREE

@@ -28,6 +28,7 @@ class Progress(NamedTuple):
     effort: Array  # those, and the rounds and launches, which may evaluate nothing
     gained_at: Array  # the effort at the last gain
     last_gain: Score
+    claimed: Array  # the least objective of a point that the tapes found feasible
     solves: Array
     doubts: Array  # solves whose end says nothing certain about the rest of their node
     dropped_bound: Array  # the least of the present episode
@@ -39,8 +40,13 @@ class Progress(NamedTuple):
     def first(lanes: int, dtype: np.dtype) -> "Progress":
         count, zero, no = (np.zeros(lanes, kind) for kind in (np.int32, dtype, bool))
         worst = worst_score(dtype, (lanes,))
-        return Progress(
-            count, count, zero, zero, zero, worst, zero, zero, worst.fun, -worst.fun, no, no
+        none = worst.fun
+        return Progress(count, count, *[zero] * 3, worst, none, zero, zero, none, -none, no, no)
+
+    def is_refused(self, space: Space, best: Score) -> Array:
+        is_claimed = self.claimed < jnp.inf
+        return is_claimed & policy.is_gain(
+            space, Score(self.claimed, jnp.zeros_like(self.claimed)), best
         )
 
     def noting(self, space: Space, best: Score) -> "Progress":
@@ -58,6 +64,9 @@ class Progress(NamedTuple):
             events=self.events + ended.has_ended,
             evaluations=self.evaluations + iterations,
             effort=self.effort + iterations + ended.has_ended,
+            claimed=jnp.minimum(
+                self.claimed, jnp.where(ended.scores.feasible, ended.scores.fun, jnp.inf)
+            ),
             solves=self.solves + ended.has_ended,
             doubts=self.doubts + (ended.has_ended & is_doubtful),
             dropped_bound=jnp.minimum(self.dropped_bound, ended.dropped_bound),
@@ -79,7 +88,8 @@ class Progress(NamedTuple):
         space = model.space
         is_proved = model.convex & (self.bound >= proof_cutoff(space, best))
         doubt = jnp.minimum(tuning.DOUBT * self.doubts / jnp.maximum(self.solves, 1), 1)
-        doubt = jnp.where(self.is_searched & best.score.feasible & ~model.convex, doubt, 1)
+        is_settled = self.is_searched & best.score.feasible & ~self.is_refused(space, best.score)
+        doubt = jnp.where(is_settled & ~model.convex, doubt, 1)
         columns = jnp.sum(space.lower < space.upper, 0)
         patience = tuning.LANE_PATIENCE + tuning.LANE_PATIENCE_PER_COLUMN * columns
         wait = doubt * (patience + tuning.LANE_WAIT_PER_EFFORT * self.gained_at)

@@ -111,7 +111,8 @@ class Refill:
         space = self._model.varying_space(job.flat, job.scales)
         space = jax.tree.map(lambda a: a[:, 0] if a.ndim else a, space)
         shared = Shared(best, job.starts[0], np.asarray(-np.inf, best.x.dtype))
-        return Scenarios(space, self._model.data(job.flat), shared, job.key, job.limits, is_new)
+        data = self._model.data(job.flat)
+        return Scenarios(space, data if data.size else None, shared, job.key, job.limits, is_new)
 
 
 def _checked(job: Job, best: Record, news: News) -> Record:

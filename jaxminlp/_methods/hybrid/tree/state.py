@@ -38,11 +38,13 @@ class TreeModel(NamedTuple):
     tree_share: Array  # of the lanes, that the main tree may take
     convex: Array
 
-    def for_lanes(self, space: Space, data: Array) -> "TreeModel":
+    def for_lanes(self, space: Space, data: Array | None) -> "TreeModel":
         """With the bounds and the (k, lanes) params of a scenario in each lane."""
 
         def reading(routine: Any) -> Any:
-            return routine and (lambda inputs: routine(jnp.concatenate([inputs, data])))
+            if routine is None or data is None:
+                return routine
+            return lambda inputs: routine(jnp.concatenate([inputs, data]))
 
         space = self.space.joined(space)
         return self._replace(
