@@ -10,7 +10,7 @@ _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "afte
 _COMPUTATION = re.compile(r"^(ENTRY )?%?([\w.-]+) \(.*?\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _OPCODE = re.compile(r" = .*?[\]})] ([a-z-]+)\(")
 _CALLED = re.compile(
-    r"(?:body|condition|to_apply|calls|_computations?)=\{?([%\w., -]+?)(?=\}|, \w+=|$)"
+    r"(?:body|condition|to_apply|calls|_computations?)=\{?([%\w., -]+?)(?=\}|, [\w-]+=|$)"
 )
 
 

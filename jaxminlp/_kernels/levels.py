@@ -14,7 +14,9 @@ from jaxminlp._kernels.instructions import OPCODE, OPERATIONS, TARGET, A, Code, 
 from jaxminlp._model.arrays import Array
 
 _SLACK = 1.25  # lines this much wider than the mean leave room to keep up with the longest chain
-_UNROLLED = 16  # lines between two launches of the loop's counter
+# Lines for each launch of the loop's counter. None is left outside the loop, where XLA would
+# compile it apart and fuse it worse.
+_UNROLLED = 4
 
 
 def scheduled(words: np.ndarray) -> np.ndarray:
@@ -48,8 +50,8 @@ def side_by_side(code: Code, lines: np.ndarray, spare: int) -> Code:
 
     The padding writes to the registers from ``spare`` on, which do not exist.
     """
-    width = np.bincount(lines).max()
-    words, numbers = (np.zeros((lines[-1] + 1, width, a.shape[1]), a.dtype) for a in code)
+    width, count = np.bincount(lines).max(), (lines[-1] // _UNROLLED + 1) * _UNROLLED
+    words, numbers = (np.zeros((count, width, a.shape[1]), a.dtype) for a in code)
     words[..., TARGET] = spare + np.arange(width)[None]
     places = lines, np.arange(len(lines)) - np.searchsorted(lines, lines)
     words[places], numbers[places] = code

@@ -22,7 +22,7 @@ from jaxminlp._kernels.instructions import LANES
 from jaxminlp._kernels.linker import Linked, Routine, link, run
 from jaxminlp._kernels.platforms import on_cpu
 from jaxminlp._kernels.tape import Tape
-from jaxminlp._model.arrays import Array, unshared
+from jaxminlp._model.arrays import Array, stored, unshared
 from jaxminlp._model.precision import precision
 
 MOST_LANES = 4 * LANES  # a program has a line for each row, so wider batches are left to XLA
@@ -125,7 +125,8 @@ def traced(
     if interprets(np.dtype(float), lanes):
         linked, functions, carry = _linked(kernel, model, state, inputs)
         return carry, functools.partial(_resume, linked, functions)
-    return state, lambda state, inputs: kernel(on_device(model), state, inputs)
+    # Inputs that XLA knows to be constant it would fold, lane by lane, for many seconds.
+    return state, lambda state, inputs: kernel(on_device(model), state, stored(inputs))
 
 
 def called_once(kernel: Kernel, model: Any, state: Any, inputs: Any, lanes: int) -> tuple[Any, Any]:

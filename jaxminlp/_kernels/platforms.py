@@ -51,13 +51,13 @@ class Batch:
         return self.structure.unflatten([a[index] if mapped else a for a, mapped in pairs])
 
     def at_once(self, function: Callable[..., Any]) -> Any:
-        return jax.vmap(lambda i: function(*self[i]))(np.arange(self.size, dtype=np.int32))
+        return jax.vmap(lambda i: function(*self[i]))(jnp.arange(self.size, dtype=np.int32))
 
     def each(self, function: Callable[..., Any]) -> Any:
         """A CPU does best to take the calls one at a time."""
         if not on_cpu():
             return self.at_once(function)
-        return jax.lax.map(lambda i: function(*self[i]), np.arange(self.size, dtype=np.int32))
+        return jax.lax.map(lambda i: function(*self[i]), jnp.arange(self.size, dtype=np.int32))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -91,11 +91,35 @@ def _instructions(
     lines: list[tuple[float, ...]] = [(OPCODES["dot"], 0, one, one, one, 0, 0)]
     opcodes = {op: OPCODES.get(op.name.lower(), -1) for op in Op}
 
-    def folded(op: Op, terms: Sequence[Term], first: int, number: float) -> int:
+    levels_of: dict[int, int] = {}  # the longest chain of lines that leads to each value
+
+    def line(opcode: int, a: int, b: int, c: int, scale: float = 0, number: float = 0) -> int:
+        lines.append((opcode, 0, a, b, c, scale, number))
+        if by_levels:
+            levels_of[-len(lines)] = 1 + max(levels_of.get(k, 0) for k in (a, b, c))
+        return -len(lines)
+
+    def level(term: Term) -> int:
+        return max(levels_of.get(term[1], 0), levels_of.get(term[2], 0))
+
+    def folded(op: Op, terms: Sequence[Term], start: float, number: float) -> int:
+        is_neutral = start == 0 if op is Op.DOT else math.isnan(number)
+        if is_neutral and terms[0][::2] == (1, one):
+            (_, total, _), *terms = terms
+        else:
+            total = constant(start)
         for scale, a, b in terms:
-            lines.append((opcodes[op], 0, a, b, first, scale, number))
-            first = -len(lines)
-        return first
+            total = line(opcodes[op], a, b, total, scale, number)
+        return total
+
+    def as_tree(op: Op, terms: list[Term], nothing: float, number: float) -> list[Term]:
+        """Few terms for the same result. The last to be known waits for one line only."""
+        *terms, last = sorted(terms, key=level)
+        if len(terms) < _CHAIN:
+            return [*terms, last]
+        parts = (terms[i : i + _CHAIN] for i in range(0, len(terms), _CHAIN))
+        terms = [(1.0, folded(op, part, nothing, number), one) for part in parts]
+        return as_tree(op, [*terms, last], nothing, number)
 
     for node in graph.below(outputs, value):
         op, number, args = graph.op[node], graph.number[node], graph.args[node]
@@ -103,17 +127,12 @@ def _instructions(
             value[node] = constant(number)
         elif op is Op.DOT or op is Op.MAX:
             terms = [(scale, value[a], value[b]) for scale, a, b in args]
-            while by_levels and len(terms) > _CHAIN:
-                # Those that are known first go first, and the very last waits for one line only.
-                *terms, last = sorted(terms, key=lambda term: -min(term[1:]))
-                nothing = constant(0.0 if op is Op.DOT else -math.inf)
-                parts = (terms[i : i + _CHAIN] for i in range(0, len(terms), _CHAIN))
-                terms = [*((1.0, folded(op, part, nothing, number), one) for part in parts), last]
-            value[node] = folded(op, terms, constant(number if op is Op.DOT else -math.inf), number)
+            nothing, start = (0.0, number) if op is Op.DOT else (-math.inf, -math.inf)
+            terms = as_tree(op, terms, nothing, number) if by_levels else terms
+            value[node] = folded(op, terms, start, number)
         else:
             opcode = OPCODES["less_equal"] if op is Op.LESS and number else opcodes[op]
-            lines.append((opcode, 0, *[value[a] for a in (*args, ONE, ONE)[:3]], 0, 0))
-            value[node] = -len(lines)
+            value[node] = line(opcode, *[value[a] for a in (*args, ONE, ONE)[:3]])
     return lines, list(constants), [value[node] for node in outputs]
 
 

@@ -101,7 +101,7 @@ class Refill:
             taken += jnp.sum(is_new, dtype=np.int32)
             return lanes, _entered(records, place, best), taken, step + 1
 
-        records = at(np.arange(jobs.size, dtype=np.int32), lambda job: job.first)
+        records = at(jnp.arange(jobs.size, dtype=np.int32), lambda job: job.first)
         with precision(self._x64 or self._model.on_cpu):  # the interpreter's memory is float64
             lanes = machine.on_device(lanes)
             carry = (lanes, _entered(records, lanes.place, lanes.best), first, np.int32(0))
