@@ -28,6 +28,12 @@ def float64():
 
 
 @pytest.fixture
+def any_devices(monkeypatch):
+    """Let ``devices`` be any count: on a CPU, islands all compute on the first device anyway."""
+    monkeypatch.setattr("jaxminlp._driver.devices._devices_of", lambda k: jax.devices()[:1] * k)
+
+
+@pytest.fixture
 def without_cache():
     """For kernels that a test defines: the cache on disk would not see that they had changed."""
     jax.config.update("jax_enable_compilation_cache", False)

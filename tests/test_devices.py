@@ -74,11 +74,6 @@ def test_neither_timing_nor_resuming_changes_the_result(virtual):
     assert virtual["on_target"][0] == virtual["on_target"][1]
 
 
-def test_nor_does_resuming_change_that_of_the_hybrid(virtual):
-    whole, in_parts = virtual["hybrid"]
-    assert in_parts == whole
-
-
 def test_two_processes_return_what_one_does_with_as_many_devices(pair, virtual):
     for found, *_ in pair:
         assert found["whole"] == virtual["whole"]

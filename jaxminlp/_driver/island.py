@@ -69,7 +69,6 @@ class Island:
         self.is_running = False
         self.error: BaseException | None = None
         self._at = _Position()
-        self._thread = ThreadPoolExecutor(1, "jaxminlp-island")
 
     def allow(self, allowance: Allowance) -> None:
         """Let it run until it lacks mail or has used the allowance, on the default device."""
@@ -77,7 +76,9 @@ class Island:
             self.allowance = allowance
             if not self.is_running and self._can_go_on():
                 self.is_running = True
-                submit(self._thread, self._run)
+                pool = ThreadPoolExecutor(1, "jaxminlp-island")
+                submit(pool, self._run)
+                pool.shutdown(wait=False)
 
     def _can_go_on(self) -> bool:
         at = self._at

@@ -29,6 +29,7 @@ from jaxminlp._methods.search import (
 from jaxminlp._model.ranking import Score, order
 
 _LAG = 2  # rounds that begin before any news has come
+_CHUNKS_PER_COLLECTIVE = 10  # which has to wait for the chunk that a device is working on
 _MIGRANTS = 4  # more would soon make all islands alike
 
 
@@ -137,6 +138,8 @@ class Islands(Search):
                 known.limit = self._budget / self._count
         # With a budget the target ends no chunk, since the islands go on until they are in step.
         own = allowance if self._budget == np.inf else allowance._replace(target=-np.inf)
+        if self._mesh.is_spread:
+            own = own._replace(seconds=own.seconds / _CHUNKS_PER_COLLECTIVE)
         for i, known in enumerate(self._known):
             mails = []
             if not self._holds_mail:
@@ -154,14 +157,16 @@ class Islands(Search):
 
     def _has_news(self) -> bool:
         islands = self._islands.values()
-        chunks = [chunk for island in islands for chunk, _ in island.outbox]
-        if any(c.improvements or c.exhausted for c in chunks) or any(i.error for i in islands):
+        if any(i.error for i in islands) or not any(i.is_running for i in islands):
             return True
-        have_ended = all(
-            self._known[i].round_ends or any(end for _, end in island.outbox)
-            for i, island in self._islands.items()
+        # A collective holds up a device until all processes have come, so they meet by the clock.
+        boxes = {} if self._mesh.is_spread else {k: i.outbox for k, i in self._islands.items()}
+        if any(chunk.improvements or chunk.exhausted for box in boxes.values() for chunk, _ in box):
+            return True
+        return not self._holds_mail and all(
+            any(end for _, end in (*known.chunks, *boxes.get(i, ())))
+            for i, known in enumerate(self._known)
         )
-        return (have_ended and not self._holds_mail) or not any(i.is_running for i in islands)
 
     def _emptied(self, island: Island) -> list[Any]:
         with self._changed:

@@ -74,6 +74,7 @@ class RunState:
         self.evaluations += len(starts)
         for point in checked:
             self._consider(point, self.evaluations)
+        self._test_ray()
         ranks = order(Score(*np.array([point.score for point in [*known, *checked]]).T))
         ranked = np.array([*(point.x for point in known), *starts])[ranks]
         padded = np.vstack([ranked, np.full((START_ROWS, self.flat.size), np.nan)])[:START_ROWS]
@@ -100,6 +101,8 @@ class RunState:
         for point in optima:
             if better(point.score, self.best.score):
                 self._consider(point, self.evaluations)
+        if progress.in_step:  # else the clock would choose the point that is tested
+            self._test_ray()
         self.pool.members = self.pool.including(optima)
         self.stalled, self.in_step = progress.stalled, progress.in_step
         self.exhausted = self.exhausted or progress.exhausted
@@ -113,6 +116,7 @@ class RunState:
         """End the run: an unreported optimum may now become the incumbent."""
         for point in self.unreported[:1]:
             self._consider(point, self.evaluations)
+        self._test_ray()
 
     @property
     def failures(self) -> int:
@@ -136,8 +140,10 @@ class RunState:
     def objective_size(self) -> float:
         return objective_size(self.check, self.flat.centre())
 
-    def _test_ray(self, evaluations: float) -> None:
+    def _test_ray(self) -> None:
         """A low objective may be a matter of units, so it must also fall on, far along a ray."""
+        if self.unbounded or not self.reaches(self.floor):
+            return
         best, self.floor = self.best, _RETEST_GROWTH * self.best.fun
         beyond, gone = far_beyond(self.check, best.x)
         has_grown = best.fun <= -_DIVERGED_GROWTH * self.objective_size
@@ -147,7 +153,7 @@ class RunState:
         elif far := next((p for p in map(self.check, beyond) if p.fun < 2 * best.fun), None):
             self.unbounded = bool(far.score.feasible or has_diverged)
             if far.score.feasible:
-                self._consider(far, evaluations)
+                self._consider(far, self.history[-1].evaluations)
 
     def _checked(self, points: Iterable[np.ndarray]) -> list[CheckedPoint]:
         return [self.check(x) for x in points if not np.isnan(x).any()]
@@ -164,5 +170,3 @@ class RunState:
             self.best = new
         values = (self.clock.search_seconds, evaluations, new.fun, new.violation, *new.score)
         self.history[place:] = [Improvement(*map(float, values)), *later]
-        if not self.unbounded and self.reaches(self.floor):
-            self._test_ray(evaluations)

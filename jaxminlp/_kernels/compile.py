@@ -105,6 +105,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in two thirds of the time
     "xla_cpu_experimental_ynn_fusion_type": "",  # its reductions are slow on small arrays
     "xla_cpu_prefer_vector_width": 512,
+    # The default lets many small kernels be ready at once, and waking threads for them is a loss.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_backend_optimization_level": 1,  # the higher ones take longer, and our loops run no faster
     "xla_disable_hlo_passes": (
         "cse_barrier_expander,"  # it would undo `stored`

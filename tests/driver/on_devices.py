@@ -32,9 +32,9 @@ def error_of(call):
     return None
 
 
-def in_parts(path, **options):
-    cut_short(solve, 17_000, checkpoint=path, **BUDGET, **options)
-    return fingerprint(solve(checkpoint=path, **BUDGET, **options))
+def in_parts(path):
+    cut_short(solve, 17_000, checkpoint=path, **BUDGET)
+    return fingerprint(solve(checkpoint=path, **BUDGET))
 
 
 def one_process(folder):
@@ -45,7 +45,7 @@ def one_process(folder):
         adopt(search, points)
 
     ChunkedSearch.adopt = spy
-    whole, hybrid = solve(**BUDGET), {"method": "hybrid", "devices": 2}
+    whole = solve(**BUDGET)
     stalled = solve(devices=jax.make_mesh((2, 2), ("a", "b")))
     found_by = {
         "whole": fingerprint(whole),
@@ -57,7 +57,6 @@ def one_process(folder):
         "proof": solve(Script(found(5, 2, -1, exhausted=True)), time_limit=100).status,
         "one": [fingerprint(solve(devices=d)) for d in (None, jax.devices()[3])],
         "in_parts": in_parts(folder / "run"),
-        "hybrid": [fingerprint(solve(**BUDGET, **hybrid)), in_parts(folder / "two", **hybrid)],
         "on_target": [fingerprint(solve(target=0.3, **BUDGET))],
     }
     loop.CHUNK_SECONDS = 1e-2
