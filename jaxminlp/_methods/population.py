@@ -101,6 +101,18 @@ def evaluate(flat: Flat, points: Array) -> Values:
     return reshaped(judged(flat, *values), points.shape[1:])
 
 
+def evaluate_rows(flat: Flat, points: Array, batch: int) -> Values:
+    """The model at (k, n) points, in equal calls of at most ``batch``."""
+    calls = next(
+        c for c in range(-(-len(points) // batch), len(points) + 1) if len(points) % c == 0
+    )
+    if calls == 1:
+        fun, rows = jax.vmap(flat.values)(points)
+    else:
+        fun, rows = jax.lax.map(jax.vmap(flat.values), points.reshape(calls, -1, flat.size))
+    return judged(flat, fun.reshape(-1), rows.reshape(len(points), flat.row_count).T)
+
+
 def judged(flat: Flat, fun: Array, rows: Array) -> Values:
     """From (k,) objectives and (m, k) rows."""
     return jax.vmap(lambda f, r: Values(flat.judge(f, r), r, flat.margins(r)), -1, -1)(fun, rows)

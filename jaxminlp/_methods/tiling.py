@@ -53,11 +53,15 @@ def even_share(total: int, most: int) -> int:
 
 
 def over_tiles(
-    function: Callable[[Any, Array], tuple[Any, Any]], carry: Any, lanes: int, tile: int
+    function: Callable[[Any, Array], tuple[Any, Any]],
+    carry: Any,
+    lanes: int,
+    tile: int,
+    axis: int = -1,
 ) -> tuple[Any, Any]:
     """Scan ``function(carry, first_lane) -> (carry, outputs)`` over tiles of ``tile`` lanes.
 
-    The outputs are joined along their last axis. The last tile overlaps the one before it, so
+    The outputs are joined along ``axis``. The last tile overlaps the one before it, so
     nothing is padded, and its outputs stand for the lanes that they share.
     """
     if tile == lanes:
@@ -68,14 +72,20 @@ def over_tiles(
         first = jnp.minimum(index * tile, lanes - tile).astype(jnp.int32)
         carry, parts = traced_once(state[0], first)
         return carry, jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, first, -1),
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, first, axis),
             state[1],
             parts,
         )
 
     shapes = traced_once.eval_shape(carry, jnp.int32(0))[1]
-    blank = jax.tree.map(lambda part: jnp.zeros((*part.shape[:-1], lanes), part.dtype), shapes)
+    blank = jax.tree.map(
+        lambda part: jnp.zeros(_whole(part.shape, axis, lanes), part.dtype), shapes
+    )
     return jax.lax.fori_loop(0, -(-lanes // tile), one_tile, (carry, blank))
+
+
+def _whole(shape: tuple[int, ...], axis: int, lanes: int) -> list[int]:
+    return [lanes if i == axis % len(shape) else size for i, size in enumerate(shape)]
 
 
 def tile_of(tree: Any, first: Array, tile: int) -> Any:

@@ -90,22 +90,19 @@ def subspace_weights(
     return jnp.where(counts, equal[None] + (weights - equal[None]) * share[None], 0)
 
 
-def recombine(
-    key: Array, parents: Array, weights: Array, lower: Array, upper: Array, categorical: Array
-) -> Array:
-    """Points of the subspace that the parents span (Li and Kang, section 1), within the bounds.
+def recombine(key: Array, parents: Array, weights: Array, categorical: Array) -> Array:
+    """Points of the subspace that the parents span (Li and Kang, section 1).
 
-    Whole-numbered variables come back fractional, for the caller to round. Categories cannot be
+    They may be fractional or out of bounds, for the caller to project. Categories cannot be
     averaged: each is copied from one parent, and one of greater weight is the likelier.
 
-    For s samples of each of k subspaces, parents are (m, n, k), weights (m, s, k), and the result
-    is (n, s, k).
+    The m parents lie along the first axis of ``parents`` and ``weights``. The caller chooses the
+    other axes, which must broadcast together with the mask.
     """
-    pairs = [(p[:, None], w[None]) for p, w in zip(parents, weights, strict=True)]
+    pairs = list(zip(parents, weights, strict=True))
     # Offsets from one parent keep a variable exact once all the parents agree on it.
     origin = pairs[0][0]
     mixed = origin + sum((parent - origin) * weight for parent, weight in pairs[1:])
-    mixed = jnp.clip(mixed, lower[:, None, None], upper[:, None, None])
     if not is_traced(categorical) and not np.any(categorical):
         return mixed
     left = draws.uniform(key, mixed.shape, mixed.dtype) * sum(abs(w) for _, w in pairs)
@@ -113,4 +110,4 @@ def recombine(
     for parent, weight in pairs:
         copied = jnp.where((left > 0) & (weight != 0), parent, copied)
         left = left - abs(weight)
-    return jnp.where(categorical[:, None, None], copied, mixed)
+    return jnp.where(categorical, copied, mixed)

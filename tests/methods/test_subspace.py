@@ -55,7 +55,7 @@ _replaced = jax.jit(replaced, static_argnums=0)
 def test_a_winner_replaces_the_worst_of_its_share_if_better(seed, shape):
     rng = np.random.default_rng(seed)
     old, new = (rng.integers(0, 3, (3, n)).astype(np.float32) for n in (shape.members, shape.lanes))
-    z, winners = np.zeros((shape.members, 1)), 1.0 + np.arange(shape.lanes)[None]
+    z, winners = np.zeros((shape.members, 1)), 1.0 + np.arange(shape.lanes)[:, None]
     factor, plain = 1.0 + np.arange(shape.islands), z.copy()
     for island, k in itertools.product(range(shape.islands), range(shape.subspaces)):
         old_rank, new_rank = (
@@ -64,7 +64,7 @@ def test_a_winner_replaces_the_worst_of_its_share_if_better(seed, shape):
         share = range(island * shape.size + k, (island + 1) * shape.size, shape.subspaces)
         worst, lane = max(share, key=old_rank.__getitem__), island * shape.subspaces + k
         if new_rank[lane] < old_rank[worst]:
-            plain[worst] = winners[0, lane]
+            plain[worst] = winners[lane, 0]
     found, _ = _replaced(shape, z, Fitness(*old), factor, winners, Fitness(*new))
     np.testing.assert_array_equal(found, plain)
 
@@ -114,8 +114,8 @@ def test_the_users_mutation_sees_the_structure():
 
     variables = {"x": jm.Real(0, 1, shape=6), "size": jm.Discrete([1, 2.5, 10])}
     problem = jm.Problem(lambda v: jnp.sum(v["x"] ** 2), variables)
-    flat, samples = flatten(problem), np.random.default_rng(0).random((7, 20), np.float32)
-    z = np.asarray(jax.jit(lambda: mutated(flat, KEY, samples, descending))()).T
+    flat, samples = flatten(problem), np.random.default_rng(0).random((20, 7), np.float32)
+    z = np.asarray(jax.jit(lambda: mutated(flat, KEY, samples, descending))())
     assert set(np.round(z[:, 0])) == {0, 1}
     assert np.all(np.diff(z[:, 1:], axis=1) <= 0)
 

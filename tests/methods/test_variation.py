@@ -81,12 +81,11 @@ def test_recombination_is_the_weighted_sum_and_copies_categories():
     weights = np.zeros((3, 6, 5), np.float32)
     weights[0] = rng.uniform(-0.5, 1.5, (6, 5))
     weights[1] = 1 - weights[0]
-    samples = np.asarray(
-        jax.jit(variation.recombine)(KEY, parents, weights, LOWER, UPPER, CATEGORICAL)
-    )
+    args = parents[:, :, None], weights[:, None], CATEGORICAL[:, None, None]
+    samples = np.asarray(jax.jit(variation.recombine)(KEY, *args))
     for i, s, k in itertools.product((0, 1, 3), range(6), range(5)):
         plain = sum(weights[j, s, k] * parents[j, i, k] for j in range(3))
-        assert samples[i, s, k] == pytest.approx(np.clip(plain, LOWER[i], UPPER[i]), abs=1e-5)
+        assert samples[i, s, k] == pytest.approx(plain, abs=1e-5)
     assert set(samples[2].ravel()) == {0, 4}
 
 

@@ -119,8 +119,8 @@ def _children(space: Space, state: Families, key: Array) -> Array:
     picks = stored([father, *draws.below(keys[1], (tuning.PARENTS - 1, lanes), lanes)])
     weights = variation.subspace_weights(keys[2], (tuning.PARENTS, 1, lanes), x.dtype)
     parents, weights = stored((jnp.stack([x[:, pick] for pick in picks]), weights))
-    mixed = variation.recombine(keys[3], parents, weights, lower, upper, categorical)
-    return space.project(jnp.where((kind < tuning.BOXED)[None], boxed, mixed[:, 0]))
+    mixed = variation.recombine(keys[3], parents, weights, space.categorical)
+    return space.project(jnp.where((kind < tuning.BOXED)[None], boxed, mixed))
 
 
 def _aged(space: Space, old: Families, new: Families) -> Families:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods.population import ALLOWANCE, Values, first_best, take
-from jaxminlp._model.arrays import Array
+from jaxminlp._methods.subspace import tuning
+from jaxminlp._model.arrays import Array, stored
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score, best_index, better, score_of
 
@@ -28,9 +29,14 @@ class Shape(NamedTuple):
     def lanes(self) -> int:
         return self.islands * self.subspaces
 
-    def island_of(self, first: Array, count: int) -> Array:
-        """The island of each of so many lanes from the ``first`` on."""
-        return (first + jnp.arange(count, dtype=np.int32)) // self.subspaces
+    @property
+    def block(self) -> int:
+        """The subspaces that draw their parents together; see `Draw`."""
+        most = min(tuning.LARGEST_BLOCK, 2 * self.size // self.parents - 1)  # or parents repeat
+        return max(k for k in range(1, most + 1) if self.subspaces % k == 0)
+
+    def island_of(self, lanes: Array) -> Array:
+        return jax.lax.div(lanes, np.int32(self.subspaces))
 
 
 class Fitness(NamedTuple):
@@ -58,21 +64,41 @@ def fitness_of(flat: Flat, values: Values, row_scales: Array) -> Fitness:
 def replaced(
     shape: Shape, z: Array, fitness: Fitness, factor: Array, winners: Array, theirs: Fitness
 ) -> tuple[Array, Fitness]:
-    """The (N, n) members after each of the (n, lanes) winners has met the worst of its share.
+    """The (N, n) members after each of the (lanes, n) winners has met the worst of its share.
 
     With one subspace that is the worst of the island, as in the paper. With more, the shares are
     disjoint, so no sort is needed.
     """
-    island, first = jnp.divmod(jnp.arange(shape.lanes, dtype=np.int32), shape.subspaces)
-    share = first[None] + np.arange(0, shape.size, shape.subspaces, dtype=np.int32)[:, None]
-    members = island[None] * shape.size + jnp.where(share < shape.size, share, first[None])
-    fun, violation = take(fitness.ranked(jnp.repeat(factor, shape.size)), members)
-    j, negated = first_best(Score(-fun, -violation), -np.inf)
-    wins = better(theirs.ranked(factor[island]), Score(-negated.fun, -negated.excess), 0.0)
-    index = jnp.where(wins, members[0] + j * shape.subspaces, shape.members)
-    return jax.tree.map(
-        lambda old, new: old.at[index].set(new, mode="drop"), (z, fitness), (winners.T, theirs)
-    )
+    share, lanes = -(-shape.size // shape.subspaces), (shape.islands, 1, shape.subspaces)
+    places = np.arange(share * shape.subspaces).reshape(1, share, -1)
+
+    def in_shares(members: Array) -> Array:
+        """(islands, share, subspaces, ...); the last shares may be short, and are padded."""
+        grid = members.reshape(shape.islands, shape.size, -1)
+        grid = jnp.pad(grid, [(0, 0), (0, places.size - shape.size), (0, 0)])
+        return grid.reshape(shape.islands, share, shape.subspaces, *members.shape[1:])
+
+    factor = factor[:, None, None]
+    ranked = jax.tree.map(in_shares, fitness).ranked(factor)
+    negated = (jnp.where(places < shape.size, -part, np.inf).swapaxes(0, 1) for part in ranked)
+    found = first_best(Score(*(part.reshape(share, -1) for part in negated)), -np.inf)
+    j, worst = jax.tree.map(lambda part: part.reshape(lanes), found)
+    rivals = jax.tree.map(lambda part: part.reshape(lanes), theirs).ranked(factor)
+    wins = better(rivals, Score(-worst.fun, -worst.excess), 0.0)
+    leaves = stored(wins & (j == np.arange(share)[None, :, None]))
+
+    def by_member(grid: Array) -> Array:
+        whole = jnp.broadcast_to(grid, (*leaves.shape, *grid.shape[3:]))
+        islands = whole.reshape(shape.islands, places.size, -1)[:, : shape.size]
+        return islands.reshape(shape.members, *grid.shape[3:])
+
+    def renewed(old: Array, new: Array) -> Array:
+        """XLA's scatter on a CPU is a loop over the lanes, and far slower than this select."""
+        new = by_member(new.reshape(*lanes, *old.shape[1:]))
+        return jnp.where(jnp.expand_dims(mask, range(1, old.ndim)), new, old)
+
+    mask = by_member(leaves)
+    return jax.tree.map(renewed, (z, fitness), (winners, theirs))
 
 
 def extremes(shape: Shape, fitness: Fitness, factor: Array) -> tuple[Array, Score, Score]:

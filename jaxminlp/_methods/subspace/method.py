@@ -17,9 +17,9 @@ from jaxminlp._methods.population import Best, Scales, Values
 from jaxminlp._methods.steps import Report
 from jaxminlp._methods.subspace import sampling, tuning
 from jaxminlp._methods.subspace.islands import Fitness, Shape, extremes, fitness_of, replaced
-from jaxminlp._model.arrays import Array, select
+from jaxminlp._model.arrays import Array, select, stored
 from jaxminlp._model.flat import Flat
-from jaxminlp._model.ranking import Score, best_index
+from jaxminlp._model.ranking import Score, best_index, score_of
 from jaxminlp._model.starts import START_ROWS
 from jaxminlp._options import require_within
 
@@ -142,7 +142,7 @@ class Subspace(Checked, BreedingMethod):
         tiling.require_memory(flat, state, scratch, request, remedy)
         if self.mutation is not None:
             mutate = functools.partial(sampling.mutated, mutation=self.mutation)
-            jax.eval_shape(mutate, flat, np.zeros(2, np.uint32), flat.lower[:, None])
+            jax.eval_shape(mutate, flat, np.zeros(2, np.uint32), flat.lower[None])
 
     def _own_budget(self, flat: Flat) -> float:
         fixed, per_variable = tuning.BUDGET
@@ -172,42 +172,50 @@ class Subspace(Checked, BreedingMethod):
             lambda held: _with_members_evaluated(flat, held[0]),
             (state, Best.none(flat)),
         )
-        state, table = self._with_factor(flat, state), self._weight_table(flat, key)
-        tile = tiling.even_share(shape.lanes, tiling.batch_points(flat) // self.samples)
+        state, draw = self._with_factor(flat, state), self._draw(flat, state, key)
+        blocks, batch = shape.lanes // shape.block, tiling.batch_points(flat)
+        points = tiling.by_device(tuning.CALLS_PER_TILE, 1) * batch
+        tile = tiling.even_share(blocks, points // (self.samples * shape.block))
 
-        def one_tile(best: Best, first: Array) -> tuple[Best, tuple[Array, Fitness]]:
-            z = self._samples(flat, state, key, table, first, tile)
-            points = population.project(flat, z)
-            values = population.evaluate(flat, points)
-            return best.updated(points, values.score), self._winners(flat, state, first, z, values)
+        def one_tile(best: Best, first: Array) -> tuple[Best, Any]:
+            z, points = self._samples(flat, draw, key, first, tile)
+            values = population.evaluate_rows(flat, points, batch)
+            winners = self._winners(flat, state, first * shape.block, z, values)
+            by_block = jax.tree.map(lambda leaf: leaf.reshape(tile, -1), winners)
+            return best.updated(points.T, values.score) if flat.row_count else best, by_block
 
-        best, winners = tiling.over_tiles(one_tile, best, shape.lanes, tile)
-        state, finished = self._following(flat, state, *winners)
+        best, winners = tiling.over_tiles(one_tile, best, blocks, tile, axis=0)
+        z, fitness = winners[0].reshape(shape.lanes, -1), jax.tree.map(jnp.ravel, winners[1])
+        if flat.row_count == 0:  # the best sample is then a winner
+            lane = jnp.argmin(fitness.fun)
+            best = best.offered(
+                Best(flat.project(z[lane]), score_of(fitness.fun[lane], flat.dtype.type(0)))
+            )
+        state, finished = self._following(flat, state, z, fitness)
         return state, Report(best.x, best.score, spent, finished)
 
     def _candidate_count(self, flat: Flat) -> int:
         return self._shape(flat).lanes * self.samples
 
     def _own_candidates(self, flat: Flat, state: SubspaceState, key: Array) -> Array:
-        return population.project(flat, self._asked(flat, state, key))
+        return population.project(flat, self._asked(flat, state, key).T)
 
     def _asked(self, flat: Flat, state: SubspaceState, key: Array) -> Array:
-        """(n, count) samples. The members that may be starts take the place of the very first."""
-        table, lanes = self._weight_table(flat, key), self._shape(flat).lanes
-        z = self._samples(flat, state, key, table, np.int32(0), lanes).reshape(flat.size, -1)
-        starts = state.z[: min(START_ROWS, z.shape[1])].T
-        return jnp.where(state.step < 0, z.at[:, : starts.shape[1]].set(starts), z)
+        """(count, n) samples. The members that may be starts take the place of the very first."""
+        draw = self._draw(flat, state, key)
+        z = self._samples(flat, draw, key, np.int32(0), len(draw.used))[0]
+        starts = state.z[: min(START_ROWS, len(z))]
+        return jnp.where(state.step < 0, z.at[: len(starts)].set(starts), z)
 
     def _own_selected(
         self, flat: Flat, state: SubspaceState, key: Array, points: Array, values: Values
     ) -> SubspaceState:
         z = self._asked(flat, state, key)
-        z = jnp.where(population.project(flat, z) == points, z, points)
+        z = jnp.where(jax.vmap(flat.project)(z) == points.T, z, points.T)
         # The first members are never evaluated: they are parents until winners have replaced them.
         unknown = state.fitness._replace(fun=jnp.full_like(state.fitness.fun, np.inf))
         begun = _begun(state, unknown, _scales_of(values))
         state = self._with_factor(flat, select(state.step < 0, begun, state))
-        z, values = population.reshaped((z, values), (self.samples, self._shape(flat).lanes))
         return self._following(flat, state, *self._winners(flat, state, np.int32(0), z, values))[0]
 
     def _with_factor(self, flat: Flat, state: SubspaceState) -> SubspaceState:
@@ -217,34 +225,35 @@ class Subspace(Checked, BreedingMethod):
         factors = jnp.full(len(state.islands.factor), factor, flat.dtype)
         return state._replace(islands=state.islands._replace(factor=factors))
 
-    def _weight_table(self, flat: Flat, key: Array) -> Array:
+    def _draw(self, flat: Flat, state: SubspaceState, key: Array) -> sampling.Draw:
         shape = self._shape(flat)
         key = draws.derive(key, shape.lanes)  # which no tile starts at
-        return sampling.weight_table(key, shape.parents, self.samples, flat.dtype)
+        return sampling.draw_of(flat, shape, key, state.z, state.islands.used, self.samples)
 
     def _samples(
-        self, flat: Flat, state: SubspaceState, key: Array, table: Array, first: Array, tile: int
-    ) -> Array:
-        """(n, samples, tile) points of the subspaces from the ``first`` on."""
-        shape = self._shape(flat)
-        choice, mixing = (draws.derive(draws.derive(key, first), i) for i in range(2))
-        island = shape.island_of(first, tile)
-        chosen = sampling.choose_parents(choice, shape.parents, shape.size, tile)
-        parents = sampling.members_at(state.z, island[None] * shape.size + chosen)
-        weights = jnp.take(table, state.islands.used[island] - 2, axis=2, mode="clip")
-        z = tiling.stored(sampling.draw_samples(flat, mixing, parents, weights))
+        self, flat: Flat, draw: sampling.Draw, key: Array, first: Array, blocks: int
+    ) -> tuple[Array, Array]:
+        z, points = sampling.draw_samples(flat, draws.derive(key, first), draw, first, blocks)
         if self.mutation is None:
-            return z
-        return sampling.mutated(flat, jax.random.fold_in(key, first), z, self.mutation)
+            return z, points
+        z = sampling.mutated(flat, jax.random.fold_in(key, first), z, self.mutation)
+        return z, jax.vmap(flat.project)(z)
 
     def _winners(
         self, flat: Flat, state: SubspaceState, first: Array, z: Array, values: Values
     ) -> tuple[Array, Fitness]:
         """Extension 1: the best sample of each subspace."""
+        shape = self._shape(flat)
         fitness = fitness_of(flat, values, state.scales.rows)
-        factor = state.islands.factor[self._shape(flat).island_of(first, z.shape[-1])]
-        j, _ = population.first_best(fitness.ranked(factor[None]), 0.0)
-        return population.pick((z, fitness), j)
+        numbered = np.arange(len(z), dtype=np.int32), fitness
+        numbers, fitness = jax.tree.map(
+            lambda a: a.reshape(-1, self.samples, shape.block).swapaxes(0, 1), numbered
+        )
+        numbers, fitness = jax.tree.map(lambda a: a.reshape(self.samples, -1), (numbers, fitness))
+        island = shape.island_of(first + np.arange(numbers.shape[1], dtype=np.int32))
+        j, _ = population.first_best(fitness.ranked(state.islands.factor[island][None]), 0.0)
+        won, fitness = population.pick((numbers, fitness), j)
+        return tiling.stored(sampling.as_members(flat, sampling.rows_at(z, stored(won)))), fitness
 
     def _following(
         self, flat: Flat, state: SubspaceState, winners: Array, theirs: Fitness
