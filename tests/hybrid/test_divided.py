@@ -3,7 +3,6 @@
 import itertools
 from unittest import mock
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxminlp as jm
-from jaxminlp._driver import devices, islands
+from jaxminlp._driver import islands
 from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.hybrid.policy import StageName
 from jaxminlp._methods.hybrid.search import HybridSearch
@@ -22,10 +21,9 @@ GIVE = HybridSearch.give
 
 
 @pytest.fixture
-def verdicts(monkeypatch):
-    """Those of each exchange. Any number of islands may share the one CPU device."""
+def verdicts(monkeypatch, any_devices):
+    """Those of each exchange."""
     seen, balance = [], islands.balance
-    monkeypatch.setattr(devices, "_devices_of", lambda count: jax.devices()[:1] * count)
     monkeypatch.setattr(islands, "balance", lambda *args: seen.append(balance(*args)) or seen[-1])
     return seen
 
@@ -114,6 +112,7 @@ NOISE = jm.Problem(
 def test_a_divided_enumeration_tries_each_point_once(verdicts, monkeypatch, seed, count, limit):
     monkeypatch.setattr(tuning, "QUICK_ENUMERATION", 0)
     monkeypatch.setattr(tuning, "ENUMERATION_SHARE", 1e9)
+    monkeypatch.setattr(tuning, "SHARES_IF_DISCRETE", (0.0, 0.0, 1.0, 0.0))  # less to translate
     random = np.random.default_rng(seed)
     p = {"weights": random.normal(size=3), "limit": random.choice([-0.99999, 0])}
     points = np.array(list(itertools.product(range(7), repeat=3)))
