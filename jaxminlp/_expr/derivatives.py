@@ -125,7 +125,12 @@ def smoothed(graph: Graph, x: list[int], roots: Sequence[int], share: int) -> li
     the max. For a negative share it lies below, so that the bounds of a convex model hold.
     """
     g, nodes = graph, graph.below(roots)
-    kinks = [n for n in nodes if g.op[n] is Op.MAX and len(g.args[n]) == 2]
+    # A max of params alone has no kink, and its rounded form would lose the p of min(p, 1e30).
+    varying = set(x)
+    for node in nodes:
+        if not varying.isdisjoint(g.operands(node)):
+            varying.add(node)
+    kinks = [n for n in nodes if n in varying and g.op[n] is Op.MAX and len(g.args[n]) == 2]
     kinks = [n for n in kinks if all(math.isfinite(scale) for scale, _, _ in g.args[n])]
     gaps = [g.add(g.dot(g.args[n][:1]), g.dot(g.args[n][1:]), -1.0) for n in kinks]
     # A scale must not depend on the point, or it would have derivatives of its own.

@@ -6,17 +6,24 @@ The two agree wherever ``on`` is 0 or 1.
 import math
 from collections.abc import Collection, Sequence
 
-from jaxminlp._expr.graph import STEPS, Graph, Op
+import numpy as np
 
-_LARGEST = 1e30  # stands in for an infinite param, since zero times that must be zero
+from jaxminlp._expr.graph import ONE, STEPS, Graph, Op
+
+_LARGEST = 1e30  # stands in for an infinite or NaN param, since zero times that must be zero
 
 
 def with_relaxed_switches(
-    graph: Graph, roots: Sequence[int], binaries: Collection[int], data: Collection[int]
+    graph: Graph,
+    roots: Sequence[int],
+    binaries: Collection[int],
+    data: Collection[int],
+    dtype: np.dtype,
 ) -> tuple[list[int], set[int]]:
     """The roots without the steps that depend on one binary alone; and those binaries.
 
-    A binary that would still decide another step or choice is left as it was written.
+    A binary that would still decide another step or choice is left as it was written, and so is
+    one whose relaxation would lose half the digits of a sum.
     """
     if not binaries or not any(graph.op[node] in STEPS for node in graph.below(roots)):
         return list(roots), set()
@@ -24,9 +31,22 @@ def with_relaxed_switches(
     nodes = graph.below(relaxed)
     deciding = [node for node in nodes if graph.op[node] in STEPS]
     deciding += [graph.args[node][0] for node in nodes if graph.op[node] is Op.SELECT]
-    if unfit := switches.intersection(graph.below(deciding)):
-        return with_relaxed_switches(graph, roots, switches - unfit, data)
+    unfit = switches.intersection(graph.below(deciding))
+    if unfit := unfit or _cancelling(graph, relaxed, switches, np.finfo(dtype).eps ** -0.5):
+        return with_relaxed_switches(graph, roots, switches - unfit, data, dtype)
     return relaxed, switches
+
+
+def _cancelling(graph: Graph, roots: Sequence[int], switches: set[int], most: float) -> set[int]:
+    """Those in a sum such as ``x + 1e20 - 1e20 * on``, which has lost its ``x``."""
+    found: set[int] = set()
+    for node in graph.below(graph.flattened(roots)) if switches else ():
+        if graph.op[node] is Op.DOT:
+            own = {a: scale for scale, a, b in graph.args[node] if b == ONE and a in switches}
+            sizes = [graph.number[node], *own.values()]
+            if min(sizes) < -most and max(sizes) > most:
+                found.update(a for a, scale in own.items() if abs(scale) > most)
+    return found
 
 
 def _relaxed(
@@ -34,17 +54,23 @@ def _relaxed(
 ) -> tuple[list[int], set[int]]:
     sole: dict[int, int | None] = {}  # the one binary that a node depends on, if nothing else
     new: dict[int, int] = {}
-    switches, conditions = set(), set()
+    guarded: dict[int, int] = {}
+    switches, conditions, of_data = set(), set(), set(data)
 
-    def finite(a: int) -> int:
-        if a not in data:
-            return a
-        return graph.maximum(
-            [graph.minimum([a, graph.constant(_LARGEST)]), graph.constant(-_LARGEST)]
-        )
+    def finite(branch: int) -> int:
+        """With each largest part that depends on params alone kept within `_LARGEST`."""
+        varying = [node for node in graph.below([branch], guarded) if node not in of_data]
+        parts = {branch}.union(*map(graph.operands, varying)) & of_data
+        for part in sorted(parts - guarded.keys()):
+            capped = graph.minimum([part, graph.constant(_LARGEST)], undefined=_LARGEST)
+            bounded = graph.maximum([capped, graph.constant(-_LARGEST)])
+            guarded[part] = guarded[bounded] = bounded
+        return graph.substituted([branch], guarded)[0]
 
     for node in graph.below(roots):
         operands = [a for a in graph.operands(node) if a not in graph.values]
+        if operands and of_data.issuperset(operands):
+            of_data.add(node)
         sources = {node} if node in binaries else {sole[a] for a in operands}
         sole[node] = binary = sources.pop() if len(sources) == 1 else None
         new[node] = graph.rebuilt(node, new)

@@ -63,7 +63,7 @@ class Structure:
         is_binary = layout.discrete & layout.relaxable & ~layout.in_value_set & (source is None)
         is_binary &= (layout.lower == 0) & (layout.upper == 1)
         binaries = set(compress(self.x, is_binary))
-        roots, switches = with_relaxed_switches(graph, roots, binaries, set(self.data))
+        roots, switches = with_relaxed_switches(graph, roots, binaries, set(self.data), flat.dtype)
         self.is_switch = np.isin(self.x, list(switches))  # the user wrote no relaxation for it
         self.fun, *self.residuals = graph.flattened(roots)
         graph.finish_model()

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminlp as jm
+from jaxminlp._expr.derivatives import smoothed
 from jaxminlp._expr.evaluation import Function
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve.model import presolved
@@ -78,7 +79,10 @@ SWITCHES = {
     "where": lambda on, x, cap: jnp.where(on, x**2 + 3, 0.1),
     "comparison": lambda on, x, cap: jnp.where(on < 0.5, jnp.exp(x), 2 * x) + (on == 1),
     "infinite param": lambda on, x, cap: jnp.minimum(jnp.where(on, 1.5, cap), x),
+    "infinite factor": lambda on, x, cap: jnp.minimum(jnp.where(on, cap**2 * (x + 3), x), 7),
     "undefined when off": lambda on, x, cap: jnp.where(on, jnp.log(x), 0),
+    "huge when off": lambda on, x, cap: jnp.where(on, x, 1e20),
+    "huge penalty": lambda on, x, cap: x + 1e20 * (on == 0),
 }
 
 
@@ -92,5 +96,19 @@ def test_a_switch_gets_a_relaxation_that_agrees_at_both_ends(idiom, float64):
     x = np.array([[0.0, 0, 1, 1], [-1, 0.7, 0.3, 1.9]])
     values, _ = jax.jit(KktOracle.slopes)(model.kkt_oracle(flat), x, x)
     assert_allclose(values[0], function(*x, np.inf), rtol=1e-14)
-    assert model.pinned[0] == (idiom == "undefined when off")
+    assert model.pinned[0] == idiom.startswith(("undefined", "huge"))
     assert model.as_vouched(model.fixed_space, convex=True).pinned[0]
+
+
+@pytest.mark.parametrize(("on", "price"), [(1, 0.3), (0, 0.3), (0, np.inf), (0, np.nan)])
+def test_the_local_solver_sees_the_params_behind_a_switch(on, price):
+    def cost(v, price):
+        return jnp.where(v[0], price, 0) + jnp.where(v[0], price * v[1] ** 2, 0) + v[1]
+
+    flat = flatten(jm.Problem(cost, (jm.Binary(), jm.Real(0, 3)), params=1.0))
+    model = presolved(flat, by_class=False).structure
+    graph = model.graph
+    roots = smoothed(graph, model.x, [model.fun], graph.constant(0.1))
+    function = Function(graph, [*model.x, *model.data, *graph.inputs("reach", 2)], roots)
+    assert model.is_switch[0]
+    assert_allclose(function(np.array([on, 2, price, 1, 1])), cost((on, 2), price))
