@@ -152,6 +152,7 @@ def plot(trials: list[Trial], path: Path) -> None:
         shift.plot(features[:, 2], ratio, ".", markersize=3, label=f"{share:.0%}")
     shift.axhline(1, color="grey", linestyle=":")
     shift.set(title="Profitable over accurate forecast", xlabel="how unsettled the weather is")
+    shift.set_xticks([-1, 0, 1])
     shift.legend(title="ingredients / price", ncols=2, fontsize="small", markerscale=3)
     figure.savefig(path, dpi=100)
 

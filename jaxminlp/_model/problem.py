@@ -194,14 +194,21 @@ def checked_batch(problem: Problem, params: Any) -> Any:
     """The params of many scenarios as NumPy arrays, if each would do for ``with_params``."""
     problem.with_params(problem.params)  # refuses a problem that has none
     params = _canonical(_like(problem._model.params, params))
-    leaves = jax.tree.leaves_with_path(params)
-    for path, leaf in leaves:
-        if not leaf.ndim or not len(leaf) or len(leaf) != len(leaves[0][1]):
-            raise ValueError(
-                f"params leaf {path_name(path, 'params')} has shape {leaf.shape}. Give every leaf "
-                "the same leading axis, with an entry for each scenario; np.broadcast_to repeats "
-                "one that does not change."
-            )
+    shapes, declared = (
+        {path_name(path, "params"): leaf.shape for path, leaf in jax.tree.leaves_with_path(tree)}
+        for tree in (params, problem._model.params)
+    )
+    if len(shapes) > len(declared) and not shapes.keys() >= declared.keys():
+        raise ValueError(
+            "params holds a list of scenarios, or a list whose entries differ in length. Give "
+            f"one array for each of the leaves {list(declared)}, with a leading axis for the "
+            "scenarios: jax.tree.map(lambda *a: np.stack(a), *scenarios) makes these."
+        )
+    if not shapes or len(counts := {s[:1] for s in shapes.values()}) > 1 or counts & {(), (0,)}:
+        raise ValueError(
+            f"The leaves of params have shapes {shapes}. Give every leaf the same leading axis, "
+            "with an entry for each scenario; np.broadcast_to repeats one that does not change."
+        )
     try:
         problem.with_params(jax.tree.map(lambda leaf: leaf[0], params))
     except ValueError as error:

@@ -15,7 +15,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxminlp as jm
 from bench.accelerator.launches import per_step
-from jaxminlp._driver.many.workers import LaneWorker
+from jaxminlp._driver.many.answers import Answers
+from jaxminlp._driver.many.workers import LaneWorker, _found
+from jaxminlp._methods.steps import record_at
+from jaxminlp._model.ranking import Score
 
 STANDING, CURVATURE, MOST = np.array([[3, 5, 1.5, 2], [0.2, 0.1, 0.9, 0.5], [6, 9, 3, 4]])
 PLANTS = jm.Problem(
@@ -79,7 +82,10 @@ def test_a_limit_keeps_the_starts_and_says_what_is_unfinished():
     first = jm.solve_many(PLANTS, params, CONVEX)
     with pytest.warns(RuntimeWarning, match="time_limit with 40 of 40 scenarios unfinished"):
         kept = jm.solve_many(PLANTS, params, CONVEX, x0=first, time_limit=0)
+        listed = jax.tree.map(np.ndarray.tolist, first.x)
+        from_lists = jm.solve_many(PLANTS, params, CONVEX, x0=listed, time_limit=0)
     assert_array_equal(kept.fun, first.fun)
+    assert_array_equal(from_lists.fun, first.fun)
     assert set(kept.status) == {"feasible"} and not kept.evaluations.any()
 
 
@@ -100,6 +106,28 @@ def test_an_interrupt_returns_the_best_points_so_far(monkeypatch, capsys):
     assert_allclose(found.fun[is_proved], optima(params)[is_proved], rtol=1e-6)
     assert np.any(found.feasible & ~is_proved & (found.evaluations > 0))
     assert "/5000" in capsys.readouterr().err
+
+
+def test_a_signal_after_the_search_loses_nothing(monkeypatch):
+    of, params = Answers.of, scenarios(4)
+
+    def interrupted(*args):
+        os.kill(os.getpid(), signal.SIGINT)
+        return of(*args)
+
+    monkeypatch.setattr(Answers, "of", interrupted)
+    try:
+        assert_allclose(jm.solve_many(PLANTS, params, CONVEX).fun, optima(params), rtol=1e-6)
+    except KeyboardInterrupt:
+        pytest.fail("the points were thrown away")
+
+
+def test_an_objective_of_minus_infinity_is_no_proof():
+    score = Score(np.array([-np.inf, 1, 1]), np.array([0, 0, 9.0]))
+    record = record_at(np.zeros((3, 1)), score)._replace(bound=np.array([-np.inf, 1, np.inf]))
+    found = _found(record, np.True_)
+    assert found.is_optimal.tolist() == [False, True, False]
+    assert found.is_empty.tolist() == [False, False, True]
 
 
 def test_a_finite_space_is_enumerated_and_proved_for_each_scenario():
@@ -123,6 +151,9 @@ def test_a_finite_space_is_enumerated_and_proved_for_each_scenario():
         ({"params": {"rent": [], "demand": []}}, ValueError, "entry for each scenario"),
         ({"params": {"rent": np.ones(4)}}, ValueError, "demand is missing"),
         ({"params": {"rent": np.ones((4, 2)), "demand": np.ones(4)}}, ValueError, r"rent.*\(2,\)"),
+        ({"params": [{"rent": 1.0, "demand": 2.0}] * 3}, ValueError, "list of scenarios.*stack"),
+        ({"params": {"rent": [[1, 2], [3]], "demand": [1, 2]}}, ValueError, "differ in length"),
+        ({"x0": {"maid": np.ones(4)}}, ValueError, "maid.*not variables"),
         ({"x0": {"made": np.ones((3, 4))}}, ValueError, "made.*leading axis of 40"),
         ({"time_limit": -1}, ValueError, "time_limit"),
         ({"devices": 99}, ValueError, "devices"),

@@ -74,7 +74,8 @@ class Answers:
             parts += in_tiles(self._start, ~has_begun)
         order = np.argsort(np.argsort(~has_begun, kind="stable"))
         solution, is_defined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
-        is_proved = found.is_proved.copy()
+        # The search judged its point with other rounding, and may disagree on feasibility.
+        is_proved = np.where(solution.feasible, found.is_optimal, found.is_empty)
         doubtful = ~solution.feasible & is_defined & ~is_proved & has_begun
         if doubtful.any() and presolved(self._table.flat, by_class=False).structure is not None:
             is_proved[doubtful] = np.concatenate(in_tiles(self._is_empty, doubtful))

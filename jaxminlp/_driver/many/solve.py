@@ -96,9 +96,14 @@ def solve_many(
                 workers.append(worker_for(chosen, table, budget, clock, share))
         answers = Answers(table, clock)
         queue = _Queue(table, len(workers), np.inf if time_limit is None else float(time_limit))
-        with ThreadPoolExecutor(len(workers), "jaxminlp-worker") as pool:
-            queue.run(workers, pool, is_watched() if progress is None else progress)
-            return answers.of(queue.found, pool)
+        pool = ThreadPoolExecutor(len(workers), "jaxminlp-worker")
+        try:
+            # A first signal that comes after the search must not throw its points away.
+            with queue.interrupts.caught():
+                queue.run(workers, pool, is_watched() if progress is None else progress)
+                return answers.of(queue.found, pool)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)  # a second signal does not wait
 
 
 def _places(devices: list[Any], scenarios: int) -> list[Any]:
@@ -114,15 +119,14 @@ class _Queue:
     """The scenarios that no worker has taken yet, and what has been found for all."""
 
     def __init__(self, table: Table, workers: int, seconds: float) -> None:
-        x, (count, no) = np.zeros((table.size, table.flat.size)), np.zeros((2, table.size))
-        self.found = Found(x, count, no > 0, no > 0)
+        x, count = np.zeros((table.size, table.flat.size)), np.zeros(table.size)
+        self.found = Found(x, count, *np.zeros((3, table.size), bool))
         self._size, self._workers, self._next = table.size, workers, 0
         self._deadline, self._lock = time.perf_counter() + seconds, threading.Lock()
-        self._interrupts = Interrupts()
+        self.interrupts = Interrupts()
 
     def run(self, workers: list[Worker], pool: ThreadPoolExecutor, shows_progress: bool) -> None:
         with ExitStack() as stack:
-            stack.enter_context(self._interrupts.caught())
             if shows_progress:
                 from tqdm import tqdm
 
@@ -136,7 +140,7 @@ class _Queue:
                 if shows_progress:
                     bar.update(int(self.found.finished.sum()) - bar.n)
         if left := int(np.sum(~self.found.finished)):
-            cause = "was interrupted" if self._interrupts.requested else "reached its time_limit"
+            cause = "was interrupted" if self.interrupts.requested else "reached its time_limit"
             warn(
                 f"solve_many {cause} with {left:,} of {self._size:,} scenarios unfinished. They "
                 "hold their best points so far, and evaluations is 0 for those that never began."
@@ -147,7 +151,7 @@ class _Queue:
 
     def _work(self, worker: Worker) -> None:
         offered, effort = np.zeros(0, int), 1
-        while not self._interrupts.requested and (began := time.perf_counter()) < self._deadline:
+        while not self.interrupts.requested and (began := time.perf_counter()) < self._deadline:
             offered = np.append(offered, self._take(worker.capacity, len(offered)))
             if not len(offered) and not worker.is_busy:
                 return

@@ -52,18 +52,39 @@ class Table:
 def _split_start(flat: Flat, x0: Any, size: int) -> tuple[Array, Array]:
     """The starts of all scenarios, and the (size, n) start of each; one of the two is NaN."""
     is_answer = hasattr(x0, "x") and hasattr(x0, "fun")
+    fault = "x0 is the answer to a batch."
     if not (is_answer and np.ndim(x0.fun)):
         try:
             return starts_of(flat, x0), np.broadcast_to(np.nan, (size, flat.size))
-        except ValueError:
-            if not any(np.ndim(leaf) for leaf in jax.tree.leaves(x0)):
-                raise
-    own = jax.tree.map(np.asarray, x0.x if is_answer else x0)
-    for path, leaf in jax.tree.leaves_with_path(own):
-        if leaf.shape[:1] != (size,):
+        except ValueError as error:
+            fault = str(error)
+    own = _with_arrays(flat, x0.x if is_answer else x0)
+    leaves = jax.tree.leaves_with_path(own)
+    if not is_answer and not any(np.ndim(leaf) for _, leaf in leaves):
+        raise ValueError(fault)
+    for path, leaf in leaves:
+        if np.shape(leaf)[:1] != (size,):
             raise ValueError(
-                f"x0 leaf {path_name(path, 'x0')} has shape {leaf.shape}, but x0 is no start for "
-                f"all scenarios. Give one point, or a leading axis of {size} on every leaf."
+                f"{fault} For a start in each scenario, {path_name(path, 'x0')} has shape "
+                f"{np.shape(leaf)}, but every leaf needs a leading axis of {size}."
             )
     points = jax.jit(jax.vmap(lambda point: starts_of(flat, point)[0]))(own)
     return np.full((START_ROWS, flat.size), np.nan), np.asarray(points)
+
+
+def _with_arrays(flat: Flat, point: Any) -> Any:
+    """With an array for each list of numbers that stands in the place of one variable."""
+    variables = flat.layout.treedef.unflatten(flat.layout.blocks)
+    paths = {
+        path for path, block in jax.tree.leaves_with_path(variables) if block.catalogue is None
+    }
+
+    def is_numbers(path: Any, node: Any) -> bool:
+        try:
+            return path in paths and np.asarray(node).dtype.kind in "biuf"
+        except ValueError:  # ragged
+            return False
+
+    return jax.tree.map_with_path(
+        lambda _, leaf: np.asarray(leaf), point, is_leaf=is_numbers, is_leaf_takes_path=True
+    )

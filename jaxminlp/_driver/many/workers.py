@@ -27,7 +27,8 @@ class Found(NamedTuple):
 
     x: Array
     evaluations: Array
-    is_proved: Array  # optimal if it is feasible, and else that no point is
+    is_optimal: Array
+    is_empty: Array  # no point is feasible
     finished: Array
 
 
@@ -52,8 +53,9 @@ def worker_for(method: Method, table: Table, budget: Any, clock: Clock, share: i
 
 
 def _found(records: Record, finished: Array) -> Found:
-    value = jnp.where(records.score.feasible, records.score.fun, jnp.inf)
-    return Found(records.x, records.evaluations, records.bound >= value, finished)
+    bound, score = records.bound, records.score
+    is_optimal = score.feasible & (bound >= score.fun) & (bound > -jnp.inf)
+    return Found(records.x, records.evaluations, is_optimal, bound == jnp.inf, finished)
 
 
 class LaneWorker:
