@@ -75,7 +75,7 @@ class Answers:
         order = np.argsort(np.argsort(~has_begun, kind="stable"))
         solution, is_defined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
         # The search judged its point with other rounding, and may disagree on feasibility.
-        is_proved = np.where(solution.feasible, found.is_optimal, found.is_empty)
+        is_proved: Array = np.where(solution.feasible, found.is_optimal, found.is_empty)
         doubtful = ~solution.feasible & is_defined & ~is_proved & has_begun
         if doubtful.any() and presolved(self._table.flat, by_class=False).structure is not None:
             is_proved[doubtful] = np.concatenate(in_tiles(self._is_empty, doubtful))

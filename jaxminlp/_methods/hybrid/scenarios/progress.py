@@ -41,7 +41,9 @@ class Progress(NamedTuple):
         count, zero, no = (np.zeros(lanes, kind) for kind in (np.int32, dtype, bool))
         worst = worst_score(dtype, (lanes,))
         none = worst.fun
-        return Progress(count, count, *[zero] * 3, worst, none, zero, zero, none, -none, no, no)
+        return Progress(
+            count, count, zero, zero, zero, worst, none, zero, zero, none, -none, no, no
+        )
 
     def is_refused(self, space: Space, best: Score) -> Array:
         is_claimed = self.claimed < jnp.inf
