@@ -148,7 +148,8 @@ def main() -> None:
     for name in options.tasks or TASKS:
         is_rate = TASKS[name].measure == RATE
         for group in ([first, islands], [second, unpinned]):
-            _summed_speed(group, name, 0, 0.3)
+            # A whole proof, since some stages are first compiled late in it.
+            _summed_speed(group, name, 0, 0.3 if is_rate else None)
         runs = [(name, 1 + k, options.seconds if is_rate else None) for k in range(options.repeats)]
         speeds = [[_summed_speed(s, *run) for s in ([first], *setups.values())] for run in runs]
         base, *others = map(geometric_mean, zip(*speeds, strict=True))
