@@ -101,9 +101,7 @@ class PresolvedModel:
 
     def varying_space(self, flat: Flat, scales: Scales) -> Space:
         """The parts of the space that `fixed_space` lacks."""
-        xp, sides = namespace(flat), self.sides
-        lower_unit, upper_unit = (unit[sides.row] for unit in flat.row_units())
-        tolerance = flat.tolerance[sides.row] * xp.where(sides.sign > 0, upper_unit, lower_unit)
+        tolerance = self.sides.tolerances(flat)
         return _NO_SPACE._replace(
             lower=padded(flat.lower, self.n)[:, None],
             upper=padded(flat.upper, self.n)[:, None],

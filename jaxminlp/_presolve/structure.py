@@ -12,6 +12,7 @@ from jaxminlp._expr.domain import Domain
 from jaxminlp._expr.graph import ONE, STEPS, Graph, Op, Term, Unsupported
 from jaxminlp._expr.switches import with_relaxed_switches
 from jaxminlp._expr.tracer import Reader
+from jaxminlp._model.arrays import namespace
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.tracing import LIMITS, VALUES, once_per_trace
 
@@ -22,6 +23,12 @@ class Sides(NamedTuple):
     row: np.ndarray
     sign: np.ndarray  # 1 against the upper limit, -1 against the lower
     equality: np.ndarray
+
+    def tolerances(self, flat: Flat) -> Any:
+        """In the units of the residuals."""
+        lower_unit, upper_unit = (unit[self.row] for unit in flat.row_units())
+        units = namespace(flat).where(self.sign > 0, upper_unit, lower_unit)
+        return flat.tolerance[self.row] * units
 
 
 class Split(NamedTuple):
@@ -67,6 +74,16 @@ class Structure:
         self.is_switch = np.isin(self.x, list(switches))  # the user wrote no relaxation for it
         self.fun, *self.residuals = graph.flattened(roots)
         graph.finish_model()
+
+    def with_data(self, flat: Flat) -> tuple[Graph, list[int]]:
+        """A graph, and in it the objective and the residuals with the params as constants."""
+        graph, roots = self.graph, [self.fun, *self.residuals]
+        if not self.data:
+            return graph, roots
+        graph = graph.copy(max_terms=math.inf)
+        values = np.concatenate([np.ravel(leaf) for leaf in flat.data]).astype(float).tolist()
+        constants = dict(zip(self.data, map(graph.constant, values), strict=True))
+        return graph, graph.flattened(graph.substituted(roots, constants))
 
     @functools.cached_property
     def with_hidden_domain(self) -> list[int]:

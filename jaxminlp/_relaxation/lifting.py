@@ -1,0 +1,224 @@
+"""Turn a model's graph into linear rows and defined columns.
+
+Every point at which the model is defined has an image among the columns that meets all rows. An
+infinite value on the way, such as log(0), is stood in for by a large enough one.
+"""
+
+import math
+from collections.abc import Sequence
+
+from jaxminlp._expr.graph import Graph, Op, Term
+from jaxminlp._relaxation import functions
+from jaxminlp._relaxation.columns import Columns, Opaque, Row
+from jaxminlp._relaxation.functions import Function, Kink, Log, Step
+from jaxminlp._relaxation.polynomials import Algebra, Polynomial, constant, single, total
+from jaxminlp._relaxation.rounding import ROUNDING
+
+_FUNCTIONS: dict[Op, Function] = {
+    Op.EXP: functions.Exp(),
+    Op.SIN: functions.Wave(is_sine=True),
+    Op.COS: functions.Wave(is_sine=False),
+    Op.TANH: functions.Tanh(),
+    Op.ERF: functions.Erf(),
+}
+_RELU, _ABS = Kink(0.0), Kink(-1.0)
+
+
+class Lifter:
+    """``columns`` holds one for each of the inputs ``x``, which must be the graph's only ones."""
+
+    def __init__(self, graph: Graph, x: Sequence[int], columns: Columns) -> None:
+        self._graph, self._columns, self.algebra = graph, columns, Algebra(columns)
+        self._known = {node: single(j) for j, node in enumerate(x)}
+        self._guarded: set[int] = set()  # nodes whose NaN need not reach a root
+        self._undefined: set[int] = set()  # those of them that may be NaN
+
+    def polynomials(self, roots: Sequence[int]) -> list[Polynomial]:
+        graph, nodes, exposed = self._graph, self._graph.below(roots, self._known), set(roots)
+        for node in reversed(nodes):
+            if node in exposed and not self._may_hide_nan(node):
+                exposed.update(graph.operands(node))
+        self._guarded = set(nodes) - exposed
+        for node in nodes:
+            if not self._undefined.isdisjoint(graph.operands(node)):
+                self._undefined.add(node)
+            p = self._polynomial(node)
+            is_sound = all(map(math.isfinite, p.values()))
+            self._known[node] = p if is_sound else self._opaque(node)
+        return [self._known[root] for root in roots]
+
+    def _may_hide_nan(self, node: int) -> bool:
+        graph = self._graph
+        if graph.op[node] is Op.POWER:
+            return graph.args[node][1] not in graph.values
+        is_nanmax = graph.op[node] is Op.MAX and not math.isnan(graph.number[node])
+        return is_nanmax or graph.op[node] in (Op.SELECT, Op.LESS)
+
+    def _polynomial(self, node: int) -> Polynomial:
+        graph, algebra = self._graph, self.algebra
+        op, number, args = graph.op[node], graph.number[node], graph.args[node]
+        if op is Op.CONSTANT:
+            return constant(number)
+        if op is Op.DOT:
+            return total([(term[0], self._product(term)) for term in args], number)
+        if op is Op.MAX:
+            if not math.isnan(number) and node in self._undefined:
+                return self._opaque(node)
+            result, *others = (total([(term[0], self._product(term))]) for term in args)
+            for other in others:
+                result = self._larger(result, other)
+            return result
+        a, b = self._known[args[0]], self._known[args[-1]]
+        match op:
+            case Op.DIVIDE:
+                self._note_domain(node, b)
+                return algebra.divided(a, b) if b else self._opaque(node)
+            case Op.SQRT:
+                return algebra.power(self._not_negative(node, a), 0.5)
+            case Op.POWER:
+                return self._power(node, a, b)
+            case Op.LOG | Op.LOG1P:
+                return self._log(node, total([(1.0, a)], float(op is Op.LOG1P)))
+            case Op.EXPM1:
+                return total([(1.0, self._image(functions.Exp(), a))], -1.0)
+            case Op.LOGISTIC:
+                return total([(0.5, self._image(functions.Tanh(), total([(0.5, a)])))], 0.5)
+            case Op.ATAN2:
+                if algebra.range_of(b)[0] > 0:
+                    return self._image(functions.Arctan(), algebra.divided(a, b))
+                return self._opaque(node, math.pi * (1 + ROUNDING))
+            case Op.LESS:
+                return self._less(node, total([(1.0, b), (-1.0, a)]), or_equal=bool(number))
+            case Op.SELECT:
+                return self._select(args[0], self._known[args[1]], b)
+            case Op.FLOOR:
+                if graph.op[args[0]] is Op.DIVIDE:
+                    return self._floor(a, *(self._known[k] for k in graph.args[args[0]]))
+                return self._floor(a, a, constant(1.0))
+            case Op.REMAINDER:
+                return self._remainder(node, a, b)
+        return self._image(_FUNCTIONS[op], a) if op in _FUNCTIONS else self._opaque(node)
+
+    def _product(self, term: Term) -> Polynomial:
+        _, a, b = term
+        if not b:
+            return self._known[a] if a else constant(1.0)
+        return self.algebra.times(self._known[a], self._known[b])
+
+    def _opaque(self, node: int, reach: float = math.inf) -> Polynomial:
+        self._undefined.add(node)
+        return single(self._columns.add(Opaque(), -reach, reach, is_integer=False))
+
+    def _image(self, function: Function, p: Polynomial) -> Polynomial:
+        return single(self._columns.image(function, self.algebra.column(p)))
+
+    def _note_domain(self, node: int, operand: Polynomial) -> None:
+        """Zero gives an infinity, and so perhaps NaN later."""
+        if node in self._guarded:
+            scale, monomial = self.algebra.term(operand)
+            low, high = self.algebra.range_of({monomial: scale})
+            self._undefined.update([node] * (low <= 0 <= high))
+
+    def _not_negative(self, node: int, p: Polynomial) -> Polynomial:
+        """Where a `where` hides a NaN, any value will do in its place."""
+        if node not in self._guarded:
+            return p
+        scale, monomial = self.algebra.term(p)
+        if self.algebra.range_of({monomial: scale})[0] >= 0:
+            return p
+        self._undefined.add(node)
+        return self._image(_RELU, p)
+
+    def _log(self, node: int, p: Polynomial) -> Polynomial:
+        scale, monomial = self.algebra.term(self._not_negative(node, p))
+        self._note_domain(node, p)
+        if not scale:
+            return self._opaque(node)
+        if scale > 0 and all(self._columns.lower[j] > 0 for j, _ in monomial):
+            logs = [(e, single(self._columns.image(Log(), j))) for j, e in monomial]
+            return total(logs, math.log(scale))
+        logarithm = self._image(Log(), {monomial: math.copysign(1, scale)})
+        return total([(1.0, logarithm)], math.log(abs(scale)))
+
+    def _power(self, node: int, a: Polynomial, b: Polynomial) -> Polynomial:
+        if b.keys() <= {()}:
+            exponent = b.get((), 0.0)
+            self._note_domain(node, a)
+            base = a if exponent.is_integer() else self._not_negative(node, a)
+            return self.algebra.power(base, exponent)
+        if self.algebra.range_of(a)[0] < 0 or node in self._undefined:
+            return self._opaque(node)
+        return self._image(functions.Exp(), self.algebra.times(b, self._log(node, a)))
+
+    def _larger(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        algebra, columns = self.algebra, self._columns
+        if not all(map(math.isfinite, (*a.values(), *b.values()))):
+            return b if a == {(): -math.inf} else a if b == {(): -math.inf} else {(): math.nan}
+        if not total([(1.0, a), (1.0, b)]):
+            return self._image(_ABS, a)
+        a, b = (b, a) if a.keys() <= {()} else (a, b)
+        low, high = algebra.range_of(gap := total([(1.0, a), (-1.0, b)]))
+        if low >= 0 or high <= 0:
+            return a if low >= 0 else b
+        larger = total([(1.0, b), (1.0, self._image(_RELU, gap))])
+        if b.keys() <= {()}:
+            return larger
+        ends = map(max, algebra.range_of(a), algebra.range_of(b))
+        columns.narrow(column := algebra.column(larger), *ends)
+        return single(column)
+
+    def _less(self, node: int, lead: Polynomial, or_equal: bool) -> Polynomial:
+        """1 where ``lead`` is positive. With NaN it is 0, which only a further column can say."""
+        columns, (linear, offset) = self._columns, self.algebra.linear(lead)
+        if not linear:
+            holds = constant(float(offset > 0 or (or_equal and offset == 0)))
+        elif columns.is_whole(linear, 0.0):
+            offset = math.floor(offset) + 1.0 if or_equal else float(math.ceil(offset))
+            holds = single(columns.image(Step(), columns.sum(linear, offset)))
+        else:
+            holds = single(step := columns.image(Step(), columns.sum(linear, offset)))
+            columns.is_integer[step] = True
+        if node not in self._undefined:
+            return holds
+        self._undefined.remove(node)
+        return self.algebra.times(holds, single(columns.add(Opaque(), 0, 1, is_integer=True)))
+
+    def _select(self, condition: int, chosen: Polynomial, other: Polynomial) -> Polynomial:
+        algebra, columns = self.algebra, self._columns
+        on = algebra.column(self._known[condition])
+        if condition in self._undefined or not columns.is_binary(on):
+            on = columns.add(Opaque((on,)), 0, 1, is_integer=True)
+        parts, ranges = [], []
+        for switch, value in ((on, chosen), (columns.sum({on: -1.0}, 1.0), other)):
+            scale, monomial = algebra.term(value)
+            parts.append((scale, algebra.times({monomial: 1.0}, single(switch))))
+            ranges.append(algebra.range_of({monomial: scale}))
+        column = algebra.column(total(parts))
+        if len(total(parts)) > 1:
+            columns.narrow(column, min(low for low, _ in ranges), max(high for _, high in ranges))
+        return single(column)
+
+    def _floor(self, p: Polynomial, numerator: Polynomial, divisor: Polynomial) -> Polynomial:
+        columns, u = self._columns, self.algebra.column(p)
+        if columns.is_integer[u]:
+            return p
+        most, k = 1.0, divisor.get((), 0.5) if len(divisor) == 1 else 0.5
+        if k.is_integer() and columns.is_whole(*self.algebra.linear(numerator)):
+            most -= 1 / abs(k)
+        whole = columns.add(Opaque((u,)), columns.lower[u] - 1, columns.upper[u], is_integer=True)
+        columns.rows.append(Row({u: 1.0, whole: -1.0}, 0.0, most))
+        return single(whole)
+
+    def _remainder(self, node: int, a: Polynomial, b: Polynomial) -> Polynomial:
+        if b.keys() != {()}:
+            return self._opaque(node, max(map(abs, self.algebra.range_of(b))))
+        columns, u, size = self._columns, self.algebra.column(a), abs(b[()])
+        is_whole = columns.is_integer[u] and size.is_integer()
+        ends = (end / size for end in (columns.lower[u] - size, columns.upper[u] + size))
+        times = columns.add(Opaque((u,)), *ends, is_integer=True)
+        rest, most = columns.sum({u: 1.0, times: -size}), size - is_whole
+        columns.narrow(rest, -most * (columns.lower[u] < 0), most * (columns.upper[u] > 0))
+        if columns.lower[u] < 0 < columns.upper[u]:  # it has the sign of its operand
+            columns.narrow(agreement := columns.product(u, rest), 0, math.inf)
+            columns.restricted.add(agreement)
+        return single(rest)

@@ -1,0 +1,148 @@
+"""`LiftedModel`, which a graph gives once; and `Relaxation`, its linear programs within a box."""
+
+import functools
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from jaxminlp._model.flat import Flat
+from jaxminlp._presolve.structure import Structure
+from jaxminlp._relaxation.columns import Columns, Image, Opaque, Product, Row
+from jaxminlp._relaxation.domains import Domains
+from jaxminlp._relaxation.functions import Kink, Power, Step
+from jaxminlp._relaxation.lifting import Lifter
+from jaxminlp._relaxation.linear import LinearRows
+from jaxminlp._relaxation.objective import grid_of
+from jaxminlp._relaxation.programs import Pattern, Programs
+from jaxminlp._relaxation.rounding import Array, Interval
+from jaxminlp._relaxation.terms import Curves, Products, Quotients, Terms
+
+_CROSSING = 1e-9  # of their size: bounds that cross by less are taken to meet
+_SHRINKING = 0.8  # of its width: a round that narrows no column so far is the last
+
+
+class LiftedModel:
+    """The model with its params filled in, over natural ``bounds``. The variables come first."""
+
+    def __init__(self, structure: Structure, flat: Flat, bounds: Interval) -> None:
+        layout, self.variables = flat.layout, flat.size
+        self.columns = columns = Columns()
+        for *ends, is_integer in zip(*bounds, layout.discrete & ~layout.in_value_set, strict=True):
+            columns.add(Opaque(), *ends, bool(is_integer))
+        graph, roots = structure.with_data(flat)
+        lifter = Lifter(graph, structure.x, columns)
+        objective, *residuals = lifter.polynomials(roots)
+        cost, self.offset = lifter.algebra.linear(objective, side=1)
+        sides = zip(residuals, structure.sides.equality, structure.sides.tolerances(flat), strict=True)
+        for residual, is_equality, tolerance in sides:
+            linear, offset = lifter.algebra.linear(residual, side=int(not is_equality))
+            columns.rows.append(Row(linear, -offset if is_equality else -np.inf, -offset, tolerance))
+        self.size, self.objective = len(columns.lower), cost
+        self.cost = np.zeros((self.size, 1))
+        self.cost[list(cost), 0] = list(cost.values())
+        self.grid = grid_of(columns, cost, self.offset)
+        self.rows = LinearRows.of(columns.rows, self.size)
+        self.lower, self.upper = np.array([columns.lower, columns.upper])[..., None]
+        tables = [(s, b.values) for b, s in zip(layout.blocks, layout.spans, strict=True) if b.values is not None]
+        self.domains = Domains(np.array(columns.is_integer), tables)
+        self.is_chosen, self.splits_at_zero = np.zeros((2, self.size), bool)
+        for j, definition in enumerate(columns.definitions):
+            function = definition.function if isinstance(definition, Image) else None
+            # Other discrete columns follow from their operands.
+            self.is_chosen[j] = isinstance(definition, Opaque) or function == Step()
+            if isinstance(function, Kink) or (isinstance(function, Power) and function.exponent != 2):
+                self.splits_at_zero[definition.operand] = True
+        self.is_chosen &= self.domains.is_discrete
+
+    def terms(self, lower: Array, upper: Array) -> list[Terms]:
+        """The nonlinear terms in groups, with the sides that matter in an (n, 1) box."""
+        box, columns = (lower[:, 0], upper[:, 0]), self.columns
+        needs = columns.needed_sides(self.objective, *box)
+        triples, pairs = [], defaultdict(list)
+        for j, definition in enumerate(columns.definitions):
+            if isinstance(definition, Product):
+                triples.append((j, *definition))
+            elif isinstance(definition, Image):
+                function, u = definition
+                pairs[function, columns.is_integer[u]].append((j, u))
+        groups: list[Any] = []
+        for kind, own in pairs.items():
+            first = groups[-1].points.stop if groups else 0
+            groups.append(Curves(*kind, np.array(own).T, needs, box, first))
+        for make, own in ((Products, triples), (Quotients, columns.quotients)):
+            groups += [make(np.array(own).T, needs)] if own else []
+        return groups
+
+
+class Relaxation:
+    """For boxes within a first one, in which ``rows`` hold. The objective is without its offset."""
+
+    def __init__(self, model: LiftedModel, rows: LinearRows, terms: list[Terms]) -> None:
+        self.model, self.rows, self.terms = model, rows, terms
+        self.curves = [group for group in terms if isinstance(group, Curves)]
+        ends = len(rows) + np.cumsum([0, *(len(group.owners) for group in terms)])
+        self.spans = [slice(*pair) for pair in zip(ends.tolist(), ends[1:].tolist(), strict=False)]
+        places = [np.zeros((2, 0), int)]
+        for group, span in zip(terms, self.spans, strict=True):
+            owners = np.repeat(np.arange(span.start, span.stop), group.pattern.shape[1])
+            places.append(np.array([owners, group.pattern.ravel()]))
+        self.pattern = Pattern(rows.matrix, *np.hstack(places), int(ends[-1]))
+        self._with_cutoff = functools.lru_cache(1)(self.rows_with_cutoff)
+
+    def rows_with_cutoff(self, cutoff: float) -> LinearRows:
+        if not cutoff < np.inf:
+            return self.rows
+        return self.rows + LinearRows.of([Row(self.model.objective, -np.inf, cutoff)], self.model.size)
+
+    def first_points(self, lower: Array, upper: Array) -> Array:
+        return np.vstack([lower[:0], *(group.first_points(lower, upper) for group in self.curves)])
+
+    def tighten(self, lower: Array, upper: Array, cutoff: float, rounds: int) -> tuple[Array, int]:
+        """Narrow boxes in place; give a mask of the empty ones, and the rounds of all together."""
+        rows, domains = self._with_cutoff(cutoff), self.model.domains
+        is_empty, moving, spent = np.zeros(lower.shape[1], bool), np.arange(lower.shape[1]), 0
+        for _ in range(rounds):
+            low, high = lower[:, moving], upper[:, moving]
+            width, ends = high - low, np.isinf([low, high])
+            misses = np.zeros(len(moving), bool)
+            for part in (*self.terms, rows):
+                missed = part.tighten(low, high)
+                misses |= self._uncrossed(low, high) | (False if missed is None else missed)
+            low, high = domains.inward(low, high)
+            misses |= (low > high).any(0)
+            high = np.maximum(low, high)
+            lower[:, moving], upper[:, moving], is_empty[moving] = low, high, misses
+            is_narrower = (high - low < _SHRINKING * width) | (ends != np.isinf([low, high])).any(0)
+            is_narrower &= width > _CROSSING * np.minimum(abs(low), abs(high))
+            spent, moving = spent + len(moving), moving[is_narrower.any(0) & ~misses]
+            if not len(moving):
+                break
+        return is_empty, spent
+
+    def _uncrossed(self, lower: Array, upper: Array) -> Array:
+        """Swap the bounds that cross; give a mask of the boxes where that was more than noise."""
+        is_crossed = lower > upper
+        if not is_crossed.any():
+            return is_crossed[0]
+        low, high = upper[is_crossed], lower[is_crossed]
+        lower[is_crossed], upper[is_crossed] = low, high
+        is_crossed[is_crossed] = ~(high - low <= _CROSSING * np.minimum(abs(low), abs(high)))
+        return is_crossed.any(0)
+
+    def programs(self, lower: Array, upper: Array, points: Array) -> Programs:
+        lanes = lower.shape[1]
+
+        def in_each(column: Array) -> Array:
+            return np.broadcast_to(column, (len(column), lanes))
+
+        envelopes = [group.envelope(lower, upper, points) for group in self.terms]
+        return Programs(
+            pattern=self.pattern,
+            entries=np.vstack([lower[:0], *(e.coefficients.reshape(-1, lanes) for e in envelopes)]),
+            cost=in_each(self.model.cost),
+            lower=lower,
+            upper=upper,
+            row_lower=np.vstack([in_each(self.rows.lower), *(e.lower for e in envelopes)]),
+            row_upper=np.vstack([in_each(self.rows.upper), *(e.upper for e in envelopes)]),
+        )

@@ -1,0 +1,193 @@
+"""Sums of products of powers of columns: the form in which an expression waits for a column.
+
+A product becomes a column only when a row or a function needs it. So x·x·x is one cube, and the
+terms of a quadratic form are seen together.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxminlp._relaxation.columns import Columns, Image, Linear
+from jaxminlp._relaxation.functions import Entropy, Log, Power
+
+Monomial = tuple[tuple[int, float], ...]  # (column, exponent), in ascending order
+Polynomial = dict[Monomial, float]  # never changed once it is made
+_MOST_EXPANDED, _MOST_BINARY_EXPANDED = 16, 100  # terms, in a product of two sums
+_CANCELLATION = 1e3  # a sum whose terms are so much larger than its range is not expanded
+_NEGLIGIBLE_PIVOT = 1e-13  # of a quadratic form with a unit diagonal
+
+
+def constant(value: float) -> Polynomial:
+    return {(): value} if value else {}
+
+
+def single(column: int) -> Polynomial:
+    return {((column, 1.0),): 1.0}
+
+
+def total(parts: Iterable[tuple[float, Polynomial]], offset: float = 0.0) -> Polynomial:
+    terms: Polynomial = defaultdict(float, constant(offset))
+    for weight, part in parts:
+        for monomial, coefficient in part.items():
+            terms[monomial] += weight * coefficient
+    return {monomial: c for monomial, c in terms.items() if c}
+
+
+def _is_linear(p: Polynomial) -> bool:
+    return all(len(monomial) <= 1 and all(e == 1 for _, e in monomial) for monomial in p)
+
+
+def _support(p: Polynomial) -> set[int]:
+    return {j for monomial in p for j, _ in monomial}
+
+
+class Algebra:
+    """Operations on polynomials, which make columns where they must."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        self._factors: dict[frozenset[tuple[Monomial, float]], int] = {}
+
+    def column(self, p: Polynomial) -> int:
+        return self._columns.sum(*self.linear(p))
+
+    def range_of(self, p: Polynomial) -> tuple[float, float]:
+        return self._columns.range_of(*self.linear(p))
+
+    def _normalised(self, p: Polynomial) -> tuple[float, Polynomial]:
+        """Without a positive factor, so that multiples share a column, and whole sums stay whole."""
+        is_whole = all(c.is_integer() for c in p.values())
+        scale = math.gcd(*map(int, p.values())) if is_whole else abs(p[max(p)])
+        return scale, {monomial: c / scale for monomial, c in p.items()}
+
+    def term(self, p: Polynomial) -> tuple[float, Monomial]:
+        """As a multiple of one monomial."""
+        if len(p) <= 1:
+            return next(((c, monomial) for monomial, c in p.items()), (0.0, ()))
+        scale, p = self._normalised(p)
+        if (key := frozenset(p.items())) not in self._factors:
+            self._factors[key] = self.column(p)
+        return float(scale), ((self._factors[key], 1.0),)
+
+    def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        if not self._pays_to_expand(a, b):
+            a, b = ({monomial: c} for c, monomial in map(self.term, (a, b)))
+        return total((c * d, {self._merged(m + n): 1.0}) for m, c in a.items() for n, d in b.items())
+
+    def _pays_to_expand(self, a: Polynomial, b: Polynomial) -> bool:
+        a, b = sorted((a, b), key=len)
+        if len(b) <= 1 or a.keys() <= {()}:
+            return True
+        if all(map(self._columns.is_binary, _support(a) | _support(b))):
+            return len(a) == 1 or len(a) * len(b) <= _MOST_BINARY_EXPANDED
+        if a == b or self._stays_whole(a, b) or self._stays_whole(b, a):
+            return False
+        is_short = len(a) * len(b) <= _MOST_EXPANDED
+        is_plain = (_is_linear(a) and _is_linear(b)) or len(_support(a) | _support(b)) == 1
+        return len(a) == 1 or (is_short and is_plain)
+
+    def _stays_whole(self, p: Polynomial, other: Polynomial) -> bool:
+        """Whether a sum is the operand of a term that it multiplies, or its terms nearly cancel."""
+        if len(p) == 1:
+            return False
+        if frozenset(self._normalised(p)[1].items()) in self._factors:
+            definitions = (self._columns.definitions[j] for j in _support(other))
+            if not _is_linear(other) or any(isinstance(d, Image) for d in definitions):
+                return True
+        if not _is_linear(p):
+            return False
+        return abs(p.get((), 0)) > _CANCELLATION * max(map(abs, self.range_of(p)))
+
+    def _merged(self, factors: Iterable[tuple[int, float]]) -> Monomial:
+        exponents: dict[int, float] = {}
+        for j, e in factors:
+            exponents[j] = exponents.get(j, 0.0) + e
+        is_binary = self._columns.is_binary
+        merged = ((j, 1.0 if e > 0 and is_binary(j) else e) for j, e in exponents.items() if e)
+        return tuple(sorted(merged))
+
+    def power(self, p: Polynomial, exponent: float) -> Polynomial:
+        """For a fractional exponent, points with a negative base are left out."""
+        scale, monomial = self.term(p)
+        is_unsigned = scale > 0 and all(self._columns.lower[j] >= 0 for j, _ in monomial)
+        if not (exponent.is_integer() or is_unsigned):
+            scale, base = abs(scale), self.column({monomial: math.copysign(1, scale)})
+            self._columns.restrict(base, 0.0)
+            monomial = ((base, 1.0),)
+        powers = self._merged((j, e * exponent) for j, e in monomial)
+        return {powers: float(np.float64(scale) ** exponent)}
+
+    def divided(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        inverse, shared = self.power(b, -1.0), a.keys() - {()}
+        if len(shared) == 1 and b.keys() == shared | {()}:  # then only one part varies
+            ratio = a[max(a)] / b[max(a)]
+            return total([(a.get((), 0.0) - ratio * b[()], inverse)], ratio)
+        scale, monomial = self.term(a)
+        return self.times({monomial: scale}, inverse)
+
+    def linear(self, p: Polynomial, side: int = 0) -> tuple[Linear, float]:
+        """Coefficients and an offset. ``side`` is 1 if only low values of it gain the model."""
+        coefficients: Linear = defaultdict(float)
+        for monomial, c in self._with_squares(p, side).items():
+            if monomial:
+                coefficients[self._product(monomial)] += c
+        return {j: c for j, c in coefficients.items() if c}, p.get((), 0.0)
+
+    def _product(self, monomial: Monomial) -> int:
+        columns, exponents = self._columns, dict(monomial)
+        for j, e in monomial:
+            image = columns.definitions[j]
+            is_log = isinstance(image, Image) and image.function == Log()
+            if is_log and e == exponents.get(image.operand) == 1:
+                del exponents[j], exponents[image.operand]
+                exponents[columns.image(Entropy(), image.operand)] = 1.0
+        # A binary comes last, since its product with anything is relaxed exactly.
+        order = sorted(exponents, key=lambda j: (columns.is_binary(j), exponents[j] < 0, j))
+        result = -1
+        for j in order:
+            factor = j if exponents[j] == 1 else columns.image(Power(exponents[j]), j)
+            count, before = len(columns.lower), result
+            result = factor if result < 0 else columns.product(result, factor)
+            if exponents[j] == -1 and result == count:
+                columns.quotients.append((result, before, j))
+        return result
+
+    def _with_squares(self, p: Polynomial, side: int) -> Polynomial:
+        """Each definite quadratic form as a sum of squares, whose tangents lose nothing."""
+        pairs = {m: (m[0][0], m[-1][0]) for m in p if [e for _, e in m] in ([1, 1], [2])}
+        if not any(i == j for i, j in pairs.values()) or all(len(m) == 1 for m in pairs):
+            return p
+        used, places = np.unique(list(pairs.values()), return_inverse=True)
+        form, places = np.zeros((len(used), len(used))), places.reshape(-1, 2)
+        form[tuple(places.T)] = [p[monomial] / 2 for monomial in pairs]
+        form += form.T
+        count, blocks = csgraph.connected_components(form != 0, directed=False)
+        parts, replaced = [], np.zeros(count, bool)
+        for block in np.flatnonzero(np.bincount(blocks) > 1):
+            members = blocks == block
+            own = form[np.ix_(members, members)]
+            sign = np.sign(own[0, 0])
+            if sign * side >= 0 and (factors := _cholesky(sign * own)) is not None:
+                replaced[block] = True
+                for row in factors:
+                    base = {((int(j), 1.0),): c for j, c in zip(used[members], row.tolist(), strict=True) if c}
+                    parts.append((float(sign), self.power(base, 2.0)))
+        gone = {m for m, place in zip(pairs, places[:, 0], strict=True) if replaced[blocks[place]]}
+        return total([(1.0, {m: c for m, c in p.items() if m not in gone}), *parts])
+
+
+def _cholesky(form: np.ndarray) -> np.ndarray | None:
+    """Rows whose squares add up to a form, by complete pivoting; None if it is indefinite."""
+    if not np.all(form.diagonal() > 0):
+        return None
+    scale, rows = np.sqrt(form.diagonal()), []
+    rest = form / np.outer(scale, scale)
+    while rest[(j := np.argmax(rest.diagonal())), j] > _NEGLIGIBLE_PIVOT:
+        rows.append(rest[j] / np.sqrt(rest[j, j]))
+        rest = rest - np.outer(rows[-1], rows[-1])
+        rest[j], rest[:, j] = 0, 0
+    return np.array(rows) * scale if abs(rest).max() <= _NEGLIGIBLE_PIVOT else None

@@ -1,0 +1,1 @@
+"""Branch and bound over linear relaxations, on discrete and real columns alike."""

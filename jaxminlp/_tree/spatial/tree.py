@@ -1,0 +1,144 @@
+"""`SpatialTree`: a batch of nodes at each step, until none is left below the cutoff."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxminlp._relaxation.linear import LinearRows
+from jaxminlp._relaxation.model import LiftedModel
+from jaxminlp._relaxation.rounding import Array, down, up
+from jaxminlp._tree.spatial import branching, tuning
+from jaxminlp._tree.spatial.bounding import Bounded, Bounder
+from jaxminlp._tree.spatial.branching import Pseudocosts, Splits
+from jaxminlp._tree.spatial.nodes import NodePool, Nodes
+from jaxminlp._tree.spatial.root import Root
+
+
+class Candidates(NamedTuple):
+    """(k, variables) points in natural coordinates, best first."""
+
+    points: Array  # these must be checked: a node that holds only one is closed by that
+    starts: Array  # whole where they must be, and worth a local solve
+
+
+class SpatialTree:
+    """The tree of the points below a cutoff, which may fall from step to step."""
+
+    def __init__(self, model: LiftedModel, rows: LinearRows, cutoff: float) -> None:
+        self._model, self.bounder, self._cutoff = model, Bounder(), cutoff
+        self.root = Root(model, rows, self.bounder, self._inner(cutoff))
+        self._root_steps: Iterator[None] = self.root.steps()
+        self._pool: NodePool | None = None
+        self._costs = Pseudocosts.empty(model.size)
+        self._dropped = np.inf  # the least bound of the nodes that could not be split
+        self._lanes = 2
+
+    def _inner(self, cutoff: float) -> float:
+        """For the relaxation's objective."""
+        if cutoff == np.inf:
+            return cutoff
+        offset = self._model.offset
+        return float(up(np.array(self._model.grid.lowered(cutoff) - offset)))
+
+    @property
+    def is_finished(self) -> bool:
+        return self._pool is not None and not len(self._pool)
+
+    @property
+    def bound(self) -> float:
+        """On the objective of every point that has not been handed out for checking."""
+        least = self.root.bound if self._pool is None else self._pool.bounds.min(initial=np.inf)
+        least = min(least, self._dropped)
+        if least >= self._inner(self._cutoff):
+            return self._model.grid.raised(self._cutoff)
+        return self._model.grid.raised(min(float(down(np.array(least + self._model.offset))), self._cutoff))
+
+    def step(self, cutoff: float) -> Candidates:
+        self._cutoff = min(self._cutoff, cutoff)
+        none = np.zeros((0, self._model.variables))
+        if self._pool is None:
+            if next(self._root_steps, True):
+                self._pool = NodePool(self.root.node)
+                self._pool.prune(self.root.cutoff)
+            return Candidates(none, none)
+        inner, began = self._inner(self._cutoff), self.bounder.work
+        self._pool.prune(inner)
+        if not len(self._pool):
+            return Candidates(none, none)
+        nodes = self._pool.pop(self._lanes, deep=self._lanes // (2 if inner == np.inf else 8))
+        found = self._bounded(nodes, inner)
+        each = (self.bounder.work - began) / nodes.count_
+        self._lanes = int(np.clip(tuning.STEP_WORK / each, 1, tuning.LANES))
+        if not len(alive := np.flatnonzero(nodes.bound < inner)):
+            return Candidates(none, none)
+        return self._branch(found.lanes(alive[np.argsort(nodes.bound[alive], kind="stable")]), inner)
+
+    def _bounded(self, nodes: Nodes, cutoff: float) -> Bounded:
+        before = nodes.bound.copy()
+        found = self.bounder.bound(self.root.relaxation, nodes, cutoff)
+        self._costs.observe(nodes, np.minimum(nodes.bound, cutoff) - before)
+        nodes.branch[:] = -1
+        return found
+
+    def _branch(self, found: Bounded, cutoff: float) -> Candidates:
+        assert self._pool is not None
+        nodes, relaxation, variables = found.nodes, self.root.relaxation, self._model.variables
+        gap = cutoff - nodes.bound
+        gap = np.where(gap < np.inf, gap, np.where(np.isinf(nodes.bound), 1, abs(nodes.bound) + 1e-9))
+        errors = branching.refined(relaxation, found, self.root.node, gap)
+        splits = branching.splits_of(relaxation, found, errors.blame)
+        gains, counts = self._costs.expected(splits)
+        scores = branching.scores_of(gains, splits, gap)
+        each, is_whole = np.arange(nodes.count_), ~splits.is_fractional[:variables].any(0)
+        is_point = (nodes.lower == nodes.upper)[:variables].all(0)
+        promise = np.sqrt(scores.max(0)) * gap
+        refines = (errors.separable > tuning.REFINING * promise) | (errors.separable > gap)
+        refines |= ~found.is_solved & ~np.isnan(found.z[0])
+        refines &= (nodes.refinements < tuning.MOST_REFINEMENTS) & ~is_point
+        branches = ~refines & ~is_point
+
+        scores, tried = self._probed(found, splits, gains, scores * branches, counts, gap, cutoff)
+        # A node without a clue is split where it is widest, so long as that is discrete.
+        width = np.where(self._model.is_chosen[:, None], nodes.upper - nodes.lower, 0)
+        scores = np.where(scores.any(0), scores, width * (splits.ends[0] < nodes.upper))
+        columns = scores.argmax(0)
+        is_stuck = branches & ~scores.any(0)
+        self._dropped = min(self._dropped, nodes.bound[is_stuck].min(initial=np.inf))
+        lanes = each[branches & ~is_stuck]
+        children = splits.children(nodes, columns[lanes], lanes)
+        known = tried[:, columns[lanes], lanes].ravel()
+        children.branch[known > -np.inf] = -1
+        children.bound[:] = np.maximum(children.bound, known)
+        again = nodes.lanes(refines)
+        new = Nodes.joined([again._replace(refinements=again.refinements + 1), children])
+        self._pool.push(new.lanes(np.flatnonzero(new.bound < cutoff)))
+
+        x = np.where(is_point, nodes.lower, found.z)[:variables].T
+        is_start = is_whole & ~np.isnan(x[:, 0])
+        is_close = is_start & (errors.worst < tuning.NEARLY_EXACT)
+        return Candidates(x[is_point | is_close], x[is_start & ~is_point])
+
+    def _probed(
+        self, found: Bounded, splits: Splits, gains: Array, scores: Array, counts: Array, gap: Array, cutoff: float
+    ) -> tuple[Array, Array]:
+        """Strong branching on the best of the columns that are seldom seen.
+
+        Returns:
+            New scores, and the (2, n, k) bounds of the children that were solved.
+        """
+        tried = np.full(gains.shape, -np.inf)
+        best = np.argsort(-scores, axis=0, kind="stable")[: tuning.PROBES].T.ravel()
+        lanes = np.repeat(np.arange(scores.shape[1]), len(best) // scores.shape[1])
+        is_wanted = (scores[best, lanes] > 0) & (counts[best, lanes] < tuning.RELIABLE)
+        is_wanted &= ((scores > 0).sum(0) > 1)[lanes]
+        columns, lanes = best[is_wanted], lanes[is_wanted]
+        firsts = np.sort(np.unique(columns, return_index=True)[1])[: max(self._lanes // 2, 2)]
+        if not len(firsts):
+            return scores, tried
+        columns, lanes = columns[firsts], lanes[firsts]
+        children = self._bounded(splits.children(found.nodes, columns, lanes), cutoff).nodes
+        tried[:, columns, lanes] = bounds = children.bound.reshape(2, -1)
+        gains = self._costs.expected(splits)[0]
+        gains[:, columns, lanes] = np.fmax(np.minimum(bounds, cutoff) - found.nodes.bound[lanes], 0)
+        return branching.scores_of(gains, splits, gap) * (scores > 0), tried

@@ -1,0 +1,30 @@
+"""The tuned numbers of spatial branch and bound. Work is in estimated microseconds."""
+
+# ---- The root
+ROOT_ROUNDS = 30  # of propagation
+REFINEMENTS, CUT_ROUNDS = 20, 15
+STALLS, LEAST_GAIN = 3, 0.005  # rounds in a row that close less of the gap end a loop
+OBBT_PASSES, OBBT_SHRINKING = 4, 0.85  # another pass follows one that narrows the mean width so far
+OBBT_WORK, CUT_WORK = 4e5, 5e5
+RESTART_GAIN, RESTART_WORK = 0.5, 4  # of the root's gap; and the tree's work as a multiple of its
+
+# ---- A step
+LANES, STEP_WORK = 64, 4e4  # the most nodes, and the work that their number aims at
+PIVOT_WORK = 2e7  # pivots times rows, for one solve; the next one goes on from its basis
+ROUNDS = 6  # of propagation
+POOL_BYTES = 2**26  # beyond this the search goes depth-first, and so keeps its size
+FIXED_WORK, GROUP_WORK = 500.0, 150.0  # of a batch, and more for each group of terms
+ENTRY_WORK = 0.02  # of a lane, for each entry and column, in a round of propagation
+PASSES = 5  # what the rest of a node costs besides its solve, in such rounds
+
+# ---- Branching
+FRACTIONAL = 1e-6
+VIOLATED = 1e-10  # of a term's size
+THIN = 1e-10  # of a column's size: it is split no further
+UNPRICED = 0.01  # of the gap: what a term's whole range counts for if its duals are zero
+MIDDLE_PULL, MARGIN = 0.5, 0.15  # a split moves this far to the middle, and stays off the ends
+RELIABLE, PROBES = 1, 6  # observations of a column; columns tried in strong branching at a node
+MOST_PROBES = 32  # in a step
+LEAST_SCORE = 1e-6  # of the gap
+REFINING, MOST_REFINEMENTS = 1.0, 8  # of a branch's gain that new tangents must promise
+NEARLY_EXACT = 1e-4  # a point whose terms err by less is worth checking
