@@ -53,7 +53,10 @@ def overview(problem: Problem, result: Result) -> Figure:
 
 
 def convergence(result: Result, *, against: str = "evaluations", ax: Axes | None = None) -> Figure:
-    """The best objective by ``"evaluations"`` or ``"seconds"``; before that, the violation."""
+    """The best objective by ``"evaluations"`` or ``"seconds"``, and its bound.
+
+    Until a point is feasible, it shows the violation.
+    """
     if against not in ("evaluations", "seconds"):
         raise ValueError(f'against is {against!r}. Use "evaluations" or "seconds".')
     ax, history = _axes(ax, "Convergence"), result.history
@@ -62,6 +65,7 @@ def convergence(result: Result, *, against: str = "evaluations", ax: Axes | None
     first = result._named().infeasible_entries
     if result.feasible:
         _staircase(ax, times[first:], history.fun[first:], _GOOD, "best feasible objective")
+        _bound(ax, np.append(getattr(result.bound_history, against), end), result)
     if first and np.isfinite(history.violation[:first]).any():
         side = ax.twinx() if result.feasible else ax
         _staircase(side, times[: first + 1], history.violation[:first], _BAD, "least violation")
@@ -72,6 +76,17 @@ def convergence(result: Result, *, against: str = "evaluations", ax: Axes | None
         ax.set_xscale("log")
     ax.set_xlabel(against)
     return _figure(ax)
+
+
+def _bound(ax: Any, times: np.ndarray, result: Result) -> None:
+    """The first bounds may be far out, so they do not set the scale."""
+    if not len(bounds := result.bound_history.bound):
+        return
+    low, high = sorted([*ax.get_ylim(), np.median(bounds), bounds[-1]])[::3]
+    label = f"bound (gap {result.gap:.2g})"
+    ax.step(times, [*bounds, bounds[-1]], "--", where="post", color=_TIGHT, label=label)
+    ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    ax.legend(frameon=False)
 
 
 def _staircase(ax: Any, times: np.ndarray, values: np.ndarray, colour: str, label: str) -> None:

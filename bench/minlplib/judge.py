@@ -23,6 +23,7 @@ def judged(instance: Instance, answer: Answer, time_limit: float) -> Record:
         "solved": solved,
         "fun": fun,
         "best": instance.best,
+        "bound": answer.bound,
         "violation": violation,
         "false_claim": _false_claim(instance, answer, feasible, solved),
         "solved_seconds": min(times, default=answer.search_seconds) if solved else None,

@@ -11,9 +11,11 @@ from matplotlib.figure import Figure
 from bench.minlplib.judge import Record
 
 _COLUMNS = (
-    "Set", "Solver", "Run", "Solved", "Feasible", "False claims", "Failed", "Solved in time",
+    "Set", "Solver", "Run", "Solved", "Feasible", "Proved", "Finite bound", "False claims",
+    "Failed", "Solved in time",
     "Median wait (s)", "Median wait (units)", "Median search (s)", "Peak MiB", "Worst overrun",
 )  # fmt: skip
+_NO_BOUND = 1e20  # as SCIP writes it
 _EARLIEST = 0.1  # seconds, the left edge of the plot
 
 
@@ -54,6 +56,9 @@ def summary(records: Sequence[Record]) -> str:
     for size, solver, own in groups:
         lists = {
             "missed": [r["instance"] for r in own if not r["solved"]],
+            "did not prove": [
+                r["instance"] for r in own if r["solved"] and r["status"] != "optimal"
+            ],
             "failed on": [r["instance"] for r in own if _failed(r)],
             "claimed falsely": [
                 f"{r['instance']}:{r['false_claim']}" for r in own if r["false_claim"]
@@ -71,6 +76,8 @@ def _row(size: str, solver: str, records: list[Record]) -> list[object]:
         len(records),
         len(times),
         sum(record["feasible"] for record in records),
+        sum(record["status"] == "optimal" for record in records),
+        sum(map(_has_bound, records)),
         sum(bool(record["false_claim"]) for record in records),
         sum(map(_failed, records)),
         sum(wait(record) <= record["settings"]["time_limit"] for record in records),
@@ -112,6 +119,10 @@ def _by(key: str, records: Sequence[Record]) -> dict[str, list[Record]]:
     for record in records:
         groups[record[key]].append(record)
     return groups
+
+
+def _has_bound(record: Record) -> bool:
+    return (bound := record.get("bound")) is not None and abs(bound) < _NO_BOUND
 
 
 def _failed(record: Record) -> bool:

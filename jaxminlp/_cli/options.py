@@ -46,6 +46,7 @@ OPTIONS = {
     "time_limit": Option(_number(0), "S", "seconds of search; compilation is timed apart"),
     "max_evaluations": Option(_number(0), "N", "points at which the model may be used"),
     "target": Option(_number(), "F", "stop once a feasible point is at least this good"),
+    "gap": Option(_number(0), "G", "relative, at or below which a point is optimal (default 1e-5)"),
     "tolerance": Option(_number(0), "T", "the violation allowed (default 1e-6)"),
     "solutions": Option(_number(1, whole=True), "K", "distinct local optima to keep (default 1)"),
     "checkpoint": Option(str, "PATH", "save the run here, and resume from it if it exists"),

@@ -21,7 +21,7 @@ import numpy as np
 
 from jaxminlp._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = {"checkpoint": 1, "result": 2}
 _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 
@@ -39,7 +39,7 @@ def write(path: Path, kind: str, content: Any, arrays: Mapping[str, np.ndarray])
     """Replace a file in one step, so that a reader finds the old one or the new one, whole."""
     header = {
         "format": f"jaxminlp {kind}",
-        "version": FORMAT_VERSION,
+        "version": FORMAT_VERSIONS[kind],
         "written_by": __version__,
         "content": encode(content),
     }
@@ -111,15 +111,15 @@ def read(path: Path, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read(_HEADER))
                 found, version = header["format"], int(header["version"])
-                if found == f"jaxminlp {kind}" and version <= FORMAT_VERSION:
+                if found == f"jaxminlp {kind}" and version <= FORMAT_VERSIONS[kind]:
                     return decode(header["content"]), _arrays(archive)
         except (*_DAMAGE, OSError) as error:
             raise damaged(path, kind) from error
     if found != f"jaxminlp {kind}":
         raise ValueError(f"{path} is a {found!r} file, not a {kind}. Give another path.")
     raise ValueError(
-        f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. "
-        "Upgrade jaxminlp."
+        f"{path} has format version {version}, but this release reads up to "
+        f"{FORMAT_VERSIONS[kind]}. Upgrade jaxminlp."
     )
 
 

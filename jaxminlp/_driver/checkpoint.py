@@ -138,6 +138,7 @@ def _stored(state: RunState, pool: list[CheckedPoint]) -> dict[str, Any]:
         "gallery": list(map(stored, pool)),
         "unreported": list(map(stored, state.pool.including(state.unreported))),
         "history": np.array(state.history),
+        "bounds": np.array(state.bounds),
         "origin": state.origin._replace(best=stored(state.origin.best)),
         "seconds": [state.clock.search_seconds, state.clock.compile_seconds],
         "failures": [state.failures, "" if state.cache is None else state.cache.first_failure],
@@ -158,6 +159,7 @@ def _fill(state: RunState, saved: dict[str, Any]) -> None:
     state.history[-1] = state.history[-1]._replace(ranked_fun=fun, excess=excess)
     origin = Origin(*saved["origin"])
     state.origin = origin._replace(best=checked(origin.best))
+    state.bounds = list(map(tuple, saved.get("bounds", ())))
     state.clock.add(*saved["seconds"])
     for name in _PLAIN_FIELDS:
         setattr(state, name, ({"unbounded": False} | saved)[name])

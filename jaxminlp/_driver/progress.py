@@ -47,11 +47,15 @@ class ProgressLine:
             pairs = zip((seconds, state.evaluations), self._limits, strict=True)
             shares = [min(1, spent / limit) for spent, limit in pairs if 0 < limit < np.inf]
         if state is not None and not (is_compiling and len(state.history) == 1):
-            text += (
-                f": best {state.flat.trace.sign * state.best.fun:.8g}, "
-                f"violation {state.best.violation:.2g}, {int(state.evaluations):,} evaluations, "
-                f"{seconds:.1f} s"
-            )
+            text += f": {_standing(state)}, {int(state.evaluations):,} evaluations, {seconds:.1f} s"
         self._bar.n = max(shares, default=0.0)
         self._bar.bar_format = "{desc} {percentage:3.0f}%|{bar}|" if shares else "{desc}"
         self._bar.set_description_str(text)
+
+
+def _standing(state: RunState) -> str:
+    sign, bound, gap = state.flat.trace.sign, state.proved_bound, state.gap
+    parts = [f"best {sign * state.best.fun:.8g}"]
+    parts += [f"bound {sign * bound:.6g}"] * bool(np.isfinite(bound))
+    parts.append(f"gap {gap:.2g}" if gap < np.inf else f"violation {state.best.violation:.2g}")
+    return ", ".join(parts)

@@ -13,9 +13,11 @@ import numpy as np
 from jaxminlp._driver import report
 from jaxminlp._driver.state import RunState
 from jaxminlp._kernels.compile import Clock
+from jaxminlp._methods.search import gap_between
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import precision
 from jaxminlp._model.problem import Multipliers, evaluation_of, multipliers_of
+from jaxminlp._presolve.scaling import NEGLIGIBLE_OBJECTIVE
 
 
 class Status(StrEnum):
@@ -55,6 +57,14 @@ class History(NamedTuple):
     violation: np.ndarray
 
 
+class BoundHistory(NamedTuple):
+    """Arrays with entries for improvements of the bound."""
+
+    seconds: np.ndarray
+    evaluations: np.ndarray
+    bound: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The outcome of `solve`, in the user's sense and structures."""
@@ -68,12 +78,14 @@ class Result:
     shared: Any
     status: Status
     bound: float
+    gap: float  # relative; infinite without a feasible point and a bound
     stop: Stop | None  # None only in a callback, while the run goes on
     solutions: list[Optimum]
     evaluations: int
     compile_seconds: float
     search_seconds: float
     history: History
+    bound_history: BoundHistory
     message: str
     failures: int  # evaluations at which a black box raised
     _multipliers: Callable[[], Multipliers]
@@ -98,7 +110,8 @@ class Result:
         named, stop = self._named(), "still running" if self.stop is None else f"stop: {self.stop}"
         summary = [("status", f"{self.status} ({stop})"), ("objective", f"{self.fun:.10g}")]
         if np.isfinite(self.bound):
-            summary.append(("bound", f"{self.bound:.10g}"))
+            gap = f" (gap {self.gap:.2g})" if np.isfinite(self.gap) else ""
+            summary.append(("bound", f"{self.bound:.10g}{gap}"))
         if named.row_names:
             summary.append(("violation", f"{self.violation:.3g}"))
         if len(self.solutions) > 1:
@@ -148,6 +161,13 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 def _rebuilt(content: dict[str, Any]) -> Result:
     fields = dict(content)
+    if "gap" not in fields:  # format 1
+        fun, distance = fields["fun"], abs(fields["fun"] - fields["bound"])
+        fields["gap"] = (
+            gap_between(fun, fun - distance, NEGLIGIBLE_OBJECTIVE) if fields["feasible"] else np.inf
+        )
+        fields["bound_history"] = np.zeros((3, 0))
+    fields["bound_history"] = BoundHistory(*fields["bound_history"])
     multipliers = Multipliers(*fields.pop("multipliers"))
     named = report.NamedValues(*fields.pop("sheet"))
     fields["status"] = Status(fields["status"])
@@ -160,14 +180,16 @@ def _rebuilt(content: dict[str, Any]) -> Result:
 def result_of(state: RunState, stop: Stop | None, warning: str | None = None) -> Result:
     flat, best, sign = state.flat, state.best, state.flat.trace.sign
     values = evaluation_of(flat, best.fun, best.rows, best.shared)
-    status, members = _status(state), state.pool.including(state.unreported, best)
+    gap = state.gap
+    status, members = _status(state, gap), state.pool.including(state.unreported, best)
     infeasible = sum(not entry.score.feasible for entry in state.history)
-    message = _message(state, status, stop) + f" {warning}" * bool(warning)
+    message = _message(state, status, stop, gap) + f" {warning}" * bool(warning)
     if state.cache is not None and state.failures:
         count = f"{state.failures} of {int(state.evaluations)}"
         message += f" {count} evaluations failed, the first with {state.cache.first_failure}."
     if (reason := flat.trace.fallback) is not None:
-        message += f" The model has no expression graph, so the search is slower: {reason}."
+        loss = "the search is slower" + " and has no bound" * (state.proved_bound == -np.inf)
+        message += f" The model has no expression graph, so {loss}: {reason}."
     return Result(
         x=flat.decode(best.x.copy()),
         fun=sign * best.fun,
@@ -177,13 +199,15 @@ def result_of(state: RunState, stop: Stop | None, warning: str | None = None) ->
         equalities=values.equalities,
         shared=values.shared,
         status=status,
-        bound=sign * _bound(state, status),
+        bound=sign * float(state.proved_bound),
+        gap=gap,
         stop=stop,
         solutions=[Optimum(flat.decode(m.x.copy()), sign * m.fun) for m in members],
         evaluations=int(state.evaluations),
         compile_seconds=state.clock.compile_seconds,
         search_seconds=state.clock.search_seconds,
         history=_history(state),
+        bound_history=_bound_history(state),
         message=report.plain(message),
         failures=state.failures,
         _multipliers=functools.partial(_multipliers_at, flat, best.x, state.cache is None),
@@ -191,24 +215,18 @@ def result_of(state: RunState, stop: Stop | None, warning: str | None = None) ->
     )
 
 
-def _status(state: RunState) -> Status:
+def _status(state: RunState, gap: float) -> Status:
     if not state.best.score.feasible:
-        # A model that was never defined is more likely mistaken than infeasible.
-        is_proved = state.is_proved and state.best.score.excess < np.inf
-        return Status.INFEASIBLE if is_proved else Status.NO_FEASIBLE_POINT
+        return Status.INFEASIBLE if state.proved_bound == np.inf else Status.NO_FEASIBLE_POINT
     if state.unbounded:
         return Status.UNBOUNDED
-    return Status.OPTIMAL if state.is_proved else Status.FEASIBLE
+    return Status.OPTIMAL if gap <= state.wanted_gap and gap < np.inf else Status.FEASIBLE
 
 
-def _bound(state: RunState, status: Status) -> float:
-    if status is Status.INFEASIBLE:
-        return np.inf
-    if status is Status.UNBOUNDED or np.isinf(state.best.score.excess):
-        return -np.inf
-    if status is Status.OPTIMAL and state.bound == -np.inf:
-        return state.best.fun
-    return float(min(state.bound, state.best.fun if status != "no_feasible_point" else np.inf))
+def _bound_history(state: RunState) -> BoundHistory:
+    seconds, evaluations, bounds = np.reshape(state.bounds, (-1, 3)).T
+    bounds = state.flat.trace.sign * np.minimum(bounds, state.proved_bound)
+    return BoundHistory(seconds, evaluations.astype(np.int64), bounds)
 
 
 def _history(state: RunState) -> History:
@@ -219,7 +237,8 @@ def _history(state: RunState) -> History:
     return History(seconds, evaluations, state.flat.trace.sign * fun, violation)
 
 
-def _message(state: RunState, status: Status, stop: Stop | None) -> str:
+def _message(state: RunState, status: Status, stop: Stop | None, gap: float) -> str:
+    unproved = f"within {100 * gap:.2g}% of the bound but not" if gap < 1 else "not"
     remedies = {Stop.STALLED: "give a time_limit", Stop.INTERRUPTED: "let the run go on"}
     more = remedies.get(stop or Stop.INTERRUPTED, "raise the limit")
     match status:
@@ -228,9 +247,9 @@ def _message(state: RunState, status: Status, stop: Stop | None) -> str:
         case Status.UNBOUNDED:
             return "The objective has no limit at feasible points; add the missing bound or row."
         case Status.FEASIBLE if stop in (Stop.TARGET, Stop.EXHAUSTED, Stop.INTERRUPTED, None):
-            return "Found a feasible point, not proved optimal."
+            return f"Found a feasible point, {unproved} proved optimal."
         case Status.FEASIBLE:
-            return f"Found a feasible point, not proved optimal; {more} to search on."
+            return f"Found a feasible point, {unproved} proved optimal; {more} to search on."
     if np.isinf(state.best.score.excess):
         return (
             f"No point was feasible, because {_undefined_part(state)} NaN or infinite at every "

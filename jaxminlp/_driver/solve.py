@@ -26,7 +26,7 @@ from jaxminlp._driver.state import RunState
 from jaxminlp._methods import fields
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
-from jaxminlp._methods.search import Allowance, Search, Setting
+from jaxminlp._methods.search import DEFAULT_GAP, Allowance, Search, Setting
 from jaxminlp._model.arrays import under_transformation
 from jaxminlp._model.precision import at_present_precision, exact_products, fresh_constants
 from jaxminlp._model.problem import Problem, flatten
@@ -57,6 +57,7 @@ class _Options(fields.Checked):
     time_limit: float | None = fields.number(None, closed=True)
     max_evaluations: float | None = fields.number(None, closed=True)
     target: float | None = fields.number(None, -np.inf, closed=True)  # in the user's sense
+    gap: float = fields.number(DEFAULT_GAP, closed=True)
     distinct: Callable | None = fields.option(None, _function)
     callback: Callable | None = fields.option(None, _function)
 
@@ -79,6 +80,7 @@ def solve(
     time_limit: float | None = None,
     max_evaluations: float | None = None,
     target: float | None = None,
+    gap: float = DEFAULT_GAP,
     tolerance: Any = 1e-6,
     solutions: int = 1,
     distinct: Callable[[Any], Any] | None = None,
@@ -90,8 +92,8 @@ def solve(
 ) -> Result:
     """Search for the global optimum of a problem, in float64.
 
-    With no limit the run stops when the search has stalled. With one it goes on until that
-    limit, the target or a proof. Ctrl-C or SIGTERM returns the best point so far.
+    With no limit the run stops on a proof, or when the search has stalled and no proof is near.
+    With one it goes on until that limit, the target or a proof. Ctrl-C or SIGTERM returns the best point so far.
 
     Args:
         problem: the model.
@@ -102,6 +104,7 @@ def solve(
         max_evaluations: points at which the model may be used; one step may pass it, unless the
             model has a black box.
         target: stop once a feasible point is at least this good.
+        gap: the relative distance from ``fun`` to ``bound`` at or below which it is optimal.
         tolerance: the violation allowed, as one number or as numbers by constraint name.
         solutions: how many distinct local optima to keep.
         distinct: maps ``x`` to a key; the best solution for each key is kept.
@@ -120,7 +123,7 @@ def solve(
         raise ValueError(f'precision is {precision!r}. Use "float64" or "float32".')
     if progress not in (None, True, False):
         raise TypeError(f"progress is {progress!r}. Use True, False, or None to decide by itself.")
-    limits = (time_limit, max_evaluations, target)
+    limits = (time_limit, max_evaluations, target, gap)
     options = _Options(method_of(method), precision, seed, solutions, *limits, distinct, callback)
     run = _Run(problem, options, devices)
     with ExitStack() as stack:
@@ -177,7 +180,7 @@ class _Run:
         if options.precision == "float32" and not fits_float32(check):
             warn("The model's numbers are too large or small for float32, so float64 is used.")
             self.options = options = dataclasses.replace(options, precision="float64")
-        self.state = RunState(check, pool, is_exact=options.precision == "float64")
+        self.state = RunState(check, pool, options.gap, is_exact=options.precision == "float64")
         if self.checkpoint is None:
             self.state.begin(starts)
         else:
@@ -377,7 +380,8 @@ class _Run:
         """The same text in every process that would walk the same path."""
         options, islands = self.options, max(1, len(self.mesh.devices))
         method = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(options.method))
-        return repr((method, options.seed, options.solutions > 1, options.precision, islands))
+        path = (method, options.seed, options.solutions > 1, options.precision, islands)
+        return repr(path if options.gap == DEFAULT_GAP else (*path, options.gap))
 
     def _require_agreement(self) -> None:
         from jaxminlp._driver.checkpoint import digest, identity_of

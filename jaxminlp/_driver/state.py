@@ -10,14 +10,17 @@ import numpy as np
 from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
 from jaxminlp._driver.scale import far_beyond, objective_size
 from jaxminlp._driver.solution_pool import SolutionPool
-from jaxminlp._methods.search import Progress, Setting, seed_words
+from jaxminlp._methods.search import Progress, Setting, gap_between, seed_words
 from jaxminlp._model.ranking import Score, better, order
 from jaxminlp._model.starts import START_ROWS, completed
+from jaxminlp._presolve.scaling import NEGLIGIBLE_OBJECTIVE, scales_of
 
 # Growth of the objective, in units of its size at the start, at which a ray is tested. Where the
 # ray leaves the feasible set, which may be curved, only far greater growth counts as unbounded.
 _SUSPECT_GROWTH, _RETEST_GROWTH, _DIVERGED_GROWTH = 1e10, 1e2, 1e20
 _DIVERGED_VARIABLE = 1e9
+_REFUTING_GAP = 1e-3  # a point that uses its tolerance may pass a bound by a little
+_MOST_BOUNDS = 256  # in their history, which is then thinned
 
 
 class Improvement(NamedTuple):
@@ -50,15 +53,20 @@ class RunState:
     best: CheckedPoint
     origin: Origin
 
-    def __init__(self, check: SolutionChecker, pool: SolutionPool, *, is_exact: bool) -> None:
-        self.check, self.pool = check, pool
+    def __init__(
+        self, check: SolutionChecker, pool: SolutionPool, gap: float, *, is_exact: bool
+    ) -> None:
+        self.check, self.pool, self.wanted_gap = check, pool, gap
         self.flat, self.clock, self.cache = check.flat, check.clock, check.cache
         self._is_exact = is_exact  # the search computes in float64
         self.history: list[Improvement] = []
+        self.bounds: list[
+            tuple[float, float, float]
+        ] = []  # seconds, evaluations and each new bound
         self.unreported: list[CheckedPoint] = []  # the best optima that the search still holds
         self.evaluations, self.bound = 0.0, -np.inf
         self.exhausted = self.stalled = self.unbounded = False
-        self.in_step = True
+        self.in_step, self._is_refuted = True, False
 
     def begin(self, starts: np.ndarray) -> None:
         """Check (k, n) starts, NaN where a variable is not given, as the origin of a new search.
@@ -81,6 +89,7 @@ class RunState:
         earlier = self.origin.earlier_searches + 1 if known else 0
         self.origin = Origin(padded, self.best, self.evaluations, earlier)
         self.stalled, self.exhausted, self.bound, self.in_step = False, False, -np.inf, True
+        self.bounds = []
 
     def setting(self, seed: int) -> Setting:
         starts, best, _, earlier = self.origin
@@ -88,7 +97,15 @@ class RunState:
         seed = int(seed_words(seed, earlier)[0]) if earlier else seed
         wants_optima = self.pool.size > 1
         return Setting(
-            self.flat, seed, starts, best.x, best.score, self.clock, wants_optima, self.check
+            self.flat,
+            seed,
+            starts,
+            best.x,
+            best.score,
+            self.clock,
+            wants_optima,
+            self.check,
+            gap=self.wanted_gap,
         )
 
     def update(self, progress: Progress) -> None:
@@ -106,7 +123,36 @@ class RunState:
         self.pool.members = self.pool.including(optima)
         self.stalled, self.in_step = progress.stalled, progress.in_step
         self.exhausted = self.exhausted or progress.exhausted
-        self.bound = max(self.bound, progress.bound)
+        self._enter_bound(progress.bound)
+
+    def _enter_bound(self, bound: float) -> None:
+        """A bound that a checked point refutes is void, be it by the tolerance or by a fault."""
+        if self._is_refuted or self._refutes(max(self.bound, bound)):
+            self.bound, self.bounds, self._is_refuted = -np.inf, [], True
+        elif bound > self.bound:
+            self.bound = bound
+            self.bounds.append((self.clock.search_seconds, self.evaluations, bound))
+            if len(self.bounds) > _MOST_BOUNDS:
+                del self.bounds[-2:0:-2]
+
+    def _refutes(self, bound: float) -> bool:
+        fun = self.best.fun
+        if not (self.best.score.feasible and fun < bound):
+            return False
+        return bound - fun > _REFUTING_GAP * max(abs(fun), 1)
+
+    def least_size(self, fun: float) -> float:
+        """The floor of the gap's denominator, which is only found out if it may matter."""
+        if abs(fun) >= NEGLIGIBLE_OBJECTIVE or self.cache is not None:
+            return NEGLIGIBLE_OBJECTIVE
+        first = self.origin.best
+        scales = scales_of(
+            self.flat,
+            first.x,
+            first.score.fun,
+            lambda xs: np.array([self.check(x).fun for x in xs]),
+        )
+        return float(scales.least_size)
 
     def keep_unreported(self, optima: Iterable[np.ndarray]) -> None:
         """Keep optima outside the pool, since its cutoff steers the search."""
@@ -126,6 +172,25 @@ class RunState:
     def is_proved(self) -> bool:
         """Nothing is known of a point at which a black box raised."""
         return self.exhausted and self._is_exact and not self.failures
+
+    @property
+    def proved_bound(self) -> float:
+        """On the objective as minimised; infinite if the model is proved infeasible."""
+        best = self.best
+        # A model that was never defined is more likely mistaken than infeasible.
+        if self.unbounded or best.score.excess == np.inf:
+            return -np.inf
+        if not best.score.feasible:
+            return np.inf if self.is_proved else self.bound
+        is_enumerated = self.is_proved and self.bound == -np.inf and not self._is_refuted
+        return best.fun if is_enumerated else min(self.bound, best.fun)
+
+    @property
+    def gap(self) -> float:
+        fun, bound = self.best.fun, self.proved_bound
+        if not self.best.score.feasible or bound == -np.inf:
+            return np.inf
+        return gap_between(fun, bound, self.least_size(fun))
 
     def reaches(self, target: float) -> bool:
         return bool(self.best.score.feasible and self.best.fun <= target)

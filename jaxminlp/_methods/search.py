@@ -11,6 +11,13 @@ from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score
 
+DEFAULT_GAP = 1e-5
+
+
+def gap_between(fun: float, bound: float, least_size: float) -> float:
+    """Relative to the objective as minimised, or to ``least_size`` if that is larger."""
+    return float(max(fun - bound, 0) / max(abs(fun), least_size)) if abs(fun) < np.inf else np.inf
+
 
 class Setting(NamedTuple):
     """What a search starts from."""
@@ -25,6 +32,7 @@ class Setting(NamedTuple):
     check: Callable[[np.ndarray], Any]  # the solution checker: a point's true `.x` and `.score`
     island: int = 0
     islands: int = 1  # among which a `Divided` search divides its proof
+    gap: float = DEFAULT_GAP  # at or below which an incumbent is optimal
 
 
 class Allowance(NamedTuple):

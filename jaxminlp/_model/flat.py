@@ -14,6 +14,7 @@ from jaxminlp._model.ranking import Score, score_of
 from jaxminlp._model.tracing import Trace
 
 NO_BOUND = 1e15  # users write such numbers for none, and sampling between them would find nothing
+LOOSE_TOLERANCE = 1e-4  # beyond it, points far from those that meet the rows count as feasible
 
 
 @jax.tree_util.register_dataclass

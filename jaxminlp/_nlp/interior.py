@@ -142,6 +142,7 @@ def iterate(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
     step = jax.tree.map(lambda part: jnp.where(is_usable[None], part, 0), step)
     score, penalty = space.score(found.fun, residuals), jnp.sum(point.y * residuals, 0)
     dual_bound = score.fun + (penalty - _largest_fall(task, at, found.gradient)) / solves.weight
+    dual_bound = jnp.where(jnp.min(space.convex_side * point.y, 0) < 0, -jnp.inf, dual_bound)
     is_fixed = jnp.max(at.reach, 0) == 0
     is_point = is_fixed & (~task.certifies | (jnp.max(task.lost_width, 0) == 0))
     dual_bound = jnp.where(is_point, jnp.where(score.feasible, score.fun, jnp.inf), dual_bound)

@@ -28,7 +28,6 @@ from jaxminlp._presolve.scaling import Scales
 from jaxminlp._presolve.space import Space, padded, size_class, value_sets
 from jaxminlp._presolve.structure import opaque_sides, structure_of
 
-_NEGLIGIBLE_OBJECTIVE = 0.01  # of its scale; as MINLPLib compares values near zero
 _NO_SPACE = Space(*[None] * len(Space._fields))
 
 
@@ -107,7 +106,7 @@ class PresolvedModel:
             upper=padded(flat.upper, self.n)[:, None],
             unit=padded(scales.columns.astype(self.dtype), self.n, 1)[:, None],
             tolerance=padded(tolerance.astype(self.dtype), self.m, 1)[:, None],
-            least_size=(_NEGLIGIBLE_OBJECTIVE * scales.objective).astype(self.dtype),
+            least_size=scales.least_size.astype(self.dtype),
         )
 
     @_built_once
@@ -123,6 +122,7 @@ class PresolvedModel:
             spacing=padded(spacing, n, 1)[:, None],
             table=None if table is None else padded(table, n, np.nan),
             equality=padded(self.sides.equality, m)[:, None],
+            convex_side=np.zeros((m, 1), self.dtype),
             is_row=(np.arange(m) < len(self.sides.row))[:, None],
         )
 

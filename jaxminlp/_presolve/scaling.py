@@ -8,6 +8,7 @@ import numpy as np
 from jaxminlp._model.arrays import Array, namespace
 from jaxminlp._model.flat import Flat
 
+NEGLIGIBLE_OBJECTIVE = 0.01  # of its scale; as MINLPLib compares values near zero
 _TINY_START = 1e-4  # for a column without a finite width, such a start may show its unit
 _FELT = 1e-3  # it does if doubling it changes the objective by this share
 _PROBES = np.array([[0.382], [0.854]])  # places in the box, where no symmetry makes a zero
@@ -22,6 +23,11 @@ _MOST_PROBED = 50  # columns, unless a proof will rest on their units
 class Scales(NamedTuple):
     columns: Array  # (n,), at most 1 unless the range is wide
     objective: Array  # at most 1
+
+    @property
+    def least_size(self) -> Array:
+        """Objectives nearer to zero are compared as if they had this size."""
+        return NEGLIGIBLE_OBJECTIVE * self.objective
 
 
 def scales_of(flat: Flat, x: Array, fun: Array, objective: Callable[[Array], Array]) -> Scales:

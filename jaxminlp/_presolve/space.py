@@ -29,6 +29,7 @@ class Space(NamedTuple):
     spacing: Array
     table: Array | None  # (n, k) ascending values; NaN in the rows of columns without
     equality: Array
+    convex_side: Array  # of a curved equality: the sign that makes it convex. Else zero.
     is_row: Array
     tolerance: Array
     least_size: Array  # () objectives nearer to zero are compared as if they had this size

@@ -75,6 +75,11 @@ class Structure:
         self.fun, *self.residuals = graph.flattened(roots)
         graph.finish_model()
 
+    @functools.cached_property
+    def size(self) -> int:
+        """The model's own terms, without those that are derived from them."""
+        return sum(len(self.graph.args[node]) for node in self._columns)
+
     def with_data(self, flat: Flat) -> tuple[Graph, list[int]]:
         """A graph, and in it the objective and the residuals with the params as constants."""
         graph, roots = self.graph, [self.fun, *self.residuals]

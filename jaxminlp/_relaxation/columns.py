@@ -1,7 +1,7 @@
 """The lifted model: linear rows over the variables, and over a column for each nonlinear term."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ class Sum(NamedTuple):
     """A column that a row ties to earlier ones."""
 
     coefficients: Linear
+    offset: float
 
 
 class Product(NamedTuple):
@@ -44,6 +45,15 @@ class Opaque(NamedTuple):
 Definition = Sum | Product | Image | Opaque
 
 
+def operands_of(definition: Definition) -> Iterable[int]:
+    match definition:
+        case Sum(operands, _) | Opaque(operands):
+            return operands
+        case Image(_, operand):
+            return (operand,)
+    return definition
+
+
 class Columns:
     """Each column comes after those that define it, and an equal definition is made only once."""
 
@@ -54,6 +64,7 @@ class Columns:
         self.definitions: list[Definition] = []
         self.rows: list[Row] = []
         self.quotients: list[tuple[int, int, int]] = []  # w = a / b, beside w's own definition
+        self.maxima: dict[int, tuple[Linear, Linear]] = {}  # the sums that these are the larger of
         self.restricted: set[int] = set()  # operands that a function's domain has cut short
         self._known: dict[object, int] = {}
 
@@ -91,7 +102,7 @@ class Columns:
             return next(iter(linear))
         if (key := (Sum, offset, *sorted(linear.items()))) not in self._known:
             ends, is_whole = self.range_of(linear, offset), self.is_whole(linear, offset)
-            self._known[key] = column = self.add(Sum(linear), *ends, is_whole)
+            self._known[key] = column = self.add(Sum(linear, offset), *ends, is_whole)
             self.rows.append(Row({**linear, column: -1.0}, -offset, -offset))
         return self._known[key]
 
@@ -107,7 +118,7 @@ class Columns:
             self.restrict(operand, function.least_operand)
             is_integer = self.is_integer[operand]
             ends = function.image(self.range(operand), is_integer)
-            self._known[key] = self.add(key, *ends, is_integer and function.keeps_integers)
+            self._known[key] = self.add(key, *ends, function.is_whole(is_integer))
         return self._known[key]
 
     def restrict(self, column: int, least: float) -> None:
@@ -129,7 +140,7 @@ class Columns:
                 hand_down((row.upper < np.inf, row.lower > -np.inf), j, c)
         for column, definition in reversed(list(enumerate(self.definitions))):
             match definition:
-                case Sum(coefficients):
+                case Sum(coefficients, _):
                     trends = list(coefficients.items())
                 case Product(a, b):
                     signs = [int(lower[j] >= 0) - int(upper[j] <= 0) for j in (b, a)]

@@ -34,7 +34,9 @@ def strengthened(rows: LinearRows, lower: Array, upper: Array, is_integer: Array
     for sign, limit, is_one_sided in ((1, high, low == -np.inf), (-1, low, high == np.inf)):
         a = sign * matrix.data
         corner = np.where(a > 0, upper[places, 0], lower[places, 0])
-        most, size = (np.bincount(owners, part, len(rows)) for part in (a * corner, abs(a * corner)))
+        most, size = (
+            np.bincount(owners, part, len(rows)) for part in (a * corner, abs(a * corner))
+        )
         excess = most - sign * limit + _ERROR * (size + abs(limit)) * ~is_whole[:, 0]
         is_kept |= is_one_sided & ~(excess <= 0)
         # One step back from its corner, an integer need only make the row redundant.
@@ -59,7 +61,9 @@ def gomory_cuts(program: Programs, z: Array, basis: Array, is_integer: Array) ->
     sources = np.flatnonzero((basic < n) & (fractions[np.minimum(basic, n - 1)] > _FRACTIONAL))
     sources = sources[np.argsort(-fractions[basic[sources]], kind="stable")[:_MOST_SOURCES]]
     try:
-        weights = splu(whole[:, basic]).solve(1.0 * (np.arange(len(basic))[:, None] == sources), "T")
+        weights = splu(whole[:, basic]).solve(
+            1.0 * (np.arange(len(basic))[:, None] == sources), "T"
+        )
     except (RuntimeError, ValueError):  # a singular basis
         return LinearRows.of([], n)
     weights[abs(weights) < _CANCELLED * abs(weights).max(0, initial=0)] = 0
@@ -68,7 +72,9 @@ def gomory_cuts(program: Programs, z: Array, basis: Array, is_integer: Array) ->
     low, high = np.vstack(program[3::2]), np.vstack(program[4::2])
     low, high = np.where(is_whole, np.ceil(low), low), np.where(is_whole, np.floor(high), high)
     level = np.append(z, matrix @ z)[:, None]
-    way = np.where(high - level < level - low, -1, 1)  # each variable is origin + way·t, with t >= 0
+    way = np.where(
+        high - level < level - low, -1, 1
+    )  # each variable is origin + way·t, with t >= 0
     origin = np.where(way > 0, low, high)
     is_free, origin = np.isinf(origin), np.where(np.isinf(origin), 0, origin)
     reach = np.maximum(abs(low), abs(high))

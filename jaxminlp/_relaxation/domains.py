@@ -26,7 +26,9 @@ class Domains:
         return -self._rounded(-z, noise, -1)
 
     def _rounded(self, z: Array, noise: float, way: int) -> Array:
-        result = np.where(self.is_integer[:, None], np.floor(z + np.minimum(noise * (1 + abs(z)), 0.1)), z)
+        result = np.where(
+            self.is_integer[:, None], np.floor(z + np.minimum(noise * (1 + abs(z)), 0.1)), z
+        )
         for span, values in self._tables:
             table = np.append(-np.inf, way * values[::way])
             reach = z[span] + noise * abs(values).max()

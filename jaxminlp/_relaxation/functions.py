@@ -41,8 +41,7 @@ class Function:
         """1 where it rises, -1 where it falls, and else 0."""
         return 1
 
-    @property
-    def keeps_integers(self) -> bool:
+    def is_whole(self, of_integer: bool) -> bool:
         return False
 
     def preimage(self, w: Interval, u: Interval) -> Interval:
@@ -81,9 +80,8 @@ class Power(Function):
     def least_operand(self) -> float:  # type: ignore[override]
         return -np.inf if self.exponent.is_integer() else 0.0
 
-    @property
-    def keeps_integers(self) -> bool:
-        return self.exponent.is_integer() and self.exponent > 0
+    def is_whole(self, of_integer: bool) -> bool:
+        return of_integer and self.exponent.is_integer() and self.exponent > 0
 
     @property
     def _mirror(self) -> int:
@@ -133,7 +131,9 @@ class Power(Function):
 
 def _hull(left: Interval, right: Interval, u: Interval) -> Interval:
     """Of those of two intervals, one on each side of zero, that meet ``u``."""
-    meets_left, meets_right = ((low <= u[1]) & (high >= u[0]) & (low <= high) for low, high in (left, right))
+    meets_left, meets_right = (
+        (low <= u[1]) & (high >= u[0]) & (low <= high) for low, high in (left, right)
+    )
     low, high = np.where(meets_left, left[0], right[0]), np.where(meets_right, right[1], left[1])
     return np.minimum(low, HUGE), np.maximum(high, -HUGE)
 
@@ -283,9 +283,8 @@ class Kink(Function):
 
     left: float
 
-    @property
-    def keeps_integers(self) -> bool:
-        return True
+    def is_whole(self, of_integer: bool) -> bool:
+        return of_integer
 
     def value(self, u: Array) -> Array:
         return abs(u) if self.left else np.maximum(u, 0)
@@ -307,10 +306,11 @@ class Kink(Function):
 
 @dataclass(frozen=True)
 class Step(Function):
-    """1 for a positive u and 0 for a negative one. At zero, rounding may make it either."""
+    """1 for a positive u, and 0 for a negative one."""
 
-    @property
-    def keeps_integers(self) -> bool:
+    is_strict: bool  # of an integer, and 0 at zero; else rounding may make it either there
+
+    def is_whole(self, of_integer: bool) -> bool:
         return True
 
     def value(self, u: Array) -> Array:
@@ -323,10 +323,12 @@ class Step(Function):
         return [np.array(-TINY), np.array(TINY)]
 
     def support(self, s: Array, u: Interval, is_integer: bool) -> Interval:
-        return super().support(s, u if is_integer else (u[0] - TINY, u[1] + TINY), is_integer)
+        return super().support(
+            s, u if self.is_strict else (u[0] - TINY, u[1] + TINY), self.is_strict
+        )
 
     def curvature(self, low: float, high: float) -> int:
         return 0
 
     def preimage(self, w: Interval, u: Interval) -> Interval:
-        return np.where(w[0] > 0, 0, -np.inf), np.where(w[1] < 1, 0, np.inf)
+        return np.where(w[0] > 0, self.is_strict, -np.inf), np.where(w[1] < 1, 0, np.inf)

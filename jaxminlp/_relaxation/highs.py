@@ -55,7 +55,10 @@ class Highs:
 
         for lane in range(lanes):
             values[fixed:] = programs.entries[:, lane]
-            basis.col_status, basis.row_status = statuses[lane, :n].tolist(), statuses[lane, n:].tolist()
+            basis.col_status, basis.row_status = (
+                statuses[lane, :n].tolist(),
+                statuses[lane, n:].tolist(),
+            )
             highs.setOptionValue("objective_bound", float(cutoff / scales[lane]))
             cost, lower, upper, *limits = (part[lane] for part in by_lane)
             outcome = run(cost, lower, upper, *limits)
@@ -69,14 +72,20 @@ class Highs:
                 y[lane] = ray if has_ray else 0
             elif outcome in (_Model.kOptimal, _Model.kObjectiveBound, _Model.kIterationLimit):
                 found, (_, basic) = highs.getSolution(), highs.getBasicVariables()
-                y[lane], levels[lane, :n], levels[lane, n:] = found.row_dual, found.col_value, found.row_value
+                y[lane], levels[lane, :n], levels[lane, n:] = (
+                    found.row_dual,
+                    found.col_value,
+                    found.row_value,
+                )
                 y[lane] *= scales[lane]
                 is_basic[lane] = False
                 is_basic[lane, np.where(basic < 0, n - 1 - basic, basic)] = True
 
         lower, upper = np.vstack(programs[3::2]), np.vstack(programs[4::2])
         side = np.where(abs(upper - levels.T) < abs(levels.T - lower), AT_UPPER, AT_LOWER)
-        work = lanes * (_SOLVE_WORK + _ENTRY_WORK * (len(values) + m + n)) + _PIVOT_WORK * taken * (m + n)
+        work = lanes * (_SOLVE_WORK + _ENTRY_WORK * (len(values) + m + n)) + _PIVOT_WORK * taken * (
+            m + n
+        )
         return Solutions(
             z=levels.T[:n],
             y=y.T,

@@ -32,6 +32,7 @@ class Lifter:
         self._known = {node: single(j) for j, node in enumerate(x)}
         self._guarded: set[int] = set()  # nodes whose NaN need not reach a root
         self._undefined: set[int] = set()  # those of them that may be NaN
+        self._whole = {node for j, node in enumerate(x) if columns.is_integer[j]}  # never rounded
 
     def polynomials(self, roots: Sequence[int]) -> list[Polynomial]:
         graph, nodes, exposed = self._graph, self._graph.below(roots, self._known), set(roots)
@@ -42,10 +43,24 @@ class Lifter:
         for node in nodes:
             if not self._undefined.isdisjoint(graph.operands(node)):
                 self._undefined.add(node)
+            if self._is_whole(node):
+                self._whole.add(node)
             p = self._polynomial(node)
             is_sound = all(map(math.isfinite, p.values()))
             self._known[node] = p if is_sound else self._opaque(node)
         return [self._known[root] for root in roots]
+
+    def _is_whole(self, node: int) -> bool:
+        op, number, args = self._graph.op[node], self._graph.number[node], self._graph.args[node]
+        if op in (Op.CONSTANT, Op.LESS, Op.FLOOR):
+            return number.is_integer()
+        if op in (Op.DOT, Op.MAX):
+            numbers = [scale for scale, _, _ in args] + [number] * (op is Op.DOT)
+            if not all(float(number).is_integer() for number in numbers):
+                return False
+        elif op not in (Op.SELECT, Op.REMAINDER):
+            return False
+        return self._whole.issuperset(self._graph.operands(node))
 
     def _may_hide_nan(self, node: int) -> bool:
         graph = self._graph
@@ -88,13 +103,11 @@ class Lifter:
                     return self._image(functions.Arctan(), algebra.divided(a, b))
                 return self._opaque(node, math.pi * (1 + ROUNDING))
             case Op.LESS:
-                return self._less(node, total([(1.0, b), (-1.0, a)]), or_equal=bool(number))
+                return self._less(node, total([(1.0, b), (-1.0, a)]))
             case Op.SELECT:
                 return self._select(args[0], self._known[args[1]], b)
             case Op.FLOOR:
-                if graph.op[args[0]] is Op.DIVIDE:
-                    return self._floor(a, *(self._known[k] for k in graph.args[args[0]]))
-                return self._floor(a, a, constant(1.0))
+                return a if args[0] in self._whole else self._floor(args[0])
             case Op.REMAINDER:
                 return self._remainder(node, a, b)
         return self._image(_FUNCTIONS[op], a) if op in _FUNCTIONS else self._opaque(node)
@@ -165,19 +178,21 @@ class Lifter:
             return larger
         ends = map(max, algebra.range_of(a), algebra.range_of(b))
         columns.narrow(column := algebra.column(larger), *ends)
+        columns.maxima[column] = algebra.linear(a)[0], algebra.linear(b)[0]
         return single(column)
 
-    def _less(self, node: int, lead: Polynomial, or_equal: bool) -> Polynomial:
+    def _less(self, node: int, lead: Polynomial) -> Polynomial:
         """1 where ``lead`` is positive. With NaN it is 0, which only a further column can say."""
-        columns, (linear, offset) = self._columns, self.algebra.linear(lead)
-        if not linear:
-            holds = constant(float(offset > 0 or (or_equal and offset == 0)))
-        elif columns.is_whole(linear, 0.0):
+        graph, columns, (linear, offset) = self._graph, self._columns, self.algebra.linear(lead)
+        (a, b), or_equal = graph.args[node], graph.number[node]
+        is_exact = all(k in self._whole or k in graph.values for k in (a, b))
+        if a == b:
+            holds = constant(or_equal)
+        elif is_exact and linear and columns.is_whole(linear, 0.0):
             offset = math.floor(offset) + 1.0 if or_equal else float(math.ceil(offset))
-            holds = single(columns.image(Step(), columns.sum(linear, offset)))
+            holds = single(columns.image(Step(is_strict=True), columns.sum(linear, offset)))
         else:
-            holds = single(step := columns.image(Step(), columns.sum(linear, offset)))
-            columns.is_integer[step] = True
+            holds = single(columns.image(Step(is_strict=False), columns.sum(linear, offset)))
         if node not in self._undefined:
             return holds
         self._undefined.remove(node)
@@ -198,13 +213,11 @@ class Lifter:
             columns.narrow(column, min(low for low, _ in ranges), max(high for _, high in ranges))
         return single(column)
 
-    def _floor(self, p: Polynomial, numerator: Polynomial, divisor: Polynomial) -> Polynomial:
-        columns, u = self._columns, self.algebra.column(p)
-        if columns.is_integer[u]:
-            return p
-        most, k = 1.0, divisor.get((), 0.5) if len(divisor) == 1 else 0.5
-        if k.is_integer() and columns.is_whole(*self.algebra.linear(numerator)):
-            most -= 1 / abs(k)
+    def _floor(self, operand: int) -> Polynomial:
+        graph, columns, u = self._graph, self._columns, self.algebra.column(self._known[operand])
+        most = 1.0
+        if graph.op[operand] is Op.DIVIDE and self._whole.issuperset(graph.args[operand]):
+            most -= 1 / abs(graph.values.get(graph.args[operand][1]) or math.inf)
         whole = columns.add(Opaque((u,)), columns.lower[u] - 1, columns.upper[u], is_integer=True)
         columns.rows.append(Row({u: 1.0, whole: -1.0}, 0.0, most))
         return single(whole)
@@ -213,10 +226,9 @@ class Lifter:
         if b.keys() != {()}:
             return self._opaque(node, max(map(abs, self.algebra.range_of(b))))
         columns, u, size = self._columns, self.algebra.column(a), abs(b[()])
-        is_whole = columns.is_integer[u] and size.is_integer()
         ends = (end / size for end in (columns.lower[u] - size, columns.upper[u] + size))
         times = columns.add(Opaque((u,)), *ends, is_integer=True)
-        rest, most = columns.sum({u: 1.0, times: -size}), size - is_whole
+        rest, most = columns.sum({u: 1.0, times: -size}), size - (node in self._whole)
         columns.narrow(rest, -most * (columns.lower[u] < 0), most * (columns.upper[u] > 0))
         if columns.lower[u] < 0 < columns.upper[u]:  # it has the sign of its operand
             columns.narrow(agreement := columns.product(u, rest), 0, math.inf)

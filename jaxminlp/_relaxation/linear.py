@@ -45,7 +45,9 @@ class LinearRows:
         return len(self.lower)
 
     def __getitem__(self, rows: Array | slice) -> "LinearRows":
-        return LinearRows(self.matrix[rows], self.lower[rows], self.upper[rows], self.tolerance[rows])
+        return LinearRows(
+            self.matrix[rows], self.lower[rows], self.upper[rows], self.tolerance[rows]
+        )
 
     def __add__(self, other: "LinearRows") -> "LinearRows":
         matrix = sparse.vstack([self.matrix, other.matrix], format="csr")
@@ -55,7 +57,9 @@ class LinearRows:
     def widened(self, which: Array) -> "LinearRows":
         """With the tolerances of an (m, 1) mask of rows taken into their limits."""
         slack = self.tolerance * which
-        return LinearRows(self.matrix, self.lower - slack, self.upper + slack, self.tolerance - slack)
+        return LinearRows(
+            self.matrix, self.lower - slack, self.upper + slack, self.tolerance - slack
+        )
 
     @functools.cached_property
     def _one_sided(self) -> _OneSided:
@@ -95,7 +99,9 @@ class LinearRows:
             count = one.pattern @ is_open.astype(np.float32)
             misses &= count == 0
             closed = np.where(count == 0, np.maximum(slack, 0), np.inf)
-            room = np.where(is_open[one.ends], np.where(count == 1, slack, np.inf)[rows], closed[rows])
+            room = np.where(
+                is_open[one.ends], np.where(count == 1, slack, np.inf)[rows], closed[rows]
+            )
         else:
             room = slack[rows]
         room *= one.inverses

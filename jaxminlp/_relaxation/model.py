@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxminlp._model.flat import Flat
+from jaxminlp._model.flat import LOOSE_TOLERANCE, Flat
 from jaxminlp._presolve.structure import Structure
-from jaxminlp._relaxation.columns import Columns, Image, Opaque, Product, Row
+from jaxminlp._relaxation.columns import Columns, Image, Linear, Opaque, Product, Row, operands_of
 from jaxminlp._relaxation.domains import Domains
 from jaxminlp._relaxation.functions import Kink, Power, Step
 from jaxminlp._relaxation.lifting import Lifter
@@ -22,38 +22,65 @@ _CROSSING = 1e-9  # of their size: bounds that cross by less are taken to meet
 _SHRINKING = 0.8  # of its width: a round that narrows no column so far is the last
 
 
+def lifted(
+    structure: Structure, flat: Flat, bounds: Interval, is_integer: Array
+) -> tuple[Columns, Linear, float]:
+    """The columns, whose last rows are the model's own; and the objective, with its offset."""
+    columns = Columns()
+    for *ends, is_whole in zip(*bounds, is_integer.tolist(), strict=True):
+        columns.add(Opaque(), *ends, is_whole)
+    graph, roots = structure.with_data(flat)
+    lifter = Lifter(graph, structure.x, columns)
+    objective, *residuals = lifter.polynomials(roots)
+    cost, rows = lifter.algebra.linear(objective, side=1), []
+    sides = zip(residuals, structure.sides.equality, structure.sides.tolerances(flat), strict=True)
+    for residual, is_equality, tolerance in sides:
+        linear, offset = lifter.algebra.linear(residual, side=int(not is_equality))
+        rows.append(Row(linear, -offset if is_equality else -np.inf, -offset, tolerance))
+    columns.rows += rows
+    return columns, *cost
+
+
 class LiftedModel:
     """The model with its params filled in, over natural ``bounds``. The variables come first."""
 
     def __init__(self, structure: Structure, flat: Flat, bounds: Interval) -> None:
         layout, self.variables = flat.layout, flat.size
-        self.columns = columns = Columns()
-        for *ends, is_integer in zip(*bounds, layout.discrete & ~layout.in_value_set, strict=True):
-            columns.add(Opaque(), *ends, bool(is_integer))
-        graph, roots = structure.with_data(flat)
-        lifter = Lifter(graph, structure.x, columns)
-        objective, *residuals = lifter.polynomials(roots)
-        cost, self.offset = lifter.algebra.linear(objective, side=1)
-        sides = zip(residuals, structure.sides.equality, structure.sides.tolerances(flat), strict=True)
-        for residual, is_equality, tolerance in sides:
-            linear, offset = lifter.algebra.linear(residual, side=int(not is_equality))
-            columns.rows.append(Row(linear, -offset if is_equality else -np.inf, -offset, tolerance))
+        is_integer = layout.discrete & ~layout.in_value_set
+        columns, cost, self.offset = lifted(structure, flat, bounds, is_integer)
+        self.columns = columns
         self.size, self.objective = len(columns.lower), cost
         self.cost = np.zeros((self.size, 1))
         self.cost[list(cost), 0] = list(cost.values())
         self.grid = grid_of(columns, cost, self.offset)
         self.rows = LinearRows.of(columns.rows, self.size)
+        is_loose = flat.tolerance[structure.sides.row] > LOOSE_TOLERANCE
+        self._is_loose = np.pad(is_loose, (len(self.rows) - len(is_loose), 0))
         self.lower, self.upper = np.array([columns.lower, columns.upper])[..., None]
-        tables = [(s, b.values) for b, s in zip(layout.blocks, layout.spans, strict=True) if b.values is not None]
+        tables = [
+            (s, b.values)
+            for b, s in zip(layout.blocks, layout.spans, strict=True)
+            if b.values is not None
+        ]
         self.domains = Domains(np.array(columns.is_integer), tables)
         self.is_chosen, self.splits_at_zero = np.zeros((2, self.size), bool)
         for j, definition in enumerate(columns.definitions):
             function = definition.function if isinstance(definition, Image) else None
             # Other discrete columns follow from their operands.
-            self.is_chosen[j] = isinstance(definition, Opaque) or function == Step()
-            if isinstance(function, Kink) or (isinstance(function, Power) and function.exponent != 2):
+            self.is_chosen[j] = isinstance(definition, Opaque) or isinstance(function, Step)
+            if isinstance(function, Kink) or (
+                isinstance(function, Power) and function.exponent != 2
+            ):
                 self.splits_at_zero[definition.operand] = True
         self.is_chosen &= self.domains.is_discrete
+
+    def exact_rows(self, widened: bool = False) -> LinearRows:
+        """A row gets its tolerance anyway if that is loose, or if no real variable can use it up."""
+        is_real = ~self.domains.is_discrete
+        for j, definition in enumerate(self.columns.definitions[self.variables :], self.variables):
+            is_real[j] &= is_real[list(operands_of(definition))].any()
+        is_discrete = abs(self.rows.matrix) @ is_real == 0
+        return self.rows.widened((is_discrete | self._is_loose | widened)[:, None])
 
     def terms(self, lower: Array, upper: Array) -> list[Terms]:
         """The nonlinear terms in groups, with the sides that matter in an (n, 1) box."""
@@ -93,7 +120,9 @@ class Relaxation:
     def rows_with_cutoff(self, cutoff: float) -> LinearRows:
         if not cutoff < np.inf:
             return self.rows
-        return self.rows + LinearRows.of([Row(self.model.objective, -np.inf, cutoff)], self.model.size)
+        return self.rows + LinearRows.of(
+            [Row(self.model.objective, -np.inf, cutoff)], self.model.size
+        )
 
     def first_points(self, lower: Array, upper: Array) -> Array:
         return np.vstack([lower[:0], *(group.first_points(lower, upper) for group in self.curves)])

@@ -5,7 +5,7 @@ from collections import Counter
 from fractions import Fraction
 from typing import NamedTuple
 
-from jaxminlp._relaxation.columns import Columns, Image, Linear, Product
+from jaxminlp._relaxation.columns import Columns, Linear, Opaque, operands_of
 
 _FINEST = 10**6  # the largest denominator of a step
 _ON_GRID = 1e-14  # relative error of a coefficient
@@ -36,9 +36,7 @@ class Grid(NamedTuple):
 def grid_of(columns: Columns, cost: Linear, offset: float) -> Grid:
     """A real column that one row ties to integers, as an epigraph does, is substituted first."""
     uses = Counter(j for row in columns.rows for j in row.coefficients)
-    for definition in columns.definitions:
-        if isinstance(definition, Product | Image):
-            uses.update(definition[isinstance(definition, Image) :] * 2)
+    uses.update(j for definition in columns.definitions for j in operands_of(definition))
     terms = Counter(cost)
     for row in columns.rows:
         reals = [j for j in row.coefficients if not columns.is_integer[j]]
@@ -47,7 +45,12 @@ def grid_of(columns: Columns, cost: Linear, offset: float) -> Grid:
         weight = terms[j] / row.coefficients[j]
         limit = row.lower if weight > 0 else row.upper
         is_free = math.isinf(columns.lower[j] if terms[j] > 0 else columns.upper[j])
-        if row.lower == row.upper or (uses[j] == 1 and is_free and math.isfinite(limit)):
+        if row.lower == row.upper or (
+            uses[j] == 1
+            and isinstance(columns.definitions[j], Opaque)
+            and is_free
+            and math.isfinite(limit)
+        ):
             terms.subtract({k: weight * c for k, c in row.coefficients.items()})
             terms[j], offset = 0, offset + weight * limit
     step = Fraction(0)

@@ -76,7 +76,9 @@ class Algebra:
     def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
         if not self._pays_to_expand(a, b):
             a, b = ({monomial: c} for c, monomial in map(self.term, (a, b)))
-        return total((c * d, {self._merged(m + n): 1.0}) for m, c in a.items() for n, d in b.items())
+        return total(
+            (c * d, {self._merged(m + n): 1.0}) for m, c in a.items() for n, d in b.items()
+        )
 
     def _pays_to_expand(self, a: Polynomial, b: Polynomial) -> bool:
         a, b = sorted((a, b), key=len)
@@ -86,7 +88,7 @@ class Algebra:
             return len(a) == 1 or len(a) * len(b) <= _MOST_BINARY_EXPANDED
         if a == b or self._stays_whole(a, b) or self._stays_whole(b, a):
             return False
-        is_short = len(a) * len(b) <= _MOST_EXPANDED
+        is_short = len(a) * len(b) <= _MOST_EXPANDED or len(_support(a)) == 1 < len(_support(b))
         is_plain = (_is_linear(a) and _is_linear(b)) or len(_support(a) | _support(b)) == 1
         return len(a) == 1 or (is_short and is_plain)
 
@@ -174,7 +176,11 @@ class Algebra:
             if sign * side >= 0 and (factors := _cholesky(sign * own)) is not None:
                 replaced[block] = True
                 for row in factors:
-                    base = {((int(j), 1.0),): c for j, c in zip(used[members], row.tolist(), strict=True) if c}
+                    base = {
+                        ((int(j), 1.0),): c
+                        for j, c in zip(used[members], row.tolist(), strict=True)
+                        if c
+                    }
                     parts.append((float(sign), self.power(base, 2.0)))
         gone = {m for m, place in zip(pairs, places[:, 0], strict=True) if replaced[blocks[place]]}
         return total([(1.0, {m: c for m, c in p.items() if m not in gone}), *parts])

@@ -42,7 +42,9 @@ class Pattern:
     def _transposed(self) -> tuple[sparse.csr_array, sparse.csr_array, Array]:
         """From the fixed rows' duals, and the varying entries' terms, to sums by column."""
         count, n = len(self.varying_rows), self.fixed.shape[1]
-        owners = sparse.csr_array((np.ones(count), (self.varying_columns, np.arange(count))), (n, count))
+        owners = sparse.csr_array(
+            (np.ones(count), (self.varying_columns, np.arange(count))), (n, count)
+        )
         both = sparse.hstack([self.fixed.T, owners], format="csr")
         return both, abs(both), ROUNDING + EPSILON * np.diff(both.indptr)[:, None]
 

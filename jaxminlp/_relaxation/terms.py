@@ -41,7 +41,10 @@ class Terms(Protocol):
 
 def _narrow(lower: Array, upper: Array, columns: Array, new: Interval) -> None:
     """For columns that differ."""
-    lower[columns], upper[columns] = np.fmax(lower[columns], new[0]), np.fmin(upper[columns], new[1])
+    lower[columns], upper[columns] = (
+        np.fmax(lower[columns], new[0]),
+        np.fmin(upper[columns], new[1]),
+    )
 
 
 class Products:
@@ -60,7 +63,9 @@ class Products:
 
     def tighten(self, lower: Array, upper: Array) -> None:
         a, b = self.operands
-        _narrow(lower, upper, self.values, rounding.product((lower[a], upper[a]), (lower[b], upper[b])))
+        _narrow(
+            lower, upper, self.values, rounding.product((lower[a], upper[a]), (lower[b], upper[b]))
+        )
         w, others = np.tile(self.values, 2)[self._order], np.append(b, a)[self._order]
         least, most = rounding.quotient((lower[w], upper[w]), (lower[others], upper[others]))
         ends = np.maximum.reduceat(least, self._firsts), np.minimum.reduceat(most, self._firsts)
@@ -112,7 +117,13 @@ class Curves:
     """
 
     def __init__(
-        self, function: Function, is_integer: bool, pairs: Array, needs: Array, box: Interval, first_point: int
+        self,
+        function: Function,
+        is_integer: bool,
+        pairs: Array,
+        needs: Array,
+        box: Interval,
+        first_point: int,
     ) -> None:
         self._function, self._is_integer = function, is_integer
         self.values, self.operands, self.needs = pairs[0], pairs[1:], needs[:, pairs[0], None]
@@ -157,7 +168,9 @@ class Curves:
         ends = [np.clip(end[count:], -rounding.HUGE, rounding.HUGE) for end in (low, high)]
         secants = (function.value(ends[1]) - function.value(ends[0])) / (ends[1] - ends[0])
         slopes = np.vstack([self._slopes(points[self.points], low[:count], high[:count]), secants])
-        slopes = np.where(np.isfinite(slopes) & (low < high), np.clip(slopes, -_STEEPEST, _STEEPEST), 0)
+        slopes = np.where(
+            np.isfinite(slopes) & (low < high), np.clip(slopes, -_STEEPEST, _STEEPEST), 0
+        )
         least, most = function.support(slopes, (low, high), self._is_integer)
         below, above = self.needs[:, self.owners]
         return Envelope(

@@ -14,11 +14,13 @@ import numpy as np
 from jaxminlp._model.arrays import Array, float_dtype
 from jaxminlp._model.ranking import ranks
 
+_CROWDED = 0.6  # of a queue; the rest is room for the dives that are under way
+
 
 class Pool(NamedTuple):
     nodes: Any  # a pytree whose leaves have the slots on their first axis
     priority: Array  # (depth, queues), lowest first; infinite in a free slot
-    overflowed: Array  # a node was dropped for want of room, so the tree proves nothing
+    lost: Array  # the lowest priority of the nodes that were dropped for want of room
 
     @property
     def is_open(self) -> Array:
@@ -28,7 +30,8 @@ class Pool(NamedTuple):
 def empty_pool(node: Any, slots: int, queues: int = 1) -> Pool:
     """A pool for nodes like ``node``, a pytree of arrays."""
     nodes = jax.tree.map(lambda leaf: np.zeros((slots, *leaf.shape), leaf.dtype), node)
-    return Pool(nodes, np.full((slots // queues, queues), np.inf, float_dtype()), np.False_)
+    free = np.full((slots // queues, queues), np.inf, float_dtype())
+    return Pool(nodes, free, free[0, 0])
 
 
 def push(pool: Pool, nodes: Any, priority: Array, wanted: Array, *, own: bool = False) -> Pool:
@@ -45,20 +48,31 @@ def push(pool: Pool, nodes: Any, priority: Array, wanted: Array, *, own: bool = 
     return Pool(
         jax.tree.map(lambda a, b: jnp.asarray(a).at[slots].set(b, mode="drop"), pool.nodes, nodes),
         jnp.where(is_taken, arriving[None], pool.priority),
-        pool.overflowed | jnp.any(is_taken & (pool.priority < jnp.inf), 0 if own else None),
+        jnp.minimum(
+            pool.lost, jnp.min(jnp.where(is_taken, pool.priority, jnp.inf), 0 if own else None)
+        ),
     )
 
 
-def pop(pool: Pool, wanted: Array, *, own: bool = False) -> tuple[Pool, Any, Array]:
+def pop(
+    pool: Pool, wanted: Array, *, own: bool = False, thins: Array = None
+) -> tuple[Pool, Any, Array]:
     """Hand the best of the queues' first nodes to those of k takers that want one.
+
+    If it ``thins``, a crowded queue gives its last node instead, whose subtree ends soonest.
 
     Returns:
         The pool without them, k nodes, and a (k,) mask of the takers that got one.
     """
-    heads = jnp.min(pool.priority, 0)
+    keys = pool.priority
+    if thins is not None:
+        is_open = keys < jnp.inf
+        is_crowded = thins & (jnp.sum(is_open, 0) > _CROWDED * len(keys))
+        keys = jnp.where(is_crowded[None] & is_open, -keys, keys)
+    heads = jnp.min(keys, 0)
     has_one = heads < jnp.inf
     is_dealt = wanted & has_one if own else _dealt(heads, wanted) & has_one[None]
-    slots, is_taken = _slots(jnp.argmin(pool.priority, 0), is_dealt, pool.priority.size)
+    slots, is_taken = _slots(jnp.argmin(keys, 0), is_dealt, pool.priority.size)
     nodes = jax.tree.map(lambda a: jnp.asarray(a).at[slots].get(mode="clip"), pool.nodes)
     left = pool._replace(priority=jnp.where(is_taken, jnp.inf, pool.priority))
     return left, nodes, slots < pool.priority.size

@@ -22,7 +22,7 @@ def test_the_pool_loses_no_node_unless_it_owns_up_to_overflow(seed):
         values, wanted = random.random(4, np.float32), random.random(4) < 0.7
         pool, waiting = push(pool, values, values, wanted), waiting | set(values[wanted].tolist())
         held = set(np.asarray(pool.nodes)[np.asarray(pool.is_open)].tolist())
-        assert held == waiting or (pool.overflowed and held < waiting)
+        assert held == waiting or (pool.lost < np.inf and held < waiting)
         pool, nodes, served = pop(pool, takers := random.random(4) < 0.5)
         taken = np.asarray(nodes)[np.asarray(served)].tolist()
         assert taken == sorted(set(taken) & held)

@@ -28,9 +28,9 @@ from jaxminlp._methods.base import Method
 from jaxminlp._methods.hybrid import plan, tuning
 from jaxminlp._methods.hybrid import policy as policies
 from jaxminlp._methods.hybrid.policy import Policy, StageName, Traits
+from jaxminlp._methods.hybrid.proving import ProvingSearch
 from jaxminlp._methods.hybrid.scenarios import refill
 from jaxminlp._methods.hybrid.scenarios.job import Job, Limits
-from jaxminlp._methods.hybrid.search import HybridSearch
 from jaxminlp._methods.hybrid.stage import Shared
 from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, proof_cutoff, seeds_of
 from jaxminlp._methods.search import Search, Setting
@@ -143,7 +143,7 @@ class Hybrid(Method):
             require_count("lanes", self.lanes, least=2)
 
     def _search(self, setting: Setting) -> Search:
-        return HybridSearch(setting, self.lanes, self.convex)
+        return ProvingSearch(setting, self.lanes, self.convex)
 
     def _run(self, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Record:
         job = self._job(flat, key, starts, budget)

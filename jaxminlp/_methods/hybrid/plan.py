@@ -14,7 +14,7 @@ from jaxminlp._methods.hybrid.tabu import Tabu
 from jaxminlp._methods.hybrid.tree.stage import Tree
 from jaxminlp._methods.hybrid.tree.state import TreeModel
 from jaxminlp._model.arrays import Array, namespace
-from jaxminlp._model.flat import Flat
+from jaxminlp._model.flat import LOOSE_TOLERANCE, Flat
 from jaxminlp._presolve.model import PresolvedModel, presolved
 from jaxminlp._presolve.space import Space, padded
 from jaxminlp._presolve.work import INSTRUCTION, work_of
@@ -65,7 +65,7 @@ def is_too_dense(model: PresolvedModel, flat: Flat) -> bool:
 
 
 def is_loose(flat: Flat) -> Array:
-    return (flat.tolerance > tuning.LOOSE_TOLERANCE).any()
+    return (flat.tolerance > LOOSE_TOLERANCE).any()
 
 
 def is_presolve_exact(model: PresolvedModel, flat: Flat) -> Array:

@@ -164,16 +164,26 @@ def is_settled(policy: Policy, traits: Traits) -> Array:
     return is_lull & is_searched & (not traits.is_for_points)
 
 
+def patience_of(policy: Policy, traits: Traits) -> Array:
+    """The work without a gain that makes a stall."""
+    xp = namespace(policy.spent)
+    step_work = policy.spent / xp.maximum(policy.steps, 1).astype(policy.spent.dtype)
+    least = tuning.PATIENCE + tuning.PATIENCE_PER_COLUMN * traits.free_columns
+    least += tuning.PATIENT_STEPS * step_work.sum()
+    wait = least + tuning.WAIT_PER_WORK * policy.gained_at.max()
+    return xp.minimum(wait, tuning.MOST_PATIENCES * least)
+
+
 def check_stall(policy: Policy, traits: Traits) -> tuple[Policy, Array]:
     """Whether the search has now stalled; if so, the wait begins again.
 
     While an enumeration promises a proof soon, a lull only gives it a larger share.
     """
-    xp, last_gain = namespace(policy.spent), policy.gained_at.max()
-    step_work = policy.spent / xp.maximum(policy.steps, 1).astype(policy.spent.dtype)
-    patience = tuning.PATIENCE + tuning.PATIENCE_PER_COLUMN * traits.free_columns
-    patience += tuning.PATIENT_STEPS * step_work.sum()
-    wait = xp.minimum(patience + tuning.WAIT_PER_WORK * last_gain, tuning.MOST_PATIENCES * patience)
+    xp, last_gain, wait = (
+        namespace(policy.spent),
+        policy.gained_at.max(),
+        patience_of(policy, traits),
+    )
     awaits_proof = (policy.prior[StageName.ENUMERATION] > 0) & (policy.total < tuning.LONGEST_WAIT)
     awaits_proof &= traits.enumeration_work <= tuning.AWAITED_ENUMERATION
     is_unfinished = ~policy.last_gain.feasible | traits.convex

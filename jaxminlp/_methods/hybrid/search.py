@@ -5,7 +5,6 @@ disagree is never adopted, voids any proof, and if it keeps happening the tapes 
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -21,7 +20,6 @@ from jaxminlp._methods.hybrid.tree_part import TreePart
 from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, proof_cutoff, seeds_of
 from jaxminlp._methods.search import (
     Allowance,
-    Divided,
     Handover,
     Pace,
     Part,
@@ -36,6 +34,7 @@ from jaxminlp._model.ranking import Score, better
 from jaxminlp._presolve.model import presolved
 from jaxminlp._presolve.scaling import scales_of, with_probed_units
 from jaxminlp._presolve.space import padded
+from jaxminlp._presolve.structure import Structure
 from jaxminlp._tree.propagation import Box, tighten_root
 
 _NOTHING = Allowance(0, 0, 0, 0)  # for an order of which only the types matter
@@ -47,6 +46,8 @@ class _HostState(NamedTuple):
     policy: Policy
     mismatches: np.ndarray  # between the tapes and the user's function
     gross_mismatches: np.ndarray  # too large to be rounding
+    checked_fun: np.ndarray  # of the incumbent by the user's function; infinite unless feasible
+    changed_at: np.ndarray  # the tree's steps when the incumbent last changed
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,11 @@ class _Presolve:
         return None, tighten_root(*model)
 
 
-class HybridSearch(Divided):
-    """Implements `Search`. Islands divide the main tree, and an enumeration that is not quick."""
+class HybridSearch:
+    """Like a `Search`, and `Divided`: islands divide the main tree, and an enumeration that is not quick."""
 
     def __init__(self, setting: Setting, lanes: int | None, convex: bool) -> None:
-        self._setting, self._lanes, self._convex = setting, lanes, convex
+        self._setting, self._lanes, self._is_vouched = setting, lanes, convex
         flat, x, score = setting.flat, setting.best, setting.best_score
 
         def values(point: np.ndarray) -> np.ndarray:
@@ -81,6 +82,7 @@ class HybridSearch(Divided):
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
             self._stages = plan.stages_of(model, self._lanes, for_run=False)
             propagator = model.propagator(flat)
+        self._convex, self._has_detected = self._is_vouched, False
         space = model.as_vouched(model.space(flat, self._scales), self._convex)
         self._is_empty = bool(flat.is_empty)
         if propagator.tape is not None:
@@ -103,8 +105,67 @@ class HybridSearch(Divided):
             best._replace(x=padded(best.x[: flat.size], model.n)),
             self._seeds(self._setting.starts),
             policies.first_policy(self._traits, np.dtype(float)),
-            *np.zeros(2),
+            *np.array([0, 0, best.score.fun if best.score.feasible else np.inf, 0], float),
         )
+
+    @property
+    def structure(self) -> Structure | None:
+        """The model's graph, unless the user's function has contradicted it."""
+        return None if self._state.gross_mismatches else self._model.structure
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The natural bounds after presolve."""
+        layout, space = self._model.layout, self._space
+        lower, upper = (
+            layout.to_natural(end[: layout.size, 0]) for end in (space.lower, space.upper)
+        )
+        return lower, upper
+
+    @property
+    def least_size(self) -> float:
+        return float(self._space.least_size)
+
+    @property
+    def incumbent(self) -> float:
+        """The objective of the best feasible point; infinite without one."""
+        return float(self._state.checked_fun)
+
+    @property
+    def is_between_turns(self) -> bool:
+        return bool(self._state.policy.is_between_turns)
+
+    @property
+    def is_polished(self) -> bool:
+        """Whether a local solve has had time to refine the incumbent, if one can."""
+        policy, changed_at = self._state.policy, self._state.changed_at
+        can_move = (
+            self._traits.real_share and policy.prior[StageName.TREE] and self.incumbent < np.inf
+        )
+        return not can_move or policy.steps[StageName.TREE] >= changed_at + tuning.POLISHING_STEPS
+
+    def effort(self) -> tuple[float, float, float]:
+        """The work so far, that since the last gain, and how much of that makes a stall."""
+        policy = self._state.policy
+        idle = policy.total - policy.gained_at.max()
+        return float(policy.total), float(idle), float(policies.patience_of(policy, self._traits))
+
+    def detect_convexity(self) -> None:
+        """If the graph shows the model to be convex, begin a tree that certifies its bounds."""
+        structure, flat, has_detected = self.structure, self._setting.flat, self._has_detected
+        self._has_detected = True
+        if has_detected or self._convex or structure is None:
+            return
+        with self._setting.clock.compiling(), np.errstate(all="ignore"):
+            from jaxminlp._relaxation.convexity import convex_sides
+
+            if (sides := convex_sides(structure, flat)) is None:
+                return
+        self._convex = True
+        self._space = self._space._replace(convex_side=padded(sides, self._model.m)[:, None])
+        if (tree := self._machines.get(StageName.TREE)) is not None:
+            state = self._stages[StageName.TREE].restarted(tree.state)
+            self._start_stage(StageName.TREE, self._order(StageName.TREE, 0, _NOTHING), state)
 
     def _divide(self, islands: int) -> None:
         stages: list[Any] = self._stages
@@ -161,7 +222,7 @@ class HybridSearch(Divided):
         structure = self._model.structure
         is_constant = structure is not None and not structure.objective.columns
         if is_feasible and is_constant and not setting.wants_optima:
-            return self._progress(exhausted=True, bound=float(self._state.best.score.fun))
+            return self.progress(exhausted=True, bound=self.incumbent)
 
         cutoff = allowance.cutoff if setting.wants_optima else -np.inf
         if setting.wants_optima:
@@ -175,7 +236,7 @@ class HybridSearch(Divided):
             with setting.clock.compiling():
                 if name == StageName.TREE and plan.is_too_dense(self._model, setting.flat):
                     self._state = self._state._replace(policy=policies.without_tree(policy))
-                    return self._progress()
+                    return self.progress()
             self._start_stage(name, order)
         began = setting.clock.search_seconds
         shared, points = self._machines[name](order)
@@ -188,7 +249,7 @@ class HybridSearch(Divided):
         self._state = self._state._replace(best=best)
         is_better = better(claimed.score, old.score) and self._offer(claimed.x, claimed.score)
         best = self._state.best
-        charged = best._replace(work=best.work + tuning.OPTIMUM_WORK * len(optima))
+        charged = best._replace(work=best.work + tuning.CHECK_WORK * len(optima))
         policy = policies.after_steps(policy, name, self._space, charged, np.float64(cutoff))
         seeds = shared.seeds if policy.is_between_turns else self._state.seeds
         self._state = self._state._replace(policy=policy, seeds=seeds)
@@ -219,36 +280,42 @@ class HybridSearch(Divided):
         if not better(true, state.best.score):
             return False
         x, score = padded(checked.x.astype(flat.dtype), self._model.n), map(flat.dtype.type, true)
-        self._state = self._state._replace(best=state.best._replace(x=x, score=Score(*score)))
+        best, steps = (
+            state.best._replace(x=x, score=Score(*score)),
+            state.policy.steps[StageName.TREE],
+        )
+        fun = np.float64(checked.fun if true.feasible else np.inf)
+        self._state = self._state._replace(best=best, checked_fun=fun, changed_at=np.float64(steps))
         return True
 
     def _verdict(self, name: StageName, allowance: Allowance) -> Progress:
         """What a turn has proved, or else whether the search has stalled."""
-        best, _, policy, _, gross_mismatches = self._state
+        best, _, policy, _, gross_mismatches, *_ = self._state
         if gross_mismatches > tuning.MISMATCHES and not self._is_opaque:
             self._presolve(best, opaque=True)
-            return self._progress()
+            return self.progress()
         # When presolve has ruled out every point, a short search still finds the rows to blame.
         has_blamed = policy.total > tuning.BLAME_WORK or best.evaluations >= allowance.evaluations
         if self._is_empty and has_blamed and not best.score.feasible:
-            return self._progress(exhausted=True, bound=np.inf)
+            return self.progress(exhausted=True, bound=np.inf)
         bound = self._trusted(name, best.bound)
         if name == StageName.ENUMERATION and self._divides_points:
             self._enumerated, bound = np.array(best.bound, float), -np.inf
         if name == StageName.TREE and self._tree_part is not None:
             bound = -np.inf
         if best.finished and is_proved(self._space, best._replace(bound=bound)):
-            return self._progress(exhausted=True, bound=float(bound))
+            is_met = best.score.feasible and bound >= best.score.fun  # which a batch has rounded
+            return self.progress(exhausted=True, bound=self.incumbent if is_met else float(bound))
         if best.finished and name == StageName.ENUMERATION:
             policy = policies.without_enumeration(policy)
         if stalled := policy.is_between_turns:
             policy, stalled = policies.check_stall(policy, self._traits)
         self._state = self._state._replace(policy=policy)
-        return self._progress(stalled=bool(stalled), bound=float(bound))
+        return self.progress(stalled=bool(stalled), bound=float(bound))
 
     def _trusted(self, name: StageName, bound: Any) -> float:
         """What a stage's bound proves about all its points, those that it has seen included."""
-        best, _, _, mismatches, _ = self._state
+        best, _, _, mismatches, *_ = self._state
         # Real variables are only ever put exactly on their rows, so a near miss settles nothing.
         is_near_miss = 1 < best.score.excess < tuning.CLEAR_MISS
         if mismatches or (is_near_miss and not self._model.layout.discrete.all()):
@@ -259,16 +326,25 @@ class HybridSearch(Divided):
             return float(min(bound, proof_cutoff(self._space, best)))
         return -np.inf
 
-    def _progress(self, **verdict: Any) -> Progress:
+    def progress(self, **verdict: Any) -> Progress:
         best, _, policy, *_ = self._state
         return Progress(float(best.evaluations), work=float(policy.total), **verdict)
 
     def adopt(self, points: np.ndarray) -> None:
+        self.suggest(points)
+        self.offer(points[0])
+
+    def suggest(self, points: np.ndarray) -> None:
+        """Take (k, n) points as starts."""
         seeds = self._state.seeds
         seeds = np.hstack([self._seeds(points)[:, : len(points)], seeds])[:, : seeds.shape[1]]
         self._state = self._state._replace(seeds=seeds)
-        if self._offer(points[0]):
+
+    def offer(self, x: np.ndarray) -> bool:
+        """Adopt a point from outside if it is better; say whether it was."""
+        if is_better := self._offer(x):
             self._enter_gain(self._state.policy.last_cutoff)
+        return is_better
 
     def give(self) -> Part | None:
         if self._tree_part is None:
@@ -288,11 +364,9 @@ class HybridSearch(Divided):
                 self._start_stage(StageName.TREE, self._order(StageName.TREE, 0, _NOTHING))
             self._tree_part.take(handover, is_started=StageName.TREE in self._machines)
 
-    def unreported_optima(self) -> Sequence[np.ndarray]:
-        return ()
-
     def snapshot(self) -> dict[str, np.ndarray]:
         arrays = to_arrays(self._state, "hybrid") | {"opaque": np.array(self._is_opaque)}
+        arrays["detected"] = np.array(self._has_detected)
         if self._tree_part is not None:
             arrays |= to_arrays((self._tree_part.holdings, self._enumerated), "part")
         for name, running in self._machines.items():
@@ -300,9 +374,11 @@ class HybridSearch(Divided):
         return arrays
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        restored = HybridSearch(self._setting, self._lanes, self._convex)
+        restored = HybridSearch(self._setting, self._lanes, self._is_vouched)
         if arrays.get("opaque") and not restored._is_opaque:
             restored._presolve(restored._state.best, opaque=True)
+        if arrays["detected"]:
+            restored.detect_convexity()
         restored._state = from_arrays(restored._state, arrays, "hybrid")
         if (part := restored._tree_part) is not None:
             like = (part.holdings, restored._enumerated)

@@ -57,7 +57,7 @@ class _TradeAndTurn:
 
     def __call__(self, model: Any, state: TreeState, inputs: tuple[Order, _Trade]) -> Any:
         order, trade = inputs
-        pool = state.pool._replace(overflowed=state.pool.overflowed & ~trade.is_new_tree)
+        pool = state.pool._replace(lost=jnp.where(trade.is_new_tree, jnp.inf, state.pool.lost))
         pool = pools.push(pool, trade.nodes, trade.bounds, trade.bounds < jnp.inf)
         pool, nodes, has_left = pools.pop(pool, np.arange(self.tree.lanes) < trade.wanted)
         state = state._replace(

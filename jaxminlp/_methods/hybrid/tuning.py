@@ -50,7 +50,6 @@ QUICK_NODES, QUICK_STEPS = 3000, 8  # a graph so small takes so many steps befor
 HEAD_START = 5e3  # a stage with a small share starts late, so an easy model never waits for it
 RECENT_GAIN_BONUS = 0.7  # on the share of a stage that has just gained
 NEVER_FEASIBLE_SHARE = 0.25  # of its share, for a stage that alone has found nothing feasible
-OPTIMUM_WORK = 200.0  # of checking one of several wanted solutions on the host
 WORK_ROUNDING = 1e-6  # more than float32 loses of a count of work
 BLAME_WORK = 3e4  # after presolve has proved infeasibility, to find the rows to blame
 
@@ -64,11 +63,22 @@ GAIN, INFEASIBLE_GAIN = 1e-6, 0.8  # the share by which the objective, or to whi
 # ---- Proofs
 PROOF_GAP = 2e-6
 CUTOFF_GAP = ByPrecision(1e-6, 1e-5)  # a node must promise this much; below the proof's gap
-LOOSE_TOLERANCE = 1e-4  # beyond it, points far from those that meet the rows count as feasible
 CLEAR_MISS = 1e3  # tolerances; a nearer miss may be mended by a real column that is off its row
 COMPUTED_ULPS = 16  # of its largest term, by which a row may miss that a column was computed from
 GROSS_MISMATCH, MISMATCHES = 100, 5  # tolerances, and points: after these the tapes are given up
 RUNAWAY = 1e15  # a solve that ends beyond this has found no minimum, only the end of the floats
+
+# ---- The proof's share of `solve`
+PROOF_DELAY, PROOF_DELAY_PER_TERM = 6e4, 30  # of search, before it is set up
+PROOF_LULL, LONGEST_DELAYS = 0.5, 10  # it waits for this share without a gain, but not for ever
+FIRST_CREDIT = 3e4
+LEAST_PROOF_SHARE, PROOF_SHARE = 0.3, 8.0  # of the search's work; the second once that has stalled
+FORESEEABLE_WORK = 2e7  # a proof that is further off gets less of the second
+LEAST_PROOF, AWAITED_PROOF = 5e5, 5e6  # that a stalled run spends on it: in any case, and at most
+CUTOFF_IN_GAP = 0.9
+CHECK_WORK = 200.0  # of checking a point on the host
+PROOF_STARTS = 4  # relaxed solutions of a step that the search gets as seeds
+POLISHING_STEPS = 6  # of the tree after its last gain, before a proof may end the run
 
 # ---- Random points
 NARROW_RANGE = 1e3  # is always sampled whole; a wider one in half of the lanes

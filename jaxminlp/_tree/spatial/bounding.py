@@ -52,7 +52,10 @@ class Bounder:
         """The nodes' arrays are changed in place."""
         self.tighten(relaxation, nodes, cutoff, tuning.ROUNDS)
         live = np.flatnonzero(nodes.bound < cutoff)
-        z, y = np.full(nodes.lower.shape, np.nan), np.zeros((relaxation.pattern.row_count, nodes.count_))
+        z, y = (
+            np.full(nodes.lower.shape, np.nan),
+            np.zeros((relaxation.pattern.row_count, nodes.count_)),
+        )
         result = Bounded(nodes, z, y, np.zeros_like(z), np.zeros(nodes.count_, bool))
         if not len(live):
             return result
@@ -69,7 +72,9 @@ class Bounder:
         is_empty = found.is_infeasible & (bound > (abs(found.y) * slack).sum(0))
         if len(near := np.flatnonzero(found.is_infeasible & ~is_empty)):
             exact = programs.lanes(near)
-            wide = exact._replace(row_lower=exact.row_lower - slack, row_upper=exact.row_upper + slack)
+            wide = exact._replace(
+                row_lower=exact.row_lower - slack, row_upper=exact.row_upper + slack
+            )
             again = self.solve(wide, own.basis[:, near])
             for part, new in zip(found[:-1], again[:-1], strict=True):
                 part[..., near] = new
@@ -81,7 +86,9 @@ class Bounder:
         room = np.where(bound < cutoff, up(cutoff - bound), np.inf)
         highest = np.where(least > 0, up(own.lower + up(room / least)), np.inf)
         lowest = np.where(most < 0, down(own.upper + down(room / most)), -np.inf)
-        box = relaxation.model.domains.inward(np.fmax(own.lower, lowest), np.fmin(own.upper, highest))
+        box = relaxation.model.domains.inward(
+            np.fmax(own.lower, lowest), np.fmin(own.upper, highest)
+        )
         nodes.lower[:, live], nodes.upper[:, live] = box
         nodes.bound[live], nodes.basis[:, live] = np.maximum(own.bound, bound), found.basis
         z[:, live], y[:, live] = np.clip(found.z, *box), found.y * ~found.is_infeasible

@@ -25,7 +25,9 @@ class Nodes(NamedTuple):
     @classmethod
     def root(cls, lower: Array, upper: Array, points: Array, rows: int) -> "Nodes":
         basis, count = np.zeros((len(lower) + rows, 1), np.int8), np.zeros(1, np.int32)
-        return cls(lower, upper, points, basis, np.full(1, -np.inf), count - 1, np.zeros(1), count, count)
+        return cls(
+            lower, upper, points, basis, np.full(1, -np.inf), count - 1, np.zeros(1), count, count
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Nodes"]) -> "Nodes":
@@ -46,7 +48,7 @@ class NodePool:
     def __init__(self, first: Nodes) -> None:
         self._slots = Nodes(*(field.T.copy() for field in first))  # a row for each
         self._order = np.arange(first.count_)  # the open slots, oldest first
-        self._most = tuning.POOL_BYTES / sum(field[..., :1].nbytes for field in first)
+        self._most = tuning.POOL_BYTES / sum(f.itemsize * np.prod(f.shape[:-1]) for f in first)
 
     def __len__(self) -> int:
         return len(self._order)

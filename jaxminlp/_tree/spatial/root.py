@@ -1,5 +1,6 @@
 """Strengthen the root: tangents, bounds by optimisation, smaller big-Ms, and cuts."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,7 +20,9 @@ _OBBT_LANES = 8  # so few that the solutions of one batch spare many solves of t
 class Root:
     """The first node and its relaxation, which hold for the points below ``cutoff``."""
 
-    def __init__(self, model: LiftedModel, rows: LinearRows, bounder: Bounder, cutoff: float) -> None:
+    def __init__(
+        self, model: LiftedModel, rows: LinearRows, bounder: Bounder, cutoff: float
+    ) -> None:
         self._model, self._bounder, self.cutoff = model, bounder, cutoff
         self.relaxation = Relaxation(model, rows, model.terms(model.lower, model.upper))
         self.node = self._fresh(model.lower.copy(), model.upper.copy())
@@ -28,6 +31,16 @@ class Root:
     @property
     def bound(self) -> float:
         return float(self.node.bound[0])
+
+    def is_empty(self) -> bool:
+        """By one solve, without the tolerances."""
+        rows = self.relaxation.rows
+        exact = dataclasses.replace(rows, tolerance=0 * rows.tolerance)
+        relaxation = Relaxation(self._model, exact, self.relaxation.terms)
+        return (
+            self._bounder.bound(relaxation, self.node.lanes(np.arange(1)), np.inf).nodes.bound[0]
+            == np.inf
+        )
 
     def steps(self) -> Iterator[None]:
         """Short pieces of work, after each of which the node and its bound are valid."""
@@ -75,7 +88,9 @@ class Root:
 
     def _gap(self) -> Array:
         gap = self.cutoff - self.node.bound
-        return np.where(gap < np.inf, gap, np.where(np.isinf(self.node.bound), 1, abs(self.node.bound)))
+        return np.where(
+            gap < np.inf, gap, np.where(np.isinf(self.node.bound), 1, abs(self.node.bound))
+        )
 
     def _refine(self) -> Iterator[None]:
         for _ in range(tuning.REFINEMENTS):
@@ -90,14 +105,16 @@ class Root:
         is_wanted = np.zeros(model.size, bool)
         for group in self.relaxation.terms:
             is_wanted[group.operands[:, group.needs[..., 0].any(0)]] = True
-        return np.flatnonzero(is_wanted & (node.upper - node.lower > model.domains.is_integer[:, None])[:, 0])
+        return np.flatnonzero(
+            is_wanted & (node.upper - node.lower > model.domains.is_integer[:, None])[:, 0]
+        )
 
     def _optimise_bounds(self, budget: float) -> Iterator[None]:
         """Minimise and maximise each operand over the relaxation, with the cutoff as a row."""
         node, n, old = self.node, self._model.size, self.relaxation
         relaxation = Relaxation(self._model, old.rows_with_cutoff(self.cutoff), old.terms)
-        added = [BASIC] * (len(relaxation.rows) - len(old.rows))
-        basis = np.insert(node.basis, [n + len(old.rows)] * len(added), BASIC, axis=0)
+        places = [n + len(old.rows)] * (len(relaxation.rows) - len(old.rows))
+        basis = np.insert(node.basis, places, BASIC, axis=0)
         columns = np.repeat(self._operands(), 2)
         signs, seen = np.resize([1.0, -1.0], len(columns)), self._last.z
         while self._bounder.work < budget:
@@ -107,10 +124,14 @@ class Root:
             columns, signs = columns[is_open], signs[is_open]
             if not (lanes := min(len(columns), _OBBT_LANES)):
                 return
-            programs = relaxation.programs(node.lower, node.upper, node.points).lanes(np.zeros(lanes, int))
+            programs = relaxation.programs(node.lower, node.upper, node.points).lanes(
+                np.zeros(lanes, int)
+            )
             cost = (np.arange(n)[:, None] == columns[:lanes]) * signs[:lanes]
             found = self._bounder.solve(programs._replace(cost=cost), np.repeat(basis, lanes, 1))
-            for j, sign, least in zip(columns, signs, programs.bound(found.y, cost)[0], strict=False):
+            for j, sign, least in zip(
+                columns, signs, programs.bound(found.y, cost)[0], strict=False
+            ):
                 if sign > 0:
                     node.lower[j] = np.clip(least, node.lower[j], node.upper[j])
                 else:
@@ -129,7 +150,9 @@ class Root:
             if not found.is_optimal[0] or self._bounder.work > budget:
                 break
             node.basis[:] = found.basis
-            new = cuts.gomory_cuts(program, found.z[:, 0], found.basis[:, 0], model.domains.is_integer)
+            new = cuts.gomory_cuts(
+                program, found.z[:, 0], found.basis[:, 0], model.domains.is_integer
+            )
             if not len(new):
                 break
             self._replace_cuts(first, new)

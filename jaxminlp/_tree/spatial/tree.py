@@ -32,7 +32,7 @@ class SpatialTree:
         self._pool: NodePool | None = None
         self._costs = Pseudocosts.empty(model.size)
         self._dropped = np.inf  # the least bound of the nodes that could not be split
-        self._lanes = 2
+        self._lanes, self._root_steps_taken, self._root_work = 2, 0, 0.0
 
     def _inner(self, cutoff: float) -> float:
         """For the relaxation's objective."""
@@ -46,21 +46,30 @@ class SpatialTree:
         return self._pool is not None and not len(self._pool)
 
     @property
+    def has_branched(self) -> bool:
+        return self._pool is not None and bool(self._pool.depths.any() or not len(self._pool))
+
+    @property
+    def searched_share(self) -> float:
+        """If each branch halves its node (Kilby et al., 2006)."""
+        return 0.0 if self._pool is None else max(1 - float(np.exp2(-self._pool.depths).sum()), 0)
+
+    @property
     def bound(self) -> float:
         """On the objective of every point that has not been handed out for checking."""
         least = self.root.bound if self._pool is None else self._pool.bounds.min(initial=np.inf)
         least = min(least, self._dropped)
         if least >= self._inner(self._cutoff):
             return self._model.grid.raised(self._cutoff)
-        return self._model.grid.raised(min(float(down(np.array(least + self._model.offset))), self._cutoff))
+        return self._model.grid.raised(
+            min(float(down(np.array(least + self._model.offset))), self._cutoff)
+        )
 
     def step(self, cutoff: float) -> Candidates:
         self._cutoff = min(self._cutoff, cutoff)
         none = np.zeros((0, self._model.variables))
         if self._pool is None:
-            if next(self._root_steps, True):
-                self._pool = NodePool(self.root.node)
-                self._pool.prune(self.root.cutoff)
+            self._step_at_root()
             return Candidates(none, none)
         inner, began = self._inner(self._cutoff), self.bounder.work
         self._pool.prune(inner)
@@ -72,7 +81,44 @@ class SpatialTree:
         self._lanes = int(np.clip(tuning.STEP_WORK / each, 1, tuning.LANES))
         if not len(alive := np.flatnonzero(nodes.bound < inner)):
             return Candidates(none, none)
-        return self._branch(found.lanes(alive[np.argsort(nodes.bound[alive], kind="stable")]), inner)
+        return self._branch(
+            found.lanes(alive[np.argsort(nodes.bound[alive], kind="stable")]), inner
+        )
+
+    def _step_at_root(self) -> None:
+        if next(self._root_steps, True):
+            self._pool = NodePool(self.root.node)
+            self._pool.prune(self.root.cutoff)
+        self._root_steps_taken, self._root_work = self._root_steps_taken + 1, self.bounder.work
+
+    def pays_to_restart(self, cutoff: float) -> bool:
+        """Whether a new cutoff takes much off the root's gap, and little would be lost."""
+        gain = self.root.cutoff - self._inner(cutoff)
+        is_young = self.bounder.work < tuning.RESTART_WORK * self._root_work
+        return is_young and gain > tuning.RESTART_GAIN * (self.root.cutoff - self.root.bound) > 0
+
+    def snapshot(self) -> dict[str, Array]:
+        """The root is not in it: its steps are taken again, to the same effect."""
+        counts = self._cutoff, self._dropped, self._lanes, self.bounder.work, self.bounder.solves
+        arrays = {
+            "counts": np.array([self._root_steps_taken, *counts]),
+            "costs": np.array(self._costs),
+        }
+        return arrays | ({} if self._pool is None else self._pool.nodes._asdict())
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        steps, self._cutoff, self._dropped, lanes, work, solves = arrays["counts"].tolist()
+        for _ in range(int(steps)):
+            self._step_at_root()
+        if (self._pool is None) == ("bound" in arrays):
+            raise ValueError("The saved root does not fit this search.")
+        if self._pool is not None:
+            nodes = Nodes(*(arrays[name] for name in Nodes._fields))
+            if [a.shape[:-1] for a in nodes] != [a.shape[:-1] for a in self.root.node]:
+                raise ValueError("The saved nodes do not fit this search.")
+            self._pool = NodePool(nodes)
+        self._costs, self._lanes = Pseudocosts(*arrays["costs"]), int(lanes)
+        self.bounder.work, self.bounder.solves = work, int(solves)
 
     def _bounded(self, nodes: Nodes, cutoff: float) -> Bounded:
         before = nodes.bound.copy()
@@ -85,7 +131,9 @@ class SpatialTree:
         assert self._pool is not None
         nodes, relaxation, variables = found.nodes, self.root.relaxation, self._model.variables
         gap = cutoff - nodes.bound
-        gap = np.where(gap < np.inf, gap, np.where(np.isinf(nodes.bound), 1, abs(nodes.bound) + 1e-9))
+        gap = np.where(
+            gap < np.inf, gap, np.where(np.isinf(nodes.bound), 1, abs(nodes.bound) + 1e-9)
+        )
         errors = branching.refined(relaxation, found, self.root.node, gap)
         splits = branching.splits_of(relaxation, found, errors.blame)
         gains, counts = self._costs.expected(splits)
@@ -120,7 +168,14 @@ class SpatialTree:
         return Candidates(x[is_point | is_close], x[is_start & ~is_point])
 
     def _probed(
-        self, found: Bounded, splits: Splits, gains: Array, scores: Array, counts: Array, gap: Array, cutoff: float
+        self,
+        found: Bounded,
+        splits: Splits,
+        gains: Array,
+        scores: Array,
+        counts: Array,
+        gap: Array,
+        cutoff: float,
     ) -> tuple[Array, Array]:
         """Strong branching on the best of the columns that are seldom seen.
 

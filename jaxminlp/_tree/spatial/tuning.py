@@ -10,7 +10,7 @@ RESTART_GAIN, RESTART_WORK = 0.5, 4  # of the root's gap; and the tree's work as
 
 # ---- A step
 LANES, STEP_WORK = 64, 4e4  # the most nodes, and the work that their number aims at
-PIVOT_WORK = 2e7  # pivots times rows, for one solve; the next one goes on from its basis
+PIVOT_WORK = 1e7  # pivots times rows, for one solve; the next one goes on from its basis
 ROUNDS = 6  # of propagation
 POOL_BYTES = 2**26  # beyond this the search goes depth-first, and so keeps its size
 FIXED_WORK, GROUP_WORK = 500.0, 150.0  # of a batch, and more for each group of terms
@@ -24,7 +24,6 @@ THIN = 1e-10  # of a column's size: it is split no further
 UNPRICED = 0.01  # of the gap: what a term's whole range counts for if its duals are zero
 MIDDLE_PULL, MARGIN = 0.5, 0.15  # a split moves this far to the middle, and stays off the ends
 RELIABLE, PROBES = 1, 6  # observations of a column; columns tried in strong branching at a node
-MOST_PROBES = 32  # in a step
 LEAST_SCORE = 1e-6  # of the gap
 REFINING, MOST_REFINEMENTS = 1.0, 8  # of a branch's gain that new tangents must promise
 NEARLY_EXACT = 1e-4  # a point whose terms err by less is worth checking

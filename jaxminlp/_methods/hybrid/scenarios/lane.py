@@ -76,7 +76,7 @@ class LaneTrees:
         return LaneState(
             workers=Workers.idle(n, self.lanes, dtype),
             solves=interior.idle(n, m, self.lanes, dtype),
-            pool=pool._replace(overflowed=np.zeros(self.lanes, bool)),
+            pool=pool._replace(lost=pool.priority[0]),
             costs=Pseudocosts.empty(n, dtype, self.lanes),
             relaxed=np.zeros((n, self.lanes), dtype),
             claimed=np.zeros((n, self.lanes), dtype),
@@ -137,7 +137,7 @@ def _renewed(state: LaneState, given: Scenarios) -> LaneState:
 
 def _emptied(pool: pools.Pool, lanes: Array) -> pools.Pool:
     pool = pools.prune(pool, jnp.broadcast_to(lanes[None], pool.priority.shape))
-    return pool._replace(overflowed=pool.overflowed & ~lanes)
+    return pool._replace(lost=jnp.where(lanes, jnp.inf, pool.lost))
 
 
 def _next_episode(model: TreeModel, state: LaneState, given: Scenarios) -> Workers:
@@ -211,7 +211,7 @@ def _round(
     pool, waiting, served = pools.pop(pool, is_idle & has_room & ~is_spent, own=True)
     is_over = is_idle & ~served
     progress = progress.after_tree(
-        is_over & workers.in_tree & has_room & ~is_spent & ~pool.overflowed
+        is_over & workers.in_tree & has_room & ~is_spent & (pool.lost == jnp.inf)
     )
     stops = is_over & (is_spent | progress.has_stalled(model, given.shared.best, limits))
     begins = is_over & ~stops & (progress.episode == episode)

@@ -120,7 +120,7 @@ def assign(model: TreeModel, state: TreeState, shared: Shared, key: Array) -> Tr
     refines = free & (rank == 1 + ~state.has_root) & is_news
     vacancies = model.tree_share * len(idle) - jnp.sum(workers.holds_tree_node)
     is_taker = free & ~takes_root & ~refines & (rank <= jnp.ceil(vacancies))
-    pool, waiting, served = pools.pop(state.pool, is_taker)
+    pool, waiting, served = pools.pop(state.pool, is_taker, thins=model.convex)
     takes_root, refines, served, resumes = stored((takes_root, refines, served, resumes))
 
     new = new_subproblems(space, model.nearness, state.elite, state.relaxed, shared, key)
@@ -147,7 +147,7 @@ def assign(model: TreeModel, state: TreeState, shared: Shared, key: Array) -> Tr
     is_new_tree = jnp.any(takes_root)
     return state._replace(
         workers=stored(workers),
-        pool=pool._replace(overflowed=pool.overflowed & ~is_new_tree),
+        pool=pool._replace(lost=jnp.where(is_new_tree, jnp.inf, pool.lost)),
         refined=jnp.where(jnp.any(refines), best.score.fun, state.refined),
         has_root=state.has_root | is_new_tree,
         dropped_bound=jnp.where(is_new_tree, jnp.inf, state.dropped_bound),

@@ -49,6 +49,11 @@ class Tree:
             dropped_bound=np.asarray(-np.inf, dtype),
         )
 
+    def restarted(self, state: TreeState) -> TreeState:
+        """Without its nodes, but with what it has learnt."""
+        new = self.start(len(state.relaxed), len(state.solves.row_scale), state.relaxed.dtype)
+        return new._replace(costs=state.costs, elite=state.elite, relaxed=state.relaxed)
+
     def advance(
         self, model: TreeModel, state: TreeState, shared: Shared, key: Array
     ) -> tuple[TreeState, Report]:
@@ -128,4 +133,4 @@ def _least_bound(state: TreeState) -> Array:
     """Of all nodes of the main tree that were not pruned by the cutoff."""
     in_hand = jnp.where(state.workers.holds_tree_node, state.workers.nodes.bound, jnp.inf)
     least = jnp.minimum(jnp.min(in_hand), jnp.min(state.pool.priority))
-    return jnp.where(state.pool.overflowed, -jnp.inf, jnp.minimum(least, state.dropped_bound))
+    return jnp.minimum(least, jnp.minimum(state.pool.lost, state.dropped_bound))
