@@ -4,8 +4,9 @@ For any slope s, the extremes of f(u) - s·u lie at an end of the range or where
 line of whatever slope can be shifted until it is safe, be the function convex or not.
 """
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -44,6 +45,15 @@ class Function:
     def is_whole(self, of_integer: bool) -> bool:
         return False
 
+    @property
+    def kind(self) -> Hashable:
+        """The same for functions that can be `stacked`."""
+        return self
+
+    def stacked(self, functions: Sequence[Any]) -> "Function":
+        """One for arrays whose rows belong to these, which are of its kind."""
+        return self
+
     def preimage(self, w: Interval, u: Interval) -> Interval:
         """An interval around the points of ``u`` whose values lie in ``w``."""
         low, high = self.inverse(down(w[0]) - TINY), self.inverse(up(w[1]) + TINY)
@@ -55,14 +65,14 @@ class Function:
         inner = self.critical(s, low, high)
         if is_integer:
             inner = [whole(point) for point in inner for whole in (np.floor, np.ceil)]
-        least, most = np.inf, -np.inf
-        for point in (low, high, *(np.fmin(np.fmax(p, low), high) for p in inner)):
-            point = np.where(s == 0, point, np.clip(point, -HUGE, HUGE)) + 0.0
-            value, line = self.value(point), s * np.clip(point, -HUGE, HUGE)
-            error = ROUNDING * np.minimum(abs(value) + abs(line), HUGE)
-            least = np.minimum(least, value - line - error)
-            most = np.maximum(most, value - line + error)
-        return down(least, 0), up(most, 0)
+        points = np.empty((2 + len(inner), *np.broadcast(s, low, *inner).shape))
+        for i, point in enumerate((low, high, *inner)):
+            points[i] = point
+        points = np.fmin(np.fmax(points, low), high) + 0.0
+        finite = np.minimum(np.maximum(points, -HUGE), HUGE)
+        value, line = self.value(np.where(s == 0, points, finite)), s * finite
+        error, level = ROUNDING * np.minimum(abs(value) + abs(line), HUGE), value - line
+        return down((level - error).min(0), 0), up((level + error).max(0), 0)
 
     def image(self, u: Interval, is_integer: bool) -> Interval:
         return self.support(np.zeros(()), u, is_integer)
@@ -75,6 +85,19 @@ def _sign_over(low: float, high: float) -> int:
 @dataclass(frozen=True)
 class Power(Function):
     exponent: float
+    exponents: Any = field(default=None, compare=False)  # (rows, 1) of its kind, in its place
+
+    @property
+    def kind(self) -> Hashable:
+        return self.exponent == 2, self.exponent > 0, self._mirror
+
+    def stacked(self, functions: Sequence[Any]) -> "Power":
+        exponents = np.array([function.exponent for function in functions])[:, None]
+        return self if np.all(exponents == self.exponent) else Power(self.exponent, exponents)
+
+    @property
+    def _p(self) -> Any:
+        return self.exponent if self.exponents is None else self.exponents
 
     @property
     def least_operand(self) -> float:  # type: ignore[override]
@@ -89,15 +112,15 @@ class Power(Function):
         return (-1) ** int(self.exponent % 2) if self.exponent.is_integer() else 0
 
     def value(self, u: Array) -> Array:
-        return u**self.exponent
+        return u**self._p
 
     def slope(self, u: Array) -> Array:
-        return self.exponent * u ** (self.exponent - 1)
+        return self._p * u ** (self._p - 1)
 
     def critical(self, s: Array, low: Array, high: Array) -> list[Array]:
         if self.exponent == 2:
             return [s / 2]
-        size = abs(s / self.exponent) ** (1 / (self.exponent - 1))
+        size = abs(s / self._p) ** (1 / (self._p - 1))
         poles = [np.array(TINY), np.array(-TINY)] * (self.exponent < 0)
         return [size, -size, *poles] if self._mirror else [size]
 
@@ -117,7 +140,7 @@ class Power(Function):
         def sizes(low: Array, high: Array) -> Interval:
             """Of the operands whose powers lie between two numbers; crossed if there are none."""
             ends = np.maximum(down(low), 0), np.maximum(up(high), TINY)
-            roots = [end ** (1 / self.exponent) for end in ends]
+            roots = [end ** (1 / self._p) for end in ends]
             least, most = roots if self.exponent > 0 else roots[::-1]
             least = down(least - TINY, _INVERSE_ROUNDING)
             return np.where(high < 0, np.inf, least), up(most, _INVERSE_ROUNDING)

@@ -1,9 +1,11 @@
 """Solve a batch of linear programs in turn, with the dual simplex method of HiGHS."""
 
+from typing import Any
+
 import highspy
 import numpy as np
 
-from jaxminlp._relaxation.programs import AT_LOWER, AT_UPPER, BASIC, Programs, Solutions
+from jaxminlp._relaxation.programs import AT_LOWER, AT_UPPER, BASIC, Pattern, Programs, Solutions
 from jaxminlp._relaxation.rounding import Array
 
 _Model, _Basis = highspy.HighsModelStatus, highspy.HighsBasisStatus
@@ -18,7 +20,7 @@ _OPTIONS = {
     "small_matrix_value": 1e-12,
     "large_matrix_value": np.inf,
 }
-_ROWWISE, _MINIMISE = 2, 1
+_ROWWISE, _MINIMISE, _OK = 2, 1, highspy.HighsStatus.kOk
 _FAR = 1e6  # times its size: stands in for a missing bound, if the program is unbounded without
 # Estimated microseconds: of a solve, for each of its entries, and of a pivot for each row.
 _SOLVE_WORK, _ENTRY_WORK, _PIVOT_WORK = 100.0, 0.2, 0.03
@@ -35,62 +37,64 @@ class Highs:
     def solve(self, programs: Programs, bases: Array, cutoff: float, pivots: int) -> Solutions:
         """A solve ends early once its bound passes the cutoff, or after so many pivots."""
         highs, pattern, (n, lanes) = self._highs, programs.pattern, programs.cost.shape
-        m, fixed = pattern.row_count, len(pattern.fixed.data)
-        scales = np.maximum(abs(programs.cost).max(0), np.finfo(float).tiny)
+        scales, m = _cost_scales(programs.cost), pattern.row_count
         by_lane = [np.ascontiguousarray(part.T) for part in (programs.cost / scales, *programs[3:])]
-        values, kinds = np.append(pattern.fixed.data, programs.entries[:, 0]), np.zeros(n, np.int32)
-        levels, y = np.full((lanes, n + m), np.nan), np.zeros((lanes, m))
-        is_basic, outcomes, taken = bases.T == BASIC, [], 0
-        basis, statuses = highspy.HighsBasis(), _STATUSES[bases.T]
-        basis.valid, basis.alien = True, False
+        values = np.append(pattern.fixed.data, programs.entries[:, 0])
+        z, y, is_basic = np.full((n, lanes), np.nan), np.zeros((m, lanes)), bases == BASIC
+        outcomes, taken = np.zeros(lanes, int), 0
         highs.setOptionValue("simplex_iteration_limit", pivots)
-
-        def run(*data: Array) -> highspy.HighsModelStatus:
-            shape = n, m, len(values), _ROWWISE, _MINIMISE, 0.0
-            highs.passModel(*shape, *data, pattern.starts, pattern.columns, values, kinds)
-            if is_basic[lane].sum() == m:
-                highs.setBasis(basis)
-            highs.run()
-            return highs.getModelStatus()
-
-        for lane in range(lanes):
-            values[fixed:] = programs.entries[:, lane]
-            basis.col_status, basis.row_status = (
-                statuses[lane, :n].tolist(),
-                statuses[lane, n:].tolist(),
-            )
+        for lane, (cost, lower, upper, *limits) in enumerate(zip(*by_lane, strict=True)):
+            values[pattern.fixed.nnz :] = programs.entries[:, lane]
             highs.setOptionValue("objective_bound", float(cutoff / scales[lane]))
-            cost, lower, upper, *limits = (part[lane] for part in by_lane)
-            outcome = run(cost, lower, upper, *limits)
+            outcome = self._run(pattern, values, bases[:, lane], cost, lower, upper, *limits)
             if outcome in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
                 reach = _FAR * np.maximum(abs(np.clip(0, lower, upper)), 1)
-                outcome = run(cost, np.maximum(lower, -reach), np.minimum(upper, reach), *limits)
-            outcomes.append(outcome)
-            taken += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+                box = np.maximum(lower, -reach), np.minimum(upper, reach)
+                outcome = self._run(pattern, values, bases[:, lane], cost, *box, *limits)
+            status, count = highs.getInfoValue("simplex_iteration_count")
+            outcomes[lane], taken = outcome.value, taken + count * (status == _OK)
             if outcome == _Model.kInfeasible:
                 _, has_ray, ray = highs.getDualRay()
-                y[lane] = ray if has_ray else 0
-            elif outcome in (_Model.kOptimal, _Model.kObjectiveBound, _Model.kIterationLimit):
-                found, (_, basic) = highs.getSolution(), highs.getBasicVariables()
-                y[lane], levels[lane, :n], levels[lane, n:] = (
-                    found.row_dual,
-                    found.col_value,
-                    found.row_value,
-                )
-                y[lane] *= scales[lane]
-                is_basic[lane] = False
-                is_basic[lane, np.where(basic < 0, n - 1 - basic, basic)] = True
+                y[:, lane] = ray if has_ray else 0
+            elif (found := highs.getSolution()).dual_valid:
+                z[:, lane], y[:, lane] = found.col_value, found.row_dual
+                status, basic = highs.getBasicVariables()
+                is_basic[:, lane] = False
+                if status == _OK:
+                    is_basic[np.where(basic < 0, n - 1 - basic, basic), lane] = True
 
-        lower, upper = np.vstack(programs[3::2]), np.vstack(programs[4::2])
-        side = np.where(abs(upper - levels.T) < abs(levels.T - lower), AT_UPPER, AT_LOWER)
-        work = lanes * (_SOLVE_WORK + _ENTRY_WORK * (len(values) + m + n)) + _PIVOT_WORK * taken * (
-            m + n
+        is_high = np.vstack(
+            [programs.upper - z < z - programs.lower, (y < 0) | (programs.row_lower == -np.inf)]
         )
+        each = _SOLVE_WORK + _ENTRY_WORK * (len(values) + m + n)
         return Solutions(
-            z=levels.T[:n],
-            y=y.T,
-            is_infeasible=np.array([outcome == _Model.kInfeasible for outcome in outcomes]),
-            is_optimal=np.array([outcome == _Model.kOptimal for outcome in outcomes]),
-            basis=np.where(is_basic.T, BASIC, side).astype(np.int8),
-            work=work,
+            z=z,
+            y=y * scales,
+            is_infeasible=outcomes == _Model.kInfeasible.value,
+            is_optimal=outcomes == _Model.kOptimal.value,
+            basis=np.where(is_basic, BASIC, np.where(is_high, AT_UPPER, AT_LOWER)).astype(np.int8),
+            work=lanes * each + _PIVOT_WORK * taken * (m + n),
         )
+
+    def _run(self, pattern: Pattern, values: Array, basis: Array, *vectors: Array) -> Any:
+        highs, n, m = self._highs, len(vectors[0]), pattern.row_count
+        matrix = pattern.starts, pattern.columns, values
+        highs.passModel(
+            n, m, len(values), _ROWWISE, _MINIMISE, 0.0, *vectors, *matrix, np.zeros(n, np.int32)
+        )
+        if np.count_nonzero(basis == BASIC) == m:
+            given, statuses = highspy.HighsBasis(), _STATUSES[basis].tolist()
+            given.valid, given.alien = True, False
+            given.col_status, given.row_status = statuses[:n], statuses[n:]
+            highs.setBasis(given)
+        highs.run()
+        return highs.getModelStatus()
+
+
+def _cost_scales(cost: Array) -> Array:
+    """Midway between the largest and the smallest entry, since the tolerances are absolute."""
+    largest = abs(cost).max(0)
+    smallest = np.where(cost != 0, abs(cost), largest).min(0)
+    return np.where(
+        largest > 0, np.sqrt(largest) * np.sqrt(np.maximum(smallest, 1e-8 * largest)), 1
+    )

@@ -92,11 +92,12 @@ class LiftedModel:
                 triples.append((j, *definition))
             elif isinstance(definition, Image):
                 function, u = definition
-                pairs[function, columns.is_integer[u]].append((j, u))
+                pairs[function.kind, columns.is_integer[u]].append((j, u, function))
         groups: list[Any] = []
-        for kind, own in pairs.items():
+        for (_, is_integer), own in pairs.items():
+            *places, functions = zip(*own, strict=True)
             first = groups[-1].points.stop if groups else 0
-            groups.append(Curves(*kind, np.array(own).T, needs, box, first))
+            groups.append(Curves(functions, is_integer, np.array(places), needs, box, first))
         for make, own in ((Products, triples), (Quotients, columns.quotients)):
             groups += [make(np.array(own).T, needs)] if own else []
         return groups

@@ -19,6 +19,7 @@ Polynomial = dict[Monomial, float]  # never changed once it is made
 _MOST_EXPANDED, _MOST_BINARY_EXPANDED = 16, 100  # terms, in a product of two sums
 _CANCELLATION = 1e3  # a sum whose terms are so much larger than its range is not expanded
 _NEGLIGIBLE_PIVOT = 1e-13  # of a quadratic form with a unit diagonal
+_DENSE, _MOST_SHIFT = 10, 1.0  # entries in each of its rows; how far below zero an eigenvalue lies
 
 
 def constant(value: float) -> Polynomial:
@@ -172,28 +173,33 @@ class Algebra:
         for block in np.flatnonzero(np.bincount(blocks) > 1):
             members = blocks == block
             own = form[np.ix_(members, members)]
-            sign = np.sign(own[0, 0])
-            if sign * side >= 0 and (factors := _cholesky(sign * own)) is not None:
-                replaced[block] = True
-                for row in factors:
-                    base = {
-                        ((int(j), 1.0),): c
-                        for j, c in zip(used[members], row.tolist(), strict=True)
-                        if c
-                    }
-                    parts.append((float(sign), self.power(base, 2.0)))
+            sign = side or np.sign(own[0, 0])
+            if (squares := _squares(sign * own)) is not None:
+                replaced[block], monomials = True, [((int(j), 1.0),) for j in used[members]]
+                for weight, row in squares:
+                    base = {m: c for m, c in zip(monomials, row.tolist(), strict=True) if c}
+                    parts.append((float(sign * weight), self.power(base, 2.0)))
         gone = {m for m, place in zip(pairs, places[:, 0], strict=True) if replaced[blocks[place]]}
         return total([(1.0, {m: c for m, c in p.items() if m not in gone}), *parts])
 
 
-def _cholesky(form: np.ndarray) -> np.ndarray | None:
-    """Rows whose squares add up to a form, by complete pivoting; None if it is indefinite."""
+def _squares(form: np.ndarray) -> list[tuple[float, np.ndarray]] | None:
+    """Weights and rows whose squares add up to a form; None if it is better left as products.
+
+    A dense one that is nearly convex has a part of its diagonal set aside.
+    """
     if not np.all(form.diagonal() > 0):
         return None
-    scale, rows = np.sqrt(form.diagonal()), []
-    rest = form / np.outer(scale, scale)
-    while rest[(j := np.argmax(rest.diagonal())), j] > _NEGLIGIBLE_PIVOT:
-        rows.append(rest[j] / np.sqrt(rest[j, j]))
-        rest = rest - np.outer(rows[-1], rows[-1])
+    scale, squares = np.sqrt(form.diagonal()), []
+    rest, size = form / np.outer(scale, scale), len(form)
+    if np.count_nonzero(form) > _DENSE * size:
+        shift = -np.linalg.eigvalsh(rest)[0]
+        if _NEGLIGIBLE_PIVOT < shift < _MOST_SHIFT:
+            rest += (shift := 1.01 * shift) * np.eye(size)
+            squares = [(-shift, row) for row in np.diag(scale)]
+    while rest[(j := np.argmax(rest.diagonal())), j] > _NEGLIGIBLE_PIVOT:  # Cholesky's method
+        row = rest[j] / np.sqrt(rest[j, j])
+        squares.append((1.0, row * scale))
+        rest -= np.outer(row, row)
         rest[j], rest[:, j] = 0, 0
-    return np.array(rows) * scale if abs(rest).max() <= _NEGLIGIBLE_PIVOT else None
+    return squares if abs(rest).max() <= _NEGLIGIBLE_PIVOT else None

@@ -3,6 +3,7 @@
 Boxes and points have their columns on the first axis, and a lane for each node on the last.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -118,21 +119,28 @@ class Curves:
 
     def __init__(
         self,
-        function: Function,
+        functions: Sequence[Function],
         is_integer: bool,
         pairs: Array,
         needs: Array,
         box: Interval,
         first_point: int,
     ) -> None:
-        self._function, self._is_integer = function, is_integer
+        self._is_integer = is_integer
         self.values, self.operands, self.needs = pairs[0], pairs[1:], needs[:, pairs[0], None]
-        bend = np.array([function.curvature(box[0][u], box[1][u]) for u in pairs[1]])
+        bend = np.array(
+            [f.curvature(box[0][u], box[1][u]) for f, u in zip(functions, pairs[1], strict=True)]
+        )
         below, above = self.needs[..., 0]
         self._tangent = np.flatnonzero((below & (bend >= 0)) | (above & (bend <= 0)))
         self._secant = np.flatnonzero((below & (bend <= 0)) | (above & (bend >= 0)))
         self.owners = np.append(np.repeat(self._tangent, TANGENTS), self._secant)
         self.pattern = pairs[:, self.owners].T
+        self._function, self._of_tangents, self._of_rows = (
+            functions[0].stacked([functions[i] for i in which])
+            for which in (range(len(functions)), self._tangent, self.owners)
+        )
+        self._is_secant = np.arange(len(self.owners))[:, None] >= TANGENTS * len(self._tangent)
         self.points = slice(first_point, first_point + TANGENTS * len(self._tangent))
 
     def tighten(self, lower: Array, upper: Array) -> None:
@@ -149,11 +157,10 @@ class Curves:
         high = np.where(upper[u] < _STEEPEST, upper[u], anchor + reach)
         return np.linspace(low, high, TANGENTS, axis=1).reshape(-1, lower.shape[1])
 
-    def _slopes(self, t: Array, low: Array, high: Array) -> Array:
+    def _slopes(self, function: Function, t: Array, low: Array, high: Array) -> Array:
         """Of tangents; for an integer, of the line through the two values around ``t``."""
-        function = self._function
         if self._is_integer:
-            left = np.clip(np.floor(t), low, np.maximum(high - 1, low))
+            left = np.maximum(np.minimum(np.floor(t), high - 1), low)
             slopes = function.value(left + 1) - function.value(left)
         else:
             slopes = function.slope(np.clip(t, low, high))
@@ -163,14 +170,13 @@ class Curves:
         return slopes
 
     def envelope(self, lower: Array, upper: Array, points: Array) -> Envelope:
-        function, u, count = self._function, self.pattern[:, 1], TANGENTS * len(self._tangent)
+        function, u, own = self._of_rows, self.pattern[:, 1], points[self.points]
         low, high = lower[u], upper[u]
-        ends = [np.clip(end[count:], -rounding.HUGE, rounding.HUGE) for end in (low, high)]
-        secants = (function.value(ends[1]) - function.value(ends[0])) / (ends[1] - ends[0])
-        slopes = np.vstack([self._slopes(points[self.points], low[:count], high[:count]), secants])
-        slopes = np.where(
-            np.isfinite(slopes) & (low < high), np.clip(slopes, -_STEEPEST, _STEEPEST), 0
-        )
+        left, right = np.maximum(low, -rounding.HUGE), np.minimum(high, rounding.HUGE)
+        secants = (function.value(right) - function.value(left)) / (right - left)
+        tangents = self._slopes(function, np.vstack([own, low[len(own) :]]), low, high)
+        slopes = np.where(self._is_secant, secants, tangents)
+        slopes = np.where(np.isfinite(slopes) & (low < high), slopes, 0).clip(-_STEEPEST, _STEEPEST)
         least, most = function.support(slopes, (low, high), self._is_integer)
         below, above = self.needs[:, self.owners]
         return Envelope(
@@ -188,9 +194,9 @@ class Curves:
         if not len(own := self._tangent):
             return depths
         u, w = self.operands[0, own], self.values[own]
-        slopes = np.nan_to_num(self._slopes(z[u], lower[u], upper[u]))
+        slopes = np.nan_to_num(self._slopes(self._of_tangents, z[u], lower[u], upper[u]))
         slopes = np.clip(slopes, -_STEEPEST, _STEEPEST)
-        least, most = self._function.support(slopes, (lower[u], upper[u]), self._is_integer)
+        least, most = self._of_tangents.support(slopes, (lower[u], upper[u]), self._is_integer)
         level, (below, above) = z[w] - slopes * z[u], self.needs[:, own]
         depth = np.fmax(np.where(below, least - level, 0), np.where(above, level - most, 0))
         depths[own] = depth = np.fmax(depth, 0)

@@ -136,7 +136,7 @@ class Root:
                     node.lower[j] = np.clip(least, node.lower[j], node.upper[j])
                 else:
                     node.upper[j] = np.clip(-least, node.lower[j], node.upper[j])
-            self._bounder.tighten(old, node, self.cutoff, tuning.ROUNDS)
+            self._bounder.tighten(old, node, self.cutoff, rounds=1)
             columns, signs, seen = columns[lanes:], signs[lanes:], found.z
             yield
 
