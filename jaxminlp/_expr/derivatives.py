@@ -126,10 +126,11 @@ def smoothed(graph: Graph, x: list[int], roots: Sequence[int], share: int) -> li
     """
     g, nodes = graph, graph.below(roots)
     # A max of params alone has no kink, and its rounded form would lose the p of min(p, 1e30).
-    varying = set(x)
+    varying, with_data = set(x), {node for node in nodes if g.op[node] is Op.INPUT} - set(x)
     for node in nodes:
-        if not varying.isdisjoint(g.operands(node)):
-            varying.add(node)
+        for group in (varying, with_data):
+            if not group.isdisjoint(g.operands(node)):
+                group.add(node)
     kinks = [n for n in nodes if n in varying and g.op[n] is Op.MAX and len(g.args[n]) == 2]
     kinks = [n for n in kinks if all(math.isfinite(scale) for scale, _, _ in g.args[n])]
     gaps = [g.add(g.dot(g.args[n][:1]), g.dot(g.args[n][1:]), -1.0) for n in kinks]
@@ -148,5 +149,7 @@ def smoothed(graph: Graph, x: list[int], roots: Sequence[int], share: int) -> li
             gap = g.times(g.add(a, b, -1.0), g.apply(Op.DIVIDE, ONE, unit))
             distance = g.apply(Op.SQRT, g.dot([(1.0, gap, gap), (1.0, width, width)]))
             distance = g.add(distance, g.minimum([width, g.zero]))
-            new[node] = g.dot([(0.5, a, ONE), (0.5, b, ONE), (0.5, unit, distance)])
+            smooth = g.dot([(0.5, a, ONE), (0.5, b, ONE), (0.5, unit, distance)])
+            is_finite = g.less(distance, g.constant(math.inf)) if node in with_data else ONE
+            new[node] = g.select(is_finite, smooth, new[node])  # a param may be an infinite cap
     return [new[root] for root in roots]

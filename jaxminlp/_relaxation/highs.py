@@ -1,10 +1,11 @@
 """Solve a batch of linear programs in turn, with the dual simplex method of HiGHS."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
 
+from jaxminlp._model.flat import NO_BOUND
 from jaxminlp._relaxation.programs import AT_LOWER, AT_UPPER, BASIC, Pattern, Programs, Solutions
 from jaxminlp._relaxation.rounding import Array
 
@@ -21,6 +22,7 @@ _OPTIONS = {
     "large_matrix_value": np.inf,
 }
 _ROWWISE, _MINIMISE, _OK = 2, 1, highspy.HighsStatus.kOk
+_WIDEST_COLUMN, _LARGEST_ENTRY = 1e7, 1e4
 _FAR = 1e6  # times its size: stands in for a missing bound, if the program is unbounded without
 # Estimated microseconds: of a solve, for each of its entries, and of a pivot for each row.
 _SOLVE_WORK, _ENTRY_WORK, _PIVOT_WORK = 100.0, 0.2, 0.03
@@ -37,15 +39,12 @@ class Highs:
     def solve(self, programs: Programs, bases: Array, cutoff: float, pivots: int) -> Solutions:
         """A solve ends early once its bound passes the cutoff, or after so many pivots."""
         highs, pattern, (n, lanes) = self._highs, programs.pattern, programs.cost.shape
-        scales, m = _cost_scales(programs.cost), pattern.row_count
-        by_lane = [np.ascontiguousarray(part.T) for part in (programs.cost / scales, *programs[3:])]
-        values = np.append(pattern.fixed.data, programs.entries[:, 0])
-        z, y, is_basic = np.full((n, lanes), np.nan), np.zeros((m, lanes)), bases == BASIC
-        outcomes, taken = np.zeros(lanes, int), 0
+        scales, by_lane = _scaled(programs)
+        z, y = np.full((n, lanes), np.nan), np.zeros((pattern.row_count, lanes))
+        is_basic, outcomes, taken = bases == BASIC, np.zeros(lanes, int), 0
         highs.setOptionValue("simplex_iteration_limit", pivots)
-        for lane, (cost, lower, upper, *limits) in enumerate(zip(*by_lane, strict=True)):
-            values[pattern.fixed.nnz :] = programs.entries[:, lane]
-            highs.setOptionValue("objective_bound", float(cutoff / scales[lane]))
+        for lane, (values, cost, lower, upper, *limits) in enumerate(zip(*by_lane, strict=True)):
+            highs.setOptionValue("objective_bound", float(cutoff / scales.cost[lane]))
             outcome = self._run(pattern, values, bases[:, lane], cost, lower, upper, *limits)
             if outcome in (_Model.kUnbounded, _Model.kUnboundedOrInfeasible):
                 reach = _FAR * np.maximum(abs(np.clip(0, lower, upper)), 1)
@@ -57,23 +56,22 @@ class Highs:
                 _, has_ray, ray = highs.getDualRay()
                 y[:, lane] = ray if has_ray else 0
             elif (found := highs.getSolution()).dual_valid:
-                z[:, lane], y[:, lane] = found.col_value, found.row_dual
+                z[:, lane], y[:, lane], is_basic[:, lane] = found.col_value, found.row_dual, False
                 status, basic = highs.getBasicVariables()
-                is_basic[:, lane] = False
                 if status == _OK:
                     is_basic[np.where(basic < 0, n - 1 - basic, basic), lane] = True
 
-        is_high = np.vstack(
-            [programs.upper - z < z - programs.lower, (y < 0) | (programs.row_lower == -np.inf)]
-        )
-        each = _SOLVE_WORK + _ENTRY_WORK * (len(values) + m + n)
+        z, y = z * scales.columns, y * scales.cost / scales.rows
+        is_high = programs.upper - z < z - programs.lower, (y < 0) | (programs.row_lower == -np.inf)
+        basis = np.where(is_basic, BASIC, np.where(np.vstack(is_high), AT_UPPER, AT_LOWER))
+        each = _SOLVE_WORK + _ENTRY_WORK * (len(pattern.columns) + len(bases))
         return Solutions(
             z=z,
-            y=y * scales,
+            y=y,
             is_infeasible=outcomes == _Model.kInfeasible.value,
             is_optimal=outcomes == _Model.kOptimal.value,
-            basis=np.where(is_basic, BASIC, np.where(is_high, AT_UPPER, AT_LOWER)).astype(np.int8),
-            work=lanes * each + _PIVOT_WORK * taken * (m + n),
+            basis=basis.astype(np.int8),
+            work=lanes * each + _PIVOT_WORK * taken * len(bases),
         )
 
     def _run(self, pattern: Pattern, values: Array, basis: Array, *vectors: Array) -> Any:
@@ -91,10 +89,39 @@ class Highs:
         return highs.getModelStatus()
 
 
-def _cost_scales(cost: Array) -> Array:
-    """Midway between the largest and the smallest entry, since the tolerances are absolute."""
-    largest = abs(cost).max(0)
-    smallest = np.where(cost != 0, abs(cost), largest).min(0)
-    return np.where(
-        largest > 0, np.sqrt(largest) * np.sqrt(np.maximum(smallest, 1e-8 * largest)), 1
+class _Scales(NamedTuple):
+    columns: Array
+    rows: Array
+    cost: Array
+
+
+def _scaled(programs: Programs) -> tuple[_Scales, list[Array]]:
+    """Units in which absolute tolerances make sense; and in them, arrays with a row for each lane.
+
+    HiGHS equilibrates too, but only by so much, and after it has dropped the small entries.
+    """
+    pattern, lower, upper = programs.pattern, programs.lower, programs.upper
+    lower, upper = (
+        np.where(lower > -NO_BOUND, lower, -np.inf),
+        np.where(upper < NO_BOUND, upper, np.inf),
     )
+    size = np.maximum(abs(lower), abs(upper))
+    columns = np.maximum(_unit(size, _WIDEST_COLUMN), abs(np.clip(0, lower, upper)))
+    fixed = np.broadcast_to(pattern.fixed.data[:, None], (pattern.fixed.nnz, len(size.T)))
+    values = np.vstack([fixed, programs.entries]) * (columns * (size > 0))[pattern.columns]
+    largest = np.maximum.reduceat(
+        abs(np.vstack([values, np.zeros_like(size[:1])])), pattern.starts[:-1]
+    )
+    rows, cost = _unit(largest, _LARGEST_ENTRY), programs.cost * columns * (size > 0)
+    # Midway between the largest and the smallest cost.
+    most = abs(cost).max(0)
+    least = np.maximum(np.where(cost != 0, abs(cost), most).min(0), most / _WIDEST_COLUMN)
+    scales = _Scales(columns, rows, np.where(most > 0, np.sqrt(most) * np.sqrt(least), 1))
+    parts = values / rows[pattern.rows], cost / scales.cost, lower / columns, upper / columns
+    parts += programs.row_lower / rows, programs.row_upper / rows
+    return scales, [np.ascontiguousarray(part.T) for part in parts]
+
+
+def _unit(size: Array, most: float) -> Array:
+    """1, unless that would leave a finite size below 1 or beyond ``most``."""
+    return np.where((size > 0) & (size < np.inf), np.clip(1, size / most, size), 1)

@@ -116,6 +116,10 @@ class Relaxation:
             owners = np.repeat(np.arange(span.start, span.stop), group.pattern.shape[1])
             places.append(np.array([owners, group.pattern.ravel()]))
         self.pattern = Pattern(rows.matrix, *np.hstack(places), int(ends[-1]))
+        self.is_operand = np.zeros(model.size, bool)  # of a term whose envelope is needed
+        for group in terms:
+            self.is_operand[group.operands[:, group.needs[..., 0].any(0)]] = True
+        self.tolerance = np.pad(rows.tolerance, [(0, ends[-1] - len(rows)), (0, 0)])
         self._with_cutoff = functools.lru_cache(1)(self.rows_with_cutoff)
 
     def rows_with_cutoff(self, cutoff: float) -> LinearRows:
@@ -128,10 +132,12 @@ class Relaxation:
     def first_points(self, lower: Array, upper: Array) -> Array:
         return np.vstack([lower[:0], *(group.first_points(lower, upper) for group in self.curves)])
 
-    def tighten(self, lower: Array, upper: Array, cutoff: float, rounds: int) -> tuple[Array, int]:
-        """Narrow boxes in place; give a mask of the empty ones, and the rounds of all together."""
+    def tighten(
+        self, lower: Array, upper: Array, cutoff: float, rounds: int
+    ) -> tuple[Array, list[int]]:
+        """Narrow boxes in place; give a mask of the empty ones, and the lanes of each round."""
         rows, domains = self._with_cutoff(cutoff), self.model.domains
-        is_empty, moving, spent = np.zeros(lower.shape[1], bool), np.arange(lower.shape[1]), 0
+        is_empty, moving, spent = np.zeros(lower.shape[1], bool), np.arange(lower.shape[1]), []
         for _ in range(rounds):
             low, high = lower[:, moving], upper[:, moving]
             width, ends = high - low, np.isinf([low, high])
@@ -145,7 +151,7 @@ class Relaxation:
             lower[:, moving], upper[:, moving], is_empty[moving] = low, high, misses
             is_narrower = (high - low < _SHRINKING * width) | (ends != np.isinf([low, high])).any(0)
             is_narrower &= width > _CROSSING * np.minimum(abs(low), abs(high))
-            spent, moving = spent + len(moving), moving[is_narrower.any(0) & ~misses]
+            spent, moving = [*spent, len(moving)], moving[is_narrower.any(0) & ~misses]
             if not len(moving):
                 break
         return is_empty, spent

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxminlp._relaxation.rounding import EPSILON, ROUNDING, Array
+from jaxminlp._model.flat import NO_BOUND
+from jaxminlp._relaxation.rounding import EPSILON, ROUNDING, Array, Interval, down, up
 
 AT_LOWER, BASIC, AT_UPPER = range(3)
 _CANCELLED = 1e-11  # of its terms: such a reduced cost counts as zero if its column has no bound
-_NO_BOUND = 1e15
 _DUAL_NOISE = 1e-14  # of the largest dual
 
 
@@ -33,6 +33,10 @@ class Pattern:
         counts = np.bincount(self.varying_rows, minlength=self.row_count)
         counts[: self.fixed.shape[0]] = np.diff(self.fixed.indptr)
         return np.append(0, np.cumsum(counts)).astype(np.int32)
+
+    @functools.cached_property
+    def rows(self) -> Array:
+        return np.repeat(np.arange(self.row_count), np.diff(self.starts))
 
     @functools.cached_property
     def columns(self) -> Array:
@@ -55,6 +59,21 @@ class Pattern:
         return signed @ terms, unsigned @ abs(terms), share
 
 
+class Proof(NamedTuple):
+    """A bound for each lane, and the range of each reduced cost."""
+
+    bound: Array
+    least: Array
+    most: Array
+
+    def narrowed(self, lower: Array, upper: Array, cutoff: float) -> Interval:
+        """No column can leave its bound further than the cutoff pays for."""
+        room = np.where(self.bound < cutoff, up(cutoff - self.bound), np.inf)
+        lowest = np.where(self.most < 0, down(upper + down(room / self.most)), -np.inf)
+        highest = np.where(self.least > 0, up(lower + up(room / self.least)), np.inf)
+        return np.fmax(lower, lowest), np.fmin(upper, highest)
+
+
 class Programs(NamedTuple):
     """Minimise cost·z within the bounds and the rows. Each array has the lanes last."""
 
@@ -69,6 +88,9 @@ class Programs(NamedTuple):
     def lanes(self, which: Array) -> "Programs":
         return Programs(self.pattern, *(part[:, which] for part in self[1:]))
 
+    def widened(self, slack: Array) -> "Programs":
+        return self._replace(row_lower=self.row_lower - slack, row_upper=self.row_upper + slack)
+
     def matrix(self, lane: int) -> sparse.csr_array:
         pattern = self.pattern
         values = np.append(pattern.fixed.data, self.entries[:, lane])
@@ -81,22 +103,22 @@ class Programs(NamedTuple):
         is_clear = abs(y) > _DUAL_NOISE * abs(y).max(0, initial=0)
         return np.where((abs(limit) < np.inf) & is_clear, y, 0)
 
-    def bound(self, y: Array, cost: Array) -> tuple[Array, Array, Array]:
-        """A safe bound from `usable` duals; and the least and the most of each reduced cost."""
+    def proof(self, y: Array, cost: Array) -> Proof:
+        """From `usable` duals. For a ray and no cost, a positive bound proves the box empty."""
         charged, size, share = self.pattern.weighted(self.entries, y)
         reduced, size = cost - charged, size + abs(cost)
         least, most = reduced - share * size, reduced + share * size
         is_cancelled = abs(reduced) <= _CANCELLED * size
-        least = np.where(is_cancelled & (self.upper >= _NO_BOUND), np.maximum(least, 0), least)
-        most = np.where(is_cancelled & (self.lower <= -_NO_BOUND), np.minimum(most, 0), most)
-        least = np.where(is_cancelled & (self.lower <= -_NO_BOUND), np.minimum(least, 0), least)
-        most = np.where(is_cancelled & (self.upper >= _NO_BOUND), np.maximum(most, 0), most)
+        floor = np.where(is_cancelled & (self.upper >= NO_BOUND), 0, -np.inf)
+        ceiling = np.where(is_cancelled & (self.lower <= -NO_BOUND), 0, np.inf)
+        least, most = (np.minimum(np.maximum(end, floor), ceiling) for end in (least, most))
         corners = np.array([r * end for r in (least, most) for end in (self.lower, self.upper)])
         corners[corners != corners] = 0
         limits = np.where(y > 0, self.row_lower, np.where(y < 0, self.row_upper, 0))
         terms = np.vstack([corners.min(0), y * limits])
         total = terms.sum(0) - (ROUNDING + EPSILON * len(terms)) * abs(terms).sum(0)
-        return np.where(np.isfinite(total) & np.isfinite(size).all(0), total, -np.inf), least, most
+        is_sound = np.isfinite(total) & np.isfinite(size).all(0)
+        return Proof(np.where(is_sound, total, -np.inf), least, most)
 
 
 class Solutions(NamedTuple):

@@ -27,7 +27,7 @@ class Errors(NamedTuple):
 def refined(relaxation: Relaxation, found: Bounded, root: Nodes, gap: Array) -> Errors:
     """Move the nodes' tangents to their solutions, in place, and weigh what is still wrong."""
     nodes, z = found.nodes, found.z
-    blame, separable, worst = np.zeros(z.shape), *np.zeros((2, nodes.count_))
+    blame, separable, worst = np.zeros(z.shape), *np.zeros((2, nodes.size))
     width, first_width = nodes.upper - nodes.lower, root.upper - root.lower
     can_split = width > tuning.THIN * abs(z) + 1e-100
     scale = np.where(first_width < np.inf, first_width, 1 + abs(z))
@@ -49,7 +49,7 @@ def refined(relaxation: Relaxation, found: Bounded, root: Nodes, gap: Array) -> 
             error -= 0.99 * depth
         shares = share[group.operands]
         parts = np.where(error > 0, price * error * shares / shares.max(0), 0)
-        np.add.at(blame, group.operands.ravel(), np.fmax(parts, 0).reshape(-1, nodes.count_))
+        np.add.at(blame, group.operands.ravel(), np.fmax(parts, 0).reshape(-1, nodes.size))
     return Errors(blame, separable, worst)
 
 
@@ -59,6 +59,7 @@ class Splits(NamedTuple):
     ends: Array  # the upper bound of the child below, and the lower bound of the one above
     amounts: Array  # zero for a column that is no candidate
     is_fractional: Array
+    is_proper: Array  # both children would be smaller
 
     def children(self, nodes: Nodes, columns: Array, lanes: Array) -> Nodes:
         """Those below, and then those above."""
@@ -95,7 +96,9 @@ def splits_of(relaxation: Relaxation, found: Bounded, blame: Array) -> Splits:
     right = np.where(domains.is_discrete[:, None], domains.ceil(np.nextafter(left, np.inf)), left)
     amounts = np.where(is_fractional, [fraction, 1 - fraction], blame)
     is_proper = (left >= lower) & (left < upper) & (right > lower) & (right <= upper)
-    return Splits(np.array([left, right]), np.where(is_proper, amounts, 0), is_fractional)
+    return Splits(
+        np.array([left, right]), np.where(is_proper, amounts, 0), is_fractional, is_proper
+    )
 
 
 class Pseudocosts(NamedTuple):
@@ -114,13 +117,27 @@ class Pseudocosts(NamedTuple):
         for table, news in zip(self, (gains, nodes.amount, np.ones_like(gains)), strict=True):
             np.add.at(table.reshape(-1), nodes.branch[teaches], news[teaches])
 
-    def expected(self, splits: Splits) -> tuple[Array, Array]:
-        """(2, n, k) gains, and (n, k) how often the rarer way has been seen."""
+    def expected(self, splits: Splits) -> Array:
+        """(2, n, k) gains."""
         mean = self.gains.sum((1, 2), keepdims=True) / self.amounts.sum((1, 2), keepdims=True)
         rates = np.where(self.amounts > 0, self.gains / self.amounts, np.where(mean > 0, mean, 1))
         spatial, fractional = rates[..., None]
-        counts = np.where(splits.is_fractional, *self.counts.min(1)[::-1, :, None])
-        return np.where(splits.is_fractional, fractional, spatial) * splits.amounts, counts
+        return np.where(splits.is_fractional, fractional, spatial) * splits.amounts
+
+    def are_reliable(self, splits: Splits) -> Array:
+        spatial, fractional = self.counts.min(1)[..., None] >= tuning.RELIABLE
+        return np.where(splits.is_fractional, fractional, spatial)
+
+
+def guessed_scores(relaxation: Relaxation, nodes: Nodes, root: Nodes, splits: Splits) -> Array:
+    """For nodes whose solves give no clue: discrete columns first, and then the widest operand."""
+    width, first = nodes.upper - nodes.lower, root.upper - root.lower
+    shares = np.nan_to_num(width / first, nan=1) * (width > tuning.THIN * abs(splits.ends[0]))
+    may_guess = relaxation.is_operand[:, None] & (nodes.guesses < tuning.MOST_GUESSES)
+    return (
+        np.where(relaxation.model.is_chosen[:, None], 1 + shares, shares * may_guess)
+        * splits.is_proper
+    )
 
 
 def scores_of(gains: Array, splits: Splits, gap: Array) -> Array:

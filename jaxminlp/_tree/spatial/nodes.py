@@ -17,16 +17,17 @@ class Nodes(NamedTuple):
     points: Array  # of its tangents
     basis: Array
     bound: Array  # (k,) safe
-    branch: Array  # the entry of the pseudo-costs that made it, or -1
-    amount: Array  # which that entry is multiplied by
+    amount: Array  # of the branch that made it, as in `Splits`
+    branch: Array  # that one's entry in the pseudo-costs; -1 if it has nothing more to teach
     depth: Array
     refinements: Array  # solves since its last branch
+    guesses: Array  # branches above it that were made without a clue
 
     @classmethod
     def root(cls, lower: Array, upper: Array, points: Array, rows: int) -> "Nodes":
-        basis, count = np.zeros((len(lower) + rows, 1), np.int8), np.zeros(1, np.int32)
+        basis, numbers = np.zeros((len(lower) + rows, 1), np.int8), np.array([[-np.inf], [0]])
         return cls(
-            lower, upper, points, basis, np.full(1, -np.inf), count - 1, np.zeros(1), count, count
+            lower, upper, points, basis, *numbers, *np.array([[-1], [0], [0], [0]], np.int32)
         )
 
     @classmethod
@@ -34,8 +35,13 @@ class Nodes(NamedTuple):
         return cls(*(np.concatenate(field, -1) for field in zip(*parts, strict=True)))
 
     @property
-    def count_(self) -> int:
+    def size(self) -> int:
         return len(self.bound)
+
+    def gaps(self, cutoff: float) -> Array:
+        """What gains of the bounds are measured against."""
+        sizes = np.where(np.isinf(self.bound) | (self.bound == 0), 1, abs(self.bound))
+        return np.where(cutoff - self.bound < np.inf, cutoff - self.bound, sizes)
 
     def lanes(self, which: Array) -> "Nodes":
         """A copy of some."""
@@ -47,7 +53,7 @@ class NodePool:
 
     def __init__(self, first: Nodes) -> None:
         self._slots = Nodes(*(field.T.copy() for field in first))  # a row for each
-        self._order = np.arange(first.count_)  # the open slots, oldest first
+        self._order = np.arange(first.size)  # the open slots, oldest first
         self._most = tuning.POOL_BYTES / sum(f.itemsize * np.prod(f.shape[:-1]) for f in first)
 
     def __len__(self) -> int:
@@ -69,11 +75,11 @@ class NodePool:
         return Nodes(*(np.ascontiguousarray(field[slots].T) for field in self._slots))
 
     def push(self, nodes: Nodes) -> None:
-        size, wanted = len(self._slots.bound), len(self) + nodes.count_
+        size, wanted = len(self._slots.bound), len(self) + nodes.size
         if wanted > size:
             size = 2 * wanted
             self._slots = Nodes(*(np.resize(f, (size, *f.shape[1:])) for f in self._slots))
-        free = np.flatnonzero(np.bincount(self._order, minlength=size) == 0)[: nodes.count_]
+        free = np.flatnonzero(np.bincount(self._order, minlength=size) == 0)[: nodes.size]
         for field, new in zip(self._slots, nodes, strict=True):
             field[free] = new.T
         self._order = np.append(self._order, free)

@@ -79,6 +79,7 @@ class Root:
             box = node.lower, node.upper
             rows = cuts.strengthened(self.relaxation.rows, *box, model.domains.is_integer)
             self.relaxation = Relaxation(model, rows, model.terms(*box))
+            self._bounder.charge(self.relaxation, [tuning.CUT_LANES] * tuning.PASSES)
             self.node = self._fresh(*box)._replace(bound=node.bound)
 
     def _solve(self) -> float:
@@ -87,10 +88,7 @@ class Root:
         return branching.refined(self.relaxation, self._last, self.node, self._gap()).separable[0]
 
     def _gap(self) -> Array:
-        gap = self.cutoff - self.node.bound
-        return np.where(
-            gap < np.inf, gap, np.where(np.isinf(self.node.bound), 1, abs(self.node.bound))
-        )
+        return self.node.gaps(self.cutoff)
 
     def _refine(self) -> Iterator[None]:
         for _ in range(tuning.REFINEMENTS):
@@ -101,13 +99,8 @@ class Root:
 
     def _operands(self) -> Array:
         """The columns on whose ranges the envelopes depend."""
-        model, node = self._model, self.node
-        is_wanted = np.zeros(model.size, bool)
-        for group in self.relaxation.terms:
-            is_wanted[group.operands[:, group.needs[..., 0].any(0)]] = True
-        return np.flatnonzero(
-            is_wanted & (node.upper - node.lower > model.domains.is_integer[:, None])[:, 0]
-        )
+        is_wide = (self.node.upper - self.node.lower)[:, 0] > self._model.domains.is_integer
+        return np.flatnonzero(self.relaxation.is_operand & is_wide)
 
     def _optimise_bounds(self, budget: float) -> Iterator[None]:
         """Minimise and maximise each operand over the relaxation, with the cutoff as a row."""
@@ -130,7 +123,7 @@ class Root:
             cost = (np.arange(n)[:, None] == columns[:lanes]) * signs[:lanes]
             found = self._bounder.solve(programs._replace(cost=cost), np.repeat(basis, lanes, 1))
             for j, sign, least in zip(
-                columns, signs, programs.bound(found.y, cost)[0], strict=False
+                columns, signs, programs.proof(found.y, cost).bound, strict=False
             ):
                 if sign > 0:
                     node.lower[j] = np.clip(least, node.lower[j], node.upper[j])
@@ -155,6 +148,7 @@ class Root:
             )
             if not len(new):
                 break
+            self._bounder.charge(self.relaxation, [tuning.CUT_LANES] * tuning.PASSES)
             self._replace_cuts(first, new)
             self._solve()
             yield

@@ -77,13 +77,12 @@ class SpatialTree:
             return Candidates(none, none)
         nodes = self._pool.pop(self._lanes, deep=self._lanes // (2 if inner == np.inf else 8))
         found = self._bounded(nodes, inner)
-        each = (self.bounder.work - began) / nodes.count_
+        each = (self.bounder.work - began) / nodes.size
         self._lanes = int(np.clip(tuning.STEP_WORK / each, 1, tuning.LANES))
         if not len(alive := np.flatnonzero(nodes.bound < inner)):
             return Candidates(none, none)
-        return self._branch(
-            found.lanes(alive[np.argsort(nodes.bound[alive], kind="stable")]), inner
-        )
+        best_first = alive[np.argsort(nodes.bound[alive], kind="stable")]
+        return self._expand(found.lanes(best_first), inner)
 
     def _step_at_root(self) -> None:
         if next(self._root_steps, True):
@@ -127,73 +126,63 @@ class SpatialTree:
         nodes.branch[:] = -1
         return found
 
-    def _branch(self, found: Bounded, cutoff: float) -> Candidates:
+    def _expand(self, found: Bounded, cutoff: float) -> Candidates:
+        """Put each node back with new tangents, or split it, or hand out its one point."""
         assert self._pool is not None
         nodes, relaxation, variables = found.nodes, self.root.relaxation, self._model.variables
-        gap = cutoff - nodes.bound
-        gap = np.where(
-            gap < np.inf, gap, np.where(np.isinf(nodes.bound), 1, abs(nodes.bound) + 1e-9)
-        )
-        errors = branching.refined(relaxation, found, self.root.node, gap)
+        gaps = nodes.gaps(cutoff)
+        errors = branching.refined(relaxation, found, self.root.node, gaps)
         splits = branching.splits_of(relaxation, found, errors.blame)
-        gains, counts = self._costs.expected(splits)
-        scores = branching.scores_of(gains, splits, gap)
-        each, is_whole = np.arange(nodes.count_), ~splits.is_fractional[:variables].any(0)
-        is_point = (nodes.lower == nodes.upper)[:variables].all(0)
-        promise = np.sqrt(scores.max(0)) * gap
-        refines = (errors.separable > tuning.REFINING * promise) | (errors.separable > gap)
-        refines |= ~found.is_solved & ~np.isnan(found.z[0])
+        scores = branching.scores_of(self._costs.expected(splits), splits, gaps)
+        is_point, has_z = (nodes.lower == nodes.upper)[:variables].all(0), ~np.isnan(found.z[0])
+        promise = np.minimum(tuning.REFINING * np.sqrt(scores.max(0)), 1) * gaps
+        refines = (errors.separable > promise) | (has_z & ~found.is_solved)
         refines &= (nodes.refinements < tuning.MOST_REFINEMENTS) & ~is_point
-        branches = ~refines & ~is_point
-
-        scores, tried = self._probed(found, splits, gains, scores * branches, counts, gap, cutoff)
-        # A node without a clue is split where it is widest, so long as that is discrete.
-        width = np.where(self._model.is_chosen[:, None], nodes.upper - nodes.lower, 0)
-        scores = np.where(scores.any(0), scores, width * (splits.ends[0] < nodes.upper))
-        columns = scores.argmax(0)
-        is_stuck = branches & ~scores.any(0)
-        self._dropped = min(self._dropped, nodes.bound[is_stuck].min(initial=np.inf))
-        lanes = each[branches & ~is_stuck]
-        children = splits.children(nodes, columns[lanes], lanes)
-        known = tried[:, columns[lanes], lanes].ravel()
-        children.branch[known > -np.inf] = -1
-        children.bound[:] = np.maximum(children.bound, known)
         again = nodes.lanes(refines)
+        children = self._children(nodes, splits, scores, ~refines & ~is_point, cutoff)
         new = Nodes.joined([again._replace(refinements=again.refinements + 1), children])
-        self._pool.push(new.lanes(np.flatnonzero(new.bound < cutoff)))
+        self._pool.push(new.lanes(new.bound < cutoff))
 
         x = np.where(is_point, nodes.lower, found.z)[:variables].T
-        is_start = is_whole & ~np.isnan(x[:, 0])
+        is_start = has_z & ~splits.is_fractional[:variables].any(0) & ~is_point
         is_close = is_start & (errors.worst < tuning.NEARLY_EXACT)
-        return Candidates(x[is_point | is_close], x[is_start & ~is_point])
+        return Candidates(x[is_point | is_close], x[is_start])
+
+    def _children(
+        self, nodes: Nodes, splits: Splits, scores: Array, wanted: Array, cutoff: float
+    ) -> Nodes:
+        scores, known = self._probed(nodes, splits, scores * wanted, cutoff)
+        if (is_blind := wanted & ~scores.any(0)).any():
+            guessed = branching.guessed_scores(self.root.relaxation, nodes, self.root.node, splits)
+            scores = np.where(is_blind, guessed, scores)
+            nodes.guesses[:] += is_blind & ~self._model.is_chosen[scores.argmax(0)]
+            left = nodes.bound[is_blind & ~scores.any(0)]
+            self._dropped = min(self._dropped, left.min(initial=np.inf))
+        lanes = np.flatnonzero(scores.any(0))
+        columns = scores.argmax(0)[lanes]
+        children, bounds = splits.children(nodes, columns, lanes), known[:, columns, lanes].ravel()
+        branch = np.where((bounds > -np.inf) | (children.amount == 0), -1, children.branch)
+        return children._replace(bound=np.maximum(children.bound, bounds), branch=branch)
 
     def _probed(
-        self,
-        found: Bounded,
-        splits: Splits,
-        gains: Array,
-        scores: Array,
-        counts: Array,
-        gap: Array,
-        cutoff: float,
+        self, nodes: Nodes, splits: Splits, scores: Array, cutoff: float
     ) -> tuple[Array, Array]:
         """Strong branching on the best of the columns that are seldom seen.
 
         Returns:
             New scores, and the (2, n, k) bounds of the children that were solved.
         """
-        tried = np.full(gains.shape, -np.inf)
-        best = np.argsort(-scores, axis=0, kind="stable")[: tuning.PROBES].T.ravel()
-        lanes = np.repeat(np.arange(scores.shape[1]), len(best) // scores.shape[1])
-        is_wanted = (scores[best, lanes] > 0) & (counts[best, lanes] < tuning.RELIABLE)
-        is_wanted &= ((scores > 0).sum(0) > 1)[lanes]
-        columns, lanes = best[is_wanted], lanes[is_wanted]
+        known = np.full(splits.amounts.shape, -np.inf)
+        best = np.argsort(-scores, axis=0, kind="stable")[: tuning.PROBES]
+        columns, lanes = best.T.ravel(), np.repeat(np.arange(nodes.size), len(best))
+        is_wanted = (scores > 0) & ~self._costs.are_reliable(splits) & ((scores > 0).sum(0) > 1)
+        columns, lanes = (part[is_wanted[columns, lanes]] for part in (columns, lanes))
         firsts = np.sort(np.unique(columns, return_index=True)[1])[: max(self._lanes // 2, 2)]
         if not len(firsts):
-            return scores, tried
+            return scores, known
         columns, lanes = columns[firsts], lanes[firsts]
-        children = self._bounded(splits.children(found.nodes, columns, lanes), cutoff).nodes
-        tried[:, columns, lanes] = bounds = children.bound.reshape(2, -1)
-        gains = self._costs.expected(splits)[0]
-        gains[:, columns, lanes] = np.fmax(np.minimum(bounds, cutoff) - found.nodes.bound[lanes], 0)
-        return branching.scores_of(gains, splits, gap) * (scores > 0), tried
+        children = self._bounded(splits.children(nodes, columns, lanes), cutoff).nodes
+        known[:, columns, lanes] = bounds = children.bound.reshape(2, -1)
+        gains = self._costs.expected(splits)
+        gains[:, columns, lanes] = np.fmax(np.minimum(bounds, cutoff) - nodes.bound[lanes], 0)
+        return branching.scores_of(gains, splits, nodes.gaps(cutoff)) * (scores > 0), known

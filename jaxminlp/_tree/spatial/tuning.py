@@ -13,9 +13,11 @@ LANES, STEP_WORK = 64, 4e4  # the most nodes, and the work that their number aim
 PIVOT_WORK = 1e7  # pivots times rows, for one solve; the next one goes on from its basis
 ROUNDS = 6  # of propagation
 POOL_BYTES = 2**26  # beyond this the search goes depth-first, and so keeps its size
-FIXED_WORK, GROUP_WORK = 500.0, 150.0  # of a batch, and more for each group of terms
-ENTRY_WORK = 0.02  # of a lane, for each entry and column, in a round of propagation
-PASSES = 5  # what the rest of a node costs besides its solve, in such rounds
+RETRY_SLACK = 1e-7  # of every row, in the second solve of a program that has failed
+GROUP_WORK, ENTRY_WORK = 70.0, 0.02  # of a pass: for each group of terms, and each entry of a lane
+COLUMN_ENTRIES = 4  # what a column counts as
+CUT_LANES = 8  # and a round of cuts, or of presolve
+PASSES = 5  # what the rest of a node costs besides its solve, in such passes
 
 # ---- Branching
 FRACTIONAL = 1e-6
@@ -26,4 +28,5 @@ MIDDLE_PULL, MARGIN = 0.5, 0.15  # a split moves this far to the middle, and sta
 RELIABLE, PROBES = 1, 6  # observations of a column; columns tried in strong branching at a node
 LEAST_SCORE = 1e-6  # of the gap
 REFINING, MOST_REFINEMENTS = 1.0, 8  # of a branch's gain that new tangents must promise
+MOST_GUESSES = 8  # in a line of descent; then a node that gives no clue is left with its bound
 NEARLY_EXACT = 1e-4  # a point whose terms err by less is worth checking
