@@ -93,7 +93,8 @@ def solve(
     """Search for the global optimum of a problem, in float64.
 
     With no limit the run stops on a proof, or when the search has stalled and no proof is near.
-    With one it goes on until that limit, the target or a proof. Ctrl-C or SIGTERM returns the best point so far.
+    With one it goes on until that limit, the target or a proof. Ctrl-C or SIGTERM
+    returns the best point so far.
 
     Args:
         problem: the model.

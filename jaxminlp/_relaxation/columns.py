@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,7 +68,7 @@ class Columns:
         self.restricted: set[int] = set()  # operands that a function's domain has cut short
         self._known: dict[object, int] = {}
 
-    def add(self, definition: Definition, lower: float, upper: float, is_integer: bool) -> int:
+    def add(self, definition: Definition, lower: Any, upper: Any, is_integer: bool) -> int:
         if is_integer:
             lower, upper = np.ceil(lower), np.floor(upper)
         self.lower.append(float(lower) + 0.0)

@@ -77,9 +77,9 @@ class Curvatures:
         if not 0 < len(places) <= _MOST_COUPLED:
             return _UNKNOWN
         form = np.zeros((len(places), len(places)))
-        for c, *pair in terms:
-            where = np.ix_(*([places[j] for j in slopes] for slopes in pair))
-            form[where] += c * np.outer(*(list(slopes.values()) for slopes in pair))
+        for c, a, b in terms:
+            where = np.ix_([places[j] for j in a], [places[j] for j in b])
+            form[where] += c * np.outer(list(a.values()), list(b.values()))
         form += form.T
         sizes = np.sqrt(abs(form.diagonal()))
         if form[sizes == 0].any():
@@ -225,7 +225,7 @@ def convex_sides(structure: Structure, flat: Flat) -> np.ndarray | None:
             gains[int(c > 0), j] += row.lower == row.upper and side <= 0
     for j, c in objective.items():
         gains[int(c < 0), j] += 1
-    for i in np.flatnonzero(sides):
+    for i in np.flatnonzero(sides).tolist():
         entries = ((j, c * sides[i]) for j, c in own[i].coefficients.items() if j < variables)
         if not any(gains[int(c < 0), j] == 1 and gains[int(c > 0), j] for j, c in entries):
             return None

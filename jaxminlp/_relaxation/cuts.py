@@ -97,7 +97,7 @@ def gomory_cuts(program: Programs, z: Array, basis: Array, is_integer: Array) ->
 
 
 def _chosen(cuts: Array, limit: Array, z: Array, lower: Array, upper: Array) -> LinearRows:
-    """Of (n, k) rows that are at least their limit: deep and sparse ones, in different directions."""
+    """Of (n, k) rows that are at least their limit: deep and sparse ones, not too parallel."""
     is_small = (abs(cuts) < _SMALL * abs(cuts).max(0, initial=0)) | (lower == upper)
     most = np.where(is_small & (cuts != 0), np.maximum(cuts * lower, cuts * upper), 0)
     limit, cuts = limit - most.sum(0), np.where(is_small, 0, cuts)

@@ -4,8 +4,8 @@ For any slope s, the extremes of f(u) - s·u lie at an end of the range or where
 line of whatever slope can be shifted until it is safe, be the function convex or not.
 """
 
-from dataclasses import dataclass, field
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -291,7 +291,7 @@ class Wave(Function):
         return np.where(is_far, -widest, least), np.where(is_far, widest, most)
 
     def curvature(self, low: float, high: float) -> int:
-        return -_sign_over(*self.image((np.array(low), np.array(high)), False))
+        return -_sign_over(*map(float, self.image((np.array(low), np.array(high)), False)))
 
     def trend(self, low: float, high: float) -> int:
         return 0
@@ -343,12 +343,12 @@ class Step(Function):
         return 1 / abs(u)  # that of the line from u to the far corner of the jump
 
     def critical(self, s: Array, low: Array, high: Array) -> list[Array]:
-        return [np.array(-TINY), np.array(TINY)]
+        return [np.array(-TINY), np.zeros(()), np.array(TINY)]
 
     def support(self, s: Array, u: Interval, is_integer: bool) -> Interval:
-        return super().support(
-            s, u if self.is_strict else (u[0] - TINY, u[1] + TINY), self.is_strict
-        )
+        if self.is_strict:
+            return super().support(s, u, is_integer=True)
+        return super().support(s, (u[0] - TINY, u[1] + TINY), is_integer=False)
 
     def curvature(self, low: float, high: float) -> int:
         return 0

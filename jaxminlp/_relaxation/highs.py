@@ -11,7 +11,8 @@ from jaxminlp._relaxation.rounding import Array
 
 _Model, _Basis = highspy.HighsModelStatus, highspy.HighsBasisStatus
 _STATUSES = np.array([_Basis.kLower, _Basis.kBasic, _Basis.kUpper], object)
-_OPTIONS = {
+_ENDS_AT_A_BASIS = _Model.kOptimal, _Model.kObjectiveBound, _Model.kIterationLimit
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
@@ -32,7 +33,7 @@ class Highs:
     """Each solve starts from its basis alone, so its answer does not depend on those before."""
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()
+        self._highs: Any = highspy.Highs()  # its stubs lack some methods
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
 
@@ -52,14 +53,16 @@ class Highs:
                 outcome = self._run(pattern, values, bases[:, lane], cost, *box, *limits)
             status, count = highs.getInfoValue("simplex_iteration_count")
             outcomes[lane], taken = outcome.value, taken + count * (status == _OK)
-            if outcome == _Model.kInfeasible:
+            # Without an entry it skips the simplex method, and asking for that one's state crashes.
+            has_state = highs.getNumNz() > 0
+            if outcome == _Model.kInfeasible and has_state:
                 _, has_ray, ray = highs.getDualRay()
                 y[:, lane] = ray if has_ray else 0
-            elif (found := highs.getSolution()).dual_valid:
+            elif outcome != _Model.kModelError and (found := highs.getSolution()).dual_valid:
                 z[:, lane], y[:, lane], is_basic[:, lane] = found.col_value, found.row_dual, False
-                status, basic = highs.getBasicVariables()
-                if status == _OK:
-                    is_basic[np.where(basic < 0, n - 1 - basic, basic), lane] = True
+                if has_state and outcome in _ENDS_AT_A_BASIS:
+                    status, basic = highs.getBasicVariables()
+                    is_basic[np.where(basic < 0, n - 1 - basic, basic), lane] = status == _OK
 
         z, y = z * scales.columns, y * scales.cost / scales.rows
         is_high = programs.upper - z < z - programs.lower, (y < 0) | (programs.row_lower == -np.inf)
@@ -76,10 +79,10 @@ class Highs:
 
     def _run(self, pattern: Pattern, values: Array, basis: Array, *vectors: Array) -> Any:
         highs, n, m = self._highs, len(vectors[0]), pattern.row_count
-        matrix = pattern.starts, pattern.columns, values
-        highs.passModel(
-            n, m, len(values), _ROWWISE, _MINIMISE, 0.0, *vectors, *matrix, np.zeros(n, np.int32)
-        )
+        model = *vectors, pattern.starts, pattern.columns, values, np.zeros(n, np.int32)
+        status = highs.passModel(n, m, len(values), _ROWWISE, _MINIMISE, 0.0, *model)
+        if status == highspy.HighsStatus.kError:
+            return _Model.kModelError
         if np.count_nonzero(basis == BASIC) == m:
             given, statuses = highspy.HighsBasis(), _STATUSES[basis].tolist()
             given.valid, given.alien = True, False
@@ -117,8 +120,8 @@ def _scaled(programs: Programs) -> tuple[_Scales, list[Array]]:
     most = abs(cost).max(0)
     least = np.maximum(np.where(cost != 0, abs(cost), most).min(0), most / _WIDEST_COLUMN)
     scales = _Scales(columns, rows, np.where(most > 0, np.sqrt(most) * np.sqrt(least), 1))
-    parts = values / rows[pattern.rows], cost / scales.cost, lower / columns, upper / columns
-    parts += programs.row_lower / rows, programs.row_upper / rows
+    parts = [values / rows[pattern.rows], cost / scales.cost, lower / columns, upper / columns]
+    parts += [programs.row_lower / rows, programs.row_upper / rows]
     return scales, [np.ascontiguousarray(part.T) for part in parts]
 
 

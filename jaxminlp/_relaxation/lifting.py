@@ -226,8 +226,8 @@ class Lifter:
         if b.keys() != {()}:
             return self._opaque(node, max(map(abs, self.algebra.range_of(b))))
         columns, u, size = self._columns, self.algebra.column(a), abs(b[()])
-        ends = (end / size for end in (columns.lower[u] - size, columns.upper[u] + size))
-        times = columns.add(Opaque((u,)), *ends, is_integer=True)
+        low, high = columns.lower[u] / size - 1, columns.upper[u] / size + 1
+        times = columns.add(Opaque((u,)), low, high, is_integer=True)
         rest, most = columns.sum({u: 1.0, times: -size}), size - (node in self._whole)
         columns.narrow(rest, -most * (columns.lower[u] < 0), most * (columns.upper[u] > 0))
         if columns.lower[u] < 0 < columns.upper[u]:  # it has the sign of its operand

@@ -27,8 +27,8 @@ def lifted(
 ) -> tuple[Columns, Linear, float]:
     """The columns, whose last rows are the model's own; and the objective, with its offset."""
     columns = Columns()
-    for *ends, is_whole in zip(*bounds, is_integer.tolist(), strict=True):
-        columns.add(Opaque(), *ends, is_whole)
+    for lower, upper, is_whole in zip(*bounds, is_integer.tolist(), strict=True):
+        columns.add(Opaque(), lower, upper, is_whole)
     graph, roots = structure.with_data(flat)
     lifter = Lifter(graph, structure.x, columns)
     objective, *residuals = lifter.polynomials(roots)
@@ -65,17 +65,15 @@ class LiftedModel:
         self.domains = Domains(np.array(columns.is_integer), tables)
         self.is_chosen, self.splits_at_zero = np.zeros((2, self.size), bool)
         for j, definition in enumerate(columns.definitions):
-            function = definition.function if isinstance(definition, Image) else None
-            # Other discrete columns follow from their operands.
-            self.is_chosen[j] = isinstance(definition, Opaque) or isinstance(function, Step)
-            if isinstance(function, Kink) or (
-                isinstance(function, Power) and function.exponent != 2
-            ):
-                self.splits_at_zero[definition.operand] = True
+            match definition:
+                case Opaque() | Image(Step()):  # other discrete columns follow from their operands
+                    self.is_chosen[j] = True
+                case Image(Kink() | Power() as function, u) if function != Power(2.0):
+                    self.splits_at_zero[u] = True
         self.is_chosen &= self.domains.is_discrete
 
-    def exact_rows(self, widened: bool = False) -> LinearRows:
-        """A row gets its tolerance anyway if that is loose, or if no real variable can use it up."""
+    def rows_for_proof(self, widened: bool = False) -> LinearRows:
+        """A row gets its tolerance anyway if that is loose, or if it holds no real variable."""
         is_real = ~self.domains.is_discrete
         for j, definition in enumerate(self.columns.definitions[self.variables :], self.variables):
             is_real[j] &= is_real[list(operands_of(definition))].any()
@@ -98,8 +96,8 @@ class LiftedModel:
             *places, functions = zip(*own, strict=True)
             first = groups[-1].points.stop if groups else 0
             groups.append(Curves(functions, is_integer, np.array(places), needs, box, first))
-        for make, own in ((Products, triples), (Quotients, columns.quotients)):
-            groups += [make(np.array(own).T, needs)] if own else []
+        for make, found in ((Products, triples), (Quotients, columns.quotients)):
+            groups += [make(np.array(found).T, needs)] if found else []
         return groups
 
 
@@ -115,7 +113,8 @@ class Relaxation:
         for group, span in zip(terms, self.spans, strict=True):
             owners = np.repeat(np.arange(span.start, span.stop), group.pattern.shape[1])
             places.append(np.array([owners, group.pattern.ravel()]))
-        self.pattern = Pattern(rows.matrix, *np.hstack(places), int(ends[-1]))
+        entry_rows, entry_columns = np.hstack(places)
+        self.pattern = Pattern(rows.matrix, entry_rows, entry_columns, int(ends[-1]))
         self.is_operand = np.zeros(model.size, bool)  # of a term whose envelope is needed
         for group in terms:
             self.is_operand[group.operands[:, group.needs[..., 0].any(0)]] = True
@@ -137,14 +136,16 @@ class Relaxation:
     ) -> tuple[Array, list[int]]:
         """Narrow boxes in place; give a mask of the empty ones, and the lanes of each round."""
         rows, domains = self._with_cutoff(cutoff), self.model.domains
-        is_empty, moving, spent = np.zeros(lower.shape[1], bool), np.arange(lower.shape[1]), []
+        is_empty, moving = np.zeros(lower.shape[1], bool), np.arange(lower.shape[1])
+        spent: list[int] = []
         for _ in range(rounds):
             low, high = lower[:, moving], upper[:, moving]
             width, ends = high - low, np.isinf([low, high])
             misses = np.zeros(len(moving), bool)
-            for part in (*self.terms, rows):
-                missed = part.tighten(low, high)
-                misses |= self._uncrossed(low, high) | (False if missed is None else missed)
+            for group in self.terms:
+                group.tighten(low, high)
+                misses |= _uncrossed(low, high)
+            misses |= rows.tighten(low, high) | _uncrossed(low, high)
             low, high = domains.inward(low, high)
             misses |= (low > high).any(0)
             high = np.maximum(low, high)
@@ -155,16 +156,6 @@ class Relaxation:
             if not len(moving):
                 break
         return is_empty, spent
-
-    def _uncrossed(self, lower: Array, upper: Array) -> Array:
-        """Swap the bounds that cross; give a mask of the boxes where that was more than noise."""
-        is_crossed = lower > upper
-        if not is_crossed.any():
-            return is_crossed[0]
-        low, high = upper[is_crossed], lower[is_crossed]
-        lower[is_crossed], upper[is_crossed] = low, high
-        is_crossed[is_crossed] = ~(high - low <= _CROSSING * np.minimum(abs(low), abs(high)))
-        return is_crossed.any(0)
 
     def programs(self, lower: Array, upper: Array, points: Array) -> Programs:
         lanes = lower.shape[1]
@@ -182,3 +173,13 @@ class Relaxation:
             row_lower=np.vstack([in_each(self.rows.lower), *(e.lower for e in envelopes)]),
             row_upper=np.vstack([in_each(self.rows.upper), *(e.upper for e in envelopes)]),
         )
+
+
+def _uncrossed(lower: Array, upper: Array) -> Any:
+    """Swap the bounds that cross; give a mask of the boxes where that was more than noise."""
+    is_crossed = lower > upper
+    if is_crossed.any():
+        low, high = upper[is_crossed], lower[is_crossed]
+        lower[is_crossed], upper[is_crossed] = low, high
+        is_crossed[is_crossed] = ~(high - low <= _CROSSING * np.minimum(abs(low), abs(high)))
+    return is_crossed.any(0)

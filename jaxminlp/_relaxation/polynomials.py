@@ -60,7 +60,7 @@ class Algebra:
         return self._columns.range_of(*self.linear(p))
 
     def _normalised(self, p: Polynomial) -> tuple[float, Polynomial]:
-        """Without a positive factor, so that multiples share a column, and whole sums stay whole."""
+        """Without a positive factor, so that multiples share a column. A whole sum stays whole."""
         is_whole = all(c.is_integer() for c in p.values())
         scale = math.gcd(*map(int, p.values())) if is_whole else abs(p[max(p)])
         return scale, {monomial: c / scale for monomial, c in p.items()}
@@ -143,11 +143,10 @@ class Algebra:
     def _product(self, monomial: Monomial) -> int:
         columns, exponents = self._columns, dict(monomial)
         for j, e in monomial:
-            image = columns.definitions[j]
-            is_log = isinstance(image, Image) and image.function == Log()
-            if is_log and e == exponents.get(image.operand) == 1:
-                del exponents[j], exponents[image.operand]
-                exponents[columns.image(Entropy(), image.operand)] = 1.0
+            match columns.definitions[j]:
+                case Image(Log(), u) if e == exponents.get(u) == 1:
+                    del exponents[j], exponents[u]
+                    exponents[columns.image(Entropy(), u)] = 1.0
         # A binary comes last, since its product with anything is relaxed exactly.
         order = sorted(exponents, key=lambda j: (columns.is_binary(j), exponents[j] < 0, j))
         result = -1
@@ -177,7 +176,9 @@ class Algebra:
             if (squares := _squares(sign * own)) is not None:
                 replaced[block], monomials = True, [((int(j), 1.0),) for j in used[members]]
                 for weight, row in squares:
-                    base = {m: c for m, c in zip(monomials, row.tolist(), strict=True) if c}
+                    base: Polynomial = {
+                        m: c for m, c in zip(monomials, row.tolist(), strict=True) if c
+                    }
                     parts.append((float(sign * weight), self.power(base, 2.0)))
         gone = {m for m, place in zip(pairs, places[:, 0], strict=True) if replaced[blocks[place]]}
         return total([(1.0, {m: c for m, c in p.items() if m not in gone}), *parts])

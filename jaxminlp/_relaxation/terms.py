@@ -138,7 +138,7 @@ class Curves:
         self.pattern = pairs[:, self.owners].T
         self._function, self._of_tangents, self._of_rows = (
             functions[0].stacked([functions[i] for i in which])
-            for which in (range(len(functions)), self._tangent, self.owners)
+            for which in (range(len(functions)), self._tangent.tolist(), self.owners.tolist())
         )
         self._is_secant = np.arange(len(self.owners))[:, None] >= TANGENTS * len(self._tangent)
         self.points = slice(first_point, first_point + TANGENTS * len(self._tangent))

@@ -54,6 +54,8 @@ def result(status, stop):
         feasible=status in ("optimal", "feasible", "unbounded"),
         message="Two\n\nlines, é.",
         fun=1.5,
+        bound=-np.inf,
+        gap=np.inf,
         x=np.array([0.1, 1 / 3, 2, 1]),
         multipliers=SimpleNamespace(inequalities=np.array([-2.0, 0.0])),
     )

@@ -151,7 +151,7 @@ def test_rewriting_keeps_the_mode_and_syncs_the_file_and_then_its_folder(
 
 
 def test_a_proof_is_kept_unless_an_earlier_revision_stored_it(path, monkeypatch):
-    script = Script(found(5, 2, 1, exhausted=True, bound=0.4))
+    script = Script(found(5, 2, 1, exhausted=True))
     jm.solve(WELLS, script, checkpoint=path)
     assert jm.solve(WELLS, script, checkpoint=path).status == "optimal"
     monkeypatch.setattr(checkpoint, "SEARCH_REVISION", checkpoint.SEARCH_REVISION + 1)
@@ -207,8 +207,8 @@ def test_other_files_are_told_apart(path, monkeypatch):
     jm.solve(WELLS, Script()).save(path)
     with pytest.raises(ValueError, match="'jaxminlp result' file, not a checkpoint"):
         jm.solve(WELLS, Script(), checkpoint=path)
-    monkeypatch.setattr(archive, "FORMAT_VERSION", 0)
-    with pytest.raises(ValueError, match=r"format version 1.*Upgrade"):
+    monkeypatch.setitem(archive.FORMAT_VERSIONS, "result", 1)
+    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
         jm.load_result(path)
 
 

@@ -18,7 +18,8 @@ from tests.driver.toys import WELLS, Script, found
 Pair = collections.namedtuple("Pair", "kind beam")
 NASTY = 'a\x1b[2J\n"$x^$'
 FIELDS = """x fun feasible success violation inequalities equalities multipliers shared status bound
-    stop solutions evaluations compile_seconds search_seconds history message failures"""
+    gap bound_history stop solutions evaluations compile_seconds search_seconds history message
+    failures"""
 
 
 @jax.tree_util.register_dataclass

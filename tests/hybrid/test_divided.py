@@ -88,6 +88,7 @@ def test_an_island_that_cannot_trust_its_tapes_voids_the_proof_of_all(verdicts, 
         return GIVE(search)
 
     monkeypatch.setattr(HybridSearch, "give", give)
+    monkeypatch.setattr(HybridSearch, "structure", None)  # or the spatial tree would prove it
     problem = LATTICE.with_params(lattice_params(1, reach=1e3))
     result = jm.solve(problem, CONVEX, devices=2, max_evaluations=20_000)
     assert (result.status, result.bound) == ("feasible", -np.inf)

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxminlp as jm
+from jaxminlp._methods.hybrid.proving import ProvingSearch
 
 GRID = np.array(list(itertools.product(range(-3, 4), repeat=3)), float)
 
@@ -106,12 +107,24 @@ def test_every_claim_about_a_convex_model_agrees_with_brute_force(seed, origin, 
         assert result.fun / p["factor"] == pytest.approx(least, rel=1e-4, abs=1e-5)
 
 
-def test_a_tree_proves_nothing_unless_the_user_vouches_for_convexity():
-    result = jm.solve(CONVEX)
-    assert (result.status, result.bound) == ("feasible", -np.inf)
+def test_a_convex_model_is_proved_by_local_solves_without_a_flag(monkeypatch):
+    monkeypatch.setattr(ProvingSearch, "_new_prover", lambda search: None)
+    result = jm.solve(CONVEX.with_params(np.array([0.4, 2.6, 1.3])))
+    assert result.status == "optimal" and result.fun == pytest.approx(0.61 + 0.75)
 
 
-@pytest.mark.parametrize(("gap", "status"), [(1e-3, "infeasible"), (1e-7, "feasible")])
+@pytest.mark.parametrize(("sign", "status"), [(1, "optimal"), (-1, "feasible")])
+def test_an_equality_is_relaxed_only_towards_its_convex_side(monkeypatch, sign, status):
+    monkeypatch.setattr(ProvingSearch, "_new_prover", lambda search: None)
+    problem = jm.Problem(
+        lambda v: sign * v["cost"] + v["y"] ** 2,
+        {"cost": jm.Real(), "x": jm.Real(-3, 4), "y": jm.Real(-1, 2)},
+        equalities=lambda v: v["cost"] - jnp.exp(v["x"]) - (v["x"] - v["y"]) ** 2,
+    )
+    assert jm.solve(problem).status == status
+
+
+@pytest.mark.parametrize(("gap", "status"), [(1e-3, "infeasible"), (1e-7, "optimal")])
 def test_propagation_proves_infeasibility_only_beyond_the_tolerance(gap, status):
     problem = jm.Problem(
         lambda x: jnp.sin(x[0] * x[1]),
@@ -121,14 +134,15 @@ def test_propagation_proves_infeasibility_only_beyond_the_tolerance(gap, status)
     assert jm.solve(problem).status == status
 
 
-def test_infeasibility_that_was_not_proved_is_not_claimed():
+def test_infeasibility_is_claimed_only_once_it_is_proved():
     problem = jm.Problem(
         jnp.sum,
         jm.Real(0, 9, shape=2),
         inequalities=lambda x: {"wave": 0.6 - jnp.sin(x[0] * x[1]) * jnp.cos(x[0] * x[1])},
     )
-    result = jm.solve(problem)
-    assert result.status == "no_feasible_point"
+    assert jm.solve(problem, max_evaluations=500).status == "no_feasible_point"
+    result = jm.solve(problem, time_limit=60)
+    assert result.status == "infeasible"
     assert result.violation == pytest.approx(0.1, abs=1e-3)
     assert "wave" in result.message
 

@@ -63,11 +63,11 @@ class Prover:
 
     def _has_exact_points(self) -> bool:
         """Rows that agree only within their tolerances would leave nothing to bound."""
-        root = SpatialTree(self._model, self._model.exact_rows(), np.inf).root
+        root = SpatialTree(self._model, self._model.rows_for_proof(), np.inf).root
         return not root.is_empty()
 
     def _start(self, cutoff: float, is_widened: bool) -> None:
-        rows = self._model.exact_rows(widened=is_widened)
+        rows = self._model.rows_for_proof(widened=is_widened)
         self._tree, self._trail = SpatialTree(self._model, rows, cutoff), []
         self._first_cutoff, self._is_widened = cutoff, is_widened
 

@@ -16,6 +16,7 @@ from jaxminlp._methods.hybrid import plan, tuning
 from jaxminlp._methods.hybrid import policy as policies
 from jaxminlp._methods.hybrid.policy import Policy, StageName
 from jaxminlp._methods.hybrid.stage import Shared
+from jaxminlp._methods.hybrid.tree.stage import Tree
 from jaxminlp._methods.hybrid.tree_part import TreePart
 from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, proof_cutoff, seeds_of
 from jaxminlp._methods.search import (
@@ -46,8 +47,8 @@ class _HostState(NamedTuple):
     policy: Policy
     mismatches: np.ndarray  # between the tapes and the user's function
     gross_mismatches: np.ndarray  # too large to be rounding
-    checked_fun: np.ndarray  # of the incumbent by the user's function; infinite unless feasible
-    changed_at: np.ndarray  # the tree's steps when the incumbent last changed
+    checked_fun: Any  # of the incumbent by the user's function; infinite unless feasible
+    changed_at: Any  # the tree's steps when the incumbent last changed
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class _Presolve:
 
 
 class HybridSearch:
-    """Like a `Search`, and `Divided`: islands divide the main tree, and an enumeration that is not quick."""
+    """Like a `Divided` search: islands share the main tree, and an enumeration that is long."""
 
     def __init__(self, setting: Setting, lanes: int | None, convex: bool) -> None:
         self._setting, self._lanes, self._is_vouched = setting, lanes, convex
@@ -110,8 +111,9 @@ class HybridSearch:
 
     @property
     def structure(self) -> Structure | None:
-        """The model's graph, unless the user's function has contradicted it."""
-        return None if self._state.gross_mismatches else self._model.structure
+        """The model's graph, unless it is rounded or the user's function has contradicted it."""
+        is_exact = self._model.dtype == np.float64 and not self._state.gross_mismatches
+        return self._model.structure if is_exact else None
 
     @property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +166,7 @@ class HybridSearch:
         self._convex = True
         self._space = self._space._replace(convex_side=padded(sides, self._model.m)[:, None])
         if (tree := self._machines.get(StageName.TREE)) is not None:
-            state = self._stages[StageName.TREE].restarted(tree.state)
+            state = Tree.restarted(tree.state)
             self._start_stage(StageName.TREE, self._order(StageName.TREE, 0, _NOTHING), state)
 
     def _divide(self, islands: int) -> None:

@@ -49,9 +49,13 @@ class Tree:
             dropped_bound=np.asarray(-np.inf, dtype),
         )
 
-    def restarted(self, state: TreeState) -> TreeState:
+    @classmethod
+    def restarted(cls, state: TreeState) -> TreeState:
         """Without its nodes, but with what it has learnt."""
-        new = self.start(len(state.relaxed), len(state.solves.row_scale), state.relaxed.dtype)
+        depth, lanes = state.pool.priority.shape
+        new = cls(lanes, depth).start(
+            len(state.relaxed), len(state.solves.row_scale), state.relaxed.dtype
+        )
         return new._replace(costs=state.costs, elite=state.elite, relaxed=state.relaxed)
 
     def advance(
