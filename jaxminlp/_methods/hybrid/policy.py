@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     real_share: float  # of the genes that can move
     free_columns: int
     enumeration_work: float  # infinite if that would prove nothing
+    breeds: bool = False  # the population stage does
 
     @property
     def is_for_points(self) -> bool:
@@ -75,7 +76,7 @@ def prior_of(traits: Traits) -> np.ndarray:
         is_worthwhile = traits.enumeration_work <= tuning.LONGEST_ENUMERATION
         return np.array(tuning.SHARES_IF_DISCRETE) + enumerates * is_worthwhile
     if traits.is_rugged:
-        return np.array(tuning.SHARES_IF_RUGGED)
+        return np.array(tuning.SHARES_IF_BRED if traits.breeds else tuning.SHARES_IF_RUGGED)
     is_nearly_discrete = traits.real_share < tuning.FEW_REALS
     return np.array(
         tuning.SHARES_IF_NEARLY_DISCRETE if is_nearly_discrete else tuning.SHARES_OTHERWISE

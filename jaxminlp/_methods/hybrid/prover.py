@@ -26,7 +26,7 @@ class Prover:
         self._tree: SpatialTree | None = None
         self.work = self.evaluations = 0.0
         self._earlier_bound, self._first_cutoff, self._is_widened = -np.inf, np.inf, False
-        self._trail: list[tuple[float, float]] = []  # the present tree's work, and its bound
+        self._trail: list[tuple[float, ...]] = []  # the present tree's work, bound and open share
 
     @property
     def is_finished(self) -> bool:
@@ -58,7 +58,7 @@ class Prover:
         found = tree.step(cutoff)
         self.work += tree.bounder.work - work + tuning.CHECK_WORK * (1 + len(found.points))
         self.evaluations += max(tree.bounder.solves - solves, 1) + len(found.points)
-        self._trail.append((tree.bounder.work, tree.bound))
+        self._trail.append((tree.bounder.work, tree.bound, tree.open_share))
         return found
 
     def _has_exact_points(self) -> bool:
@@ -79,17 +79,18 @@ class Prover:
         return self._tree.pays_to_restart(cutoff)
 
     def remaining_work(self, incumbent: float) -> float:
-        """A guess: the more hopeful of those from the tree's shape and from the gap's trend."""
+        """A guess, between that from the tree's shape, which is hopeful, and that from the gap."""
         if self._tree is None or not self._tree.has_branched:
             return 0.0
         if self._tree.is_finished:
             return np.inf
-        works, bounds = np.array(self._trail).T
-        spent, share = works[-1], self._tree.searched_share
-        earlier = np.searchsorted(works, spent / 2)
+        works, bounds, shares = np.array(self._trail).T
+        half = np.searchsorted(works, works[-1] / 2, side="right") - 1
+        by_share = (works[-1] - works[half]) * shares[-1] / (shares[half] - shares[-1])
         # Each doubling of the work closes about as much of the gap as the last.
-        doublings = (self.cutoff(incumbent) - bounds[-1]) / (bounds[-1] - bounds[earlier])
-        return float(spent * (np.fmin(1 / np.float64(share), np.exp2(doublings)) - 1))
+        doublings = (self.cutoff(incumbent) - bounds[-1]) / (bounds[-1] - bounds[half])
+        by_gap = works[-1] * np.fmin(np.exp2(doublings) - 1, tuning.MOST_GROWTH)
+        return float(np.fmin(np.sqrt(abs(by_share) * by_gap), by_gap))
 
     def snapshot(self) -> dict[str, Array]:
         arrays = {name: np.array(getattr(self, name)) for name in _COUNTS}

@@ -81,7 +81,7 @@ class HybridSearch:
         flat, clock, self._is_opaque = self._setting.flat, self._setting.clock, opaque
         with clock.compiling():
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
-            self._stages = plan.stages_of(model, self._lanes, for_run=False)
+            self._stages: list[Any] = plan.stages_of(model, self._lanes, for_run=False)
             propagator = model.propagator(flat)
         self._convex, self._has_detected = self._is_vouched, False
         space = model.as_vouched(model.space(flat, self._scales), self._convex)
@@ -93,7 +93,8 @@ class HybridSearch:
         with clock.compiling():
             is_exact = plan.is_presolve_exact(model, flat)
             points = plan.enumeration_size(model, space) if is_exact else np.inf
-            self._traits = plan.traits_of(model, flat, space, self._convex, points)
+            traits = plan.traits_of(model, flat, space, self._convex, points)
+        self._traits = traits._replace(breeds=self._stages[StageName.POPULATION].breeds)
         self._space = space
         self._divide(islands)
         self._machines: dict[StageName, Machine] = {}
@@ -170,8 +171,8 @@ class HybridSearch:
             self._start_stage(StageName.TREE, self._order(StageName.TREE, 0, _NOTHING), state)
 
     def _divide(self, islands: int) -> None:
-        stages: list[Any] = self._stages
-        island, work = self._setting.island, self._traits.enumeration_work / islands
+        stages, island = self._stages, self._setting.island
+        work = self._traits.enumeration_work / islands
         self._tree_part = TreePart(stages[StageName.TREE], island == 0) if islands > 1 else None
         self._enumerated = np.array(-np.inf)  # the bound that its own batches have given
         self._divides_points = islands > 1 and work > tuning.QUICK_ENUMERATION

@@ -50,9 +50,9 @@ class SpatialTree:
         return self._pool is not None and bool(self._pool.depths.any() or not len(self._pool))
 
     @property
-    def searched_share(self) -> float:
-        """If each branch halves its node (Kilby et al., 2006)."""
-        return 0.0 if self._pool is None else max(1 - float(np.exp2(-self._pool.depths).sum()), 0)
+    def open_share(self) -> float:
+        """Of the tree, if each branch halves its node (Kilby et al., 2006)."""
+        return 1.0 if self._pool is None else float(np.exp2(-self._pool.depths).sum())
 
     @property
     def bound(self) -> float:
