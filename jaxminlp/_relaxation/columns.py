@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxminlp._relaxation import rounding
-from jaxminlp._relaxation.functions import Function
+from jaxminlp._relaxation.functions import Function, Power
 
 Linear = dict[int, float]  # a coefficient for each column
 
@@ -107,6 +107,8 @@ class Columns:
         return self._known[key]
 
     def product(self, a: int, b: int) -> int:
+        if a == b:  # a row must not name a column twice
+            return self.image(Power(2.0), a)
         if (key := Product(*sorted((a, b)))) not in self._known:
             ends = rounding.product(self.range(a), self.range(b))
             self._known[key] = self.add(key, *ends, self.is_integer[a] and self.is_integer[b])

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from jaxminlp._relaxation.rounding import HUGE, ROUNDING, TINY, Array, Interval, down, up
+from jaxminlp._relaxation.rounding import HUGE, ROUNDING, TINY, VAST, Array, Interval, down, up
 
 _INVERSE_ROUNDING = 1e-12  # a root's error grows with the logarithm of its argument
 _EXACT_ANGLE = 1e7  # beyond it, a float does not place the crest of a wave closely enough
@@ -72,6 +72,8 @@ class Function:
         finite = np.minimum(np.maximum(points, -HUGE), HUGE)
         value, line = self.value(np.where(s == 0, points, finite)), s * finite
         error, level = ROUNDING * np.minimum(abs(value) + abs(line), HUGE), value - line
+        # A stand-in for infinity may lie beyond HUGE, where no sloping line has been tried.
+        error = np.where((s != 0) & ((low > VAST) | (high < -VAST)), np.inf, error)
         return down((level - error).min(0), 0), up((level + error).max(0), 0)
 
     def image(self, u: Interval, is_integer: bool) -> Interval:

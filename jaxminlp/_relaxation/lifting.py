@@ -206,7 +206,9 @@ class Lifter:
         parts, ranges = [], []
         for switch, value in ((on, chosen), (columns.sum({on: -1.0}, 1.0), other)):
             scale, monomial = algebra.term(value)
-            parts.append((scale, algebra.times({monomial: 1.0}, single(switch))))
+            # Where it counts the switch is 1, and dividing by it must not cancel it.
+            others = tuple(factor for factor in monomial if factor[0] != switch)
+            parts.append((scale, algebra.times({others: 1.0}, single(switch))))
             ranges.append(algebra.range_of({monomial: scale}))
         column = algebra.column(total(parts))
         if len(total(parts)) > 1:

@@ -146,7 +146,8 @@ class Algebra:
             match columns.definitions[j]:
                 case Image(Log(), u) if e == exponents.get(u) == 1:
                     del exponents[j], exponents[u]
-                    exponents[columns.image(Entropy(), u)] = 1.0
+                    entropy = columns.image(Entropy(), u)
+                    exponents[entropy] = exponents.get(entropy, 0.0) + 1
         # A binary comes last, since its product with anything is relaxed exactly.
         order = sorted(exponents, key=lambda j: (columns.is_binary(j), exponents[j] < 0, j))
         result = -1
@@ -154,7 +155,7 @@ class Algebra:
             factor = j if exponents[j] == 1 else columns.image(Power(exponents[j]), j)
             count, before = len(columns.lower), result
             result = factor if result < 0 else columns.product(result, factor)
-            if exponents[j] == -1 and result == count:
+            if exponents[j] == -1 and result == count and before != j:
                 columns.quotients.append((result, before, j))
         return result
 

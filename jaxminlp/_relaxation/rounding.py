@@ -7,6 +7,7 @@ Interval = tuple[Array, Array]
 EPSILON = 2.0**-53
 ROUNDING = 2.0**-48  # of a result: room for a few operations, or one elementary function
 HUGE, TINY = 1e250, 1e-300
+VAST = 1e100  # a range that lies beyond it is taken to hold a stand-in for infinity
 
 
 def down(a: Array, share: float = ROUNDING) -> Array:
