@@ -74,7 +74,8 @@ class Function:
         error, level = ROUNDING * np.minimum(abs(value) + abs(line), HUGE), value - line
         # A stand-in for infinity may lie beyond HUGE, where no sloping line has been tried.
         error = np.where((s != 0) & ((low > VAST) | (high < -VAST)), np.inf, error)
-        return down((level - error).min(0), 0), up((level + error).max(0), 0)
+        least, most = down((level - error).min(0), 0), up((level + error).max(0), 0)
+        return np.where(least < -HUGE, -np.inf, least), np.where(most > HUGE, np.inf, most)
 
     def image(self, u: Interval, is_integer: bool) -> Interval:
         return self.support(np.zeros(()), u, is_integer)

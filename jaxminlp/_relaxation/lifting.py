@@ -7,12 +7,14 @@ infinite value on the way, such as log(0), is stood in for by a large enough one
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxminlp._expr.graph import Graph, Op, Term
 from jaxminlp._relaxation import functions
 from jaxminlp._relaxation.columns import Columns, Opaque, Row
 from jaxminlp._relaxation.functions import Function, Kink, Log, Step
-from jaxminlp._relaxation.polynomials import Algebra, Polynomial, constant, single, total
-from jaxminlp._relaxation.rounding import ROUNDING
+from jaxminlp._relaxation.polynomials import Algebra, Monomial, Polynomial, constant, single, total
+from jaxminlp._relaxation.rounding import ROUNDING, VAST
 
 _FUNCTIONS: dict[Op, Function] = {
     Op.EXP: functions.Exp(),
@@ -22,6 +24,7 @@ _FUNCTIONS: dict[Op, Function] = {
     Op.ERF: functions.Erf(),
 }
 _RELU, _ABS = Kink(0.0), Kink(-1.0)
+_CLEAR = 1e-3  # rounding does not carry a value so far, across a whole number
 
 
 class Lifter:
@@ -33,6 +36,7 @@ class Lifter:
         self._guarded: set[int] = set()  # nodes whose NaN need not reach a root
         self._undefined: set[int] = set()  # those of them that may be NaN
         self._whole = {node for j, node in enumerate(x) if columns.is_integer[j]}  # never rounded
+        self._remainders: dict[Monomial, Polynomial] = {}  # as a - size·times
 
     def polynomials(self, roots: Sequence[int]) -> list[Polynomial]:
         graph, nodes, exposed = self._graph, self._graph.below(roots, self._known), set(roots)
@@ -53,7 +57,7 @@ class Lifter:
     def _is_whole(self, node: int) -> bool:
         op, number, args = self._graph.op[node], self._graph.number[node], self._graph.args[node]
         if op in (Op.CONSTANT, Op.LESS, Op.FLOOR):
-            return number.is_integer()
+            return number.is_integer() or math.isnan(number)
         if op in (Op.DOT, Op.MAX):
             numbers = [scale for scale, _, _ in args] + [number] * (op is Op.DOT)
             if not all(float(number).is_integer() for number in numbers):
@@ -73,9 +77,9 @@ class Lifter:
         graph, algebra = self._graph, self.algebra
         op, number, args = graph.op[node], graph.number[node], graph.args[node]
         if op is Op.CONSTANT:
-            return constant(number)
+            return self._constant(node, number)
         if op is Op.DOT:
-            return total([(term[0], self._product(term)) for term in args], number)
+            return self._shortened(total([(term[0], self._product(term)) for term in args], number))
         if op is Op.MAX:
             if not math.isnan(number) and node in self._undefined:
                 return self._opaque(node)
@@ -99,18 +103,32 @@ class Lifter:
             case Op.LOGISTIC:
                 return total([(0.5, self._image(functions.Tanh(), total([(0.5, a)])))], 0.5)
             case Op.ATAN2:
-                if algebra.range_of(b)[0] > 0:
-                    return self._image(functions.Arctan(), algebra.divided(a, b))
-                return self._opaque(node, math.pi * (1 + ROUNDING))
+                return self._angle(node, a, b)
             case Op.LESS:
-                return self._less(node, total([(1.0, b), (-1.0, a)]))
+                return self._less(node)
             case Op.SELECT:
-                return self._select(args[0], self._known[args[1]], b)
+                return self._select(node)
             case Op.FLOOR:
                 return a if args[0] in self._whole else self._floor(args[0])
             case Op.REMAINDER:
                 return self._remainder(node, a, b)
         return self._image(_FUNCTIONS[op], a) if op in _FUNCTIONS else self._opaque(node)
+
+    def _constant(self, node: int, number: float) -> Polynomial:
+        if math.isfinite(number):
+            return constant(number)
+        self._undefined.add(node)
+        if math.isnan(number):
+            return {}
+        stand_in = self._columns.add(Opaque(), VAST, math.inf, is_integer=False)
+        return total([(math.copysign(1, number), single(stand_in))])
+
+    def _shortened(self, p: Polynomial) -> Polynomial:
+        """So that a - a % b, on which `//` rests, is seen to be a multiple of b."""
+        for m in [m for m in p if m in self._remainders]:
+            c = p.get(m, 0.0)
+            p = min(p, total([(1.0, p), (-c, {m: 1.0}), (c, self._remainders[m])]), key=len)
+        return p
 
     def _product(self, term: Term) -> Polynomial:
         _, a, b = term
@@ -181,31 +199,70 @@ class Lifter:
         columns.maxima[column] = algebra.linear(a)[0], algebra.linear(b)[0]
         return single(column)
 
-    def _less(self, node: int, lead: Polynomial) -> Polynomial:
-        """1 where ``lead`` is positive. With NaN it is 0, which only a further column can say."""
-        graph, columns, (linear, offset) = self._graph, self._columns, self.algebra.linear(lead)
-        (a, b), or_equal = graph.args[node], graph.number[node]
-        is_exact = all(k in self._whole or k in graph.values for k in (a, b))
-        if a == b:
-            holds = constant(or_equal)
-        elif is_exact and linear and columns.is_whole(linear, 0.0):
-            offset = math.floor(offset) + 1.0 if or_equal else float(math.ceil(offset))
-            holds = single(columns.image(Step(is_strict=True), columns.sum(linear, offset)))
-        else:
-            holds = single(columns.image(Step(is_strict=False), columns.sum(linear, offset)))
-        if node not in self._undefined:
-            return holds
-        self._undefined.remove(node)
-        return self.algebra.times(holds, single(columns.add(Opaque(), 0, 1, is_integer=True)))
+    def _angle(self, node: int, a: Polynomial, b: Polynomial) -> Polynomial:
+        algebra, arctan = self.algebra, functions.Arctan()
+        if (least := algebra.range_of(b)[0]) > 0:
+            return self._image(arctan, algebra.divided(a, b))
+        if algebra.range_of(a)[0] > 0:
+            return total([(-1.0, self._image(arctan, algebra.divided(b, a)))], math.pi / 2)
+        if least == 0 and (rise := algebra.column(a)) != (run := algebra.column(b)):
+            # As columns nothing cancels, so the quotient is 0 at the origin, as the angle is.
+            return self._image(arctan, algebra.divided(single(rise), single(run)))
+        return self._opaque(node, math.pi * (1 + ROUNDING))
 
-    def _select(self, condition: int, chosen: Polynomial, other: Polynomial) -> Polynomial:
-        algebra, columns = self.algebra, self._columns
-        on = algebra.column(self._known[condition])
+    def _less(self, node: int) -> Polynomial:
+        """With NaN it is 0, which only a further column can say."""
+        graph, (a, b) = self._graph, self._graph.args[node]
+        holds = constant(graph.number[node]) if a == b else self._ordered(a, b, graph.number[node])
+        self._undefined.discard(node)
+        if all(k not in self._undefined or math.isinf(graph.values.get(k, 0)) for k in (a, b)):
+            return holds
+        is_defined = self._columns.add(Opaque(), 0, 1, is_integer=True)
+        return self.algebra.times(holds, single(is_defined))
+
+    def _ordered(self, a: int, b: int, or_equal: float) -> Polynomial:
+        graph, columns = self._graph, self._columns
+        linear, offset = self.algebra.linear(total([(1.0, self._known[b]), (-1.0, self._known[a])]))
+        is_exact = all(k in self._whole or graph.op[k] in (Op.CONSTANT, Op.INPUT) for k in (a, b))
+        # A tiny constant may have been lost beside a whole one.
+        lost = math.fsum((self._known[b].get((), 0), -self._known[a].get((), 0), -offset))
+        is_exact &= not (lost and offset.is_integer())
+        low, high = columns.range_of(linear, offset)
+        if low > 0 or (low == 0 and is_exact and or_equal):
+            return constant(1.0)
+        if high < 0 or (high == 0 and is_exact and not or_equal):
+            return {}
+        if not (is_exact and linear and columns.is_whole(linear, 0.0)):
+            return single(columns.image(Step(is_strict=False), columns.sum(linear, offset)))
+        offset = math.floor(offset) + 1.0 if or_equal else float(math.ceil(offset))
+        if linear[max(linear)] > 0:
+            return self._is_positive(columns.sum(linear, offset))
+        # A comparison and its opposite share a column.
+        opposite = columns.sum({j: -c for j, c in linear.items()}, 1 - offset)
+        return total([(-1.0, self._is_positive(opposite))], 1.0)
+
+    def _is_positive(self, whole: int) -> Polynomial:
+        columns = self._columns
+        return single(whole if columns.is_binary(whole) else columns.image(Step(True), whole))
+
+    def _select(self, node: int) -> Polynomial:
+        algebra, columns, known = self.algebra, self._columns, self._known
+        condition, *branches = self._graph.args[node]
+        if known[condition].keys() <= {()} and condition not in self._undefined:
+            if (taken := branches[not known[condition]]) not in self._undefined:
+                self._undefined.discard(node)
+            return known[taken]
+        if known[branches[0]] == known[branches[1]]:
+            return known[branches[0]]
+        on = algebra.column(known[condition])
         if condition in self._undefined or not columns.is_binary(on):
             on = columns.add(Opaque((on,)), 0, 1, is_integer=True)
         parts, ranges = [], []
-        for switch, value in ((on, chosen), (columns.sum({on: -1.0}, 1.0), other)):
-            scale, monomial = algebra.term(value)
+        for switch, branch in zip((on, columns.sum({on: -1.0}, 1.0)), branches, strict=True):
+            if node not in self._guarded and math.isnan(self._graph.values.get(branch, 0)):
+                columns.narrow(switch, 0, 0)
+                columns.restricted.add(switch)
+            scale, monomial = algebra.term(known[branch])
             # Where it counts the switch is 1, and dividing by it must not cancel it.
             others = tuple(factor for factor in monomial if factor[0] != switch)
             parts.append((scale, algebra.times({others: 1.0}, single(switch))))
@@ -216,11 +273,18 @@ class Lifter:
         return single(column)
 
     def _floor(self, operand: int) -> Polynomial:
-        graph, columns, u = self._graph, self._columns, self.algebra.column(self._known[operand])
-        most = 1.0
+        graph, columns, p = self._graph, self._columns, self._known[operand]
+        linear, offset = self.algebra.linear(p)
+        if columns.is_whole(linear, 0.0) and _CLEAR < offset % 1 < 1 - _CLEAR:
+            return total([(1.0, {m: c for m, c in p.items() if m})], offset // 1)
+        u, most = columns.sum(linear, offset), 1.0
         if graph.op[operand] is Op.DIVIDE and self._whole.issuperset(graph.args[operand]):
-            most -= 1 / abs(graph.values.get(graph.args[operand][1]) or math.inf)
-        whole = columns.add(Opaque((u,)), columns.lower[u] - 1, columns.upper[u], is_integer=True)
+            size = abs(graph.values.get(graph.args[operand][1], 0))
+            most -= 1 / size if size > 0 else 0
+        # Anything but a variable may be rounded to just below its least value.
+        low = columns.lower[u]
+        least = np.floor(low) if graph.op[operand] is Op.INPUT else low - 1
+        whole = columns.add(Opaque((u,)), least, columns.upper[u], is_integer=True)
         columns.rows.append(Row({u: 1.0, whole: -1.0}, 0.0, most))
         return single(whole)
 
@@ -235,4 +299,5 @@ class Lifter:
         if columns.lower[u] < 0 < columns.upper[u]:  # it has the sign of its operand
             columns.narrow(agreement := columns.product(u, rest), 0, math.inf)
             columns.restricted.add(agreement)
+        self._remainders[((rest, 1.0),)] = total([(1.0, a), (-size, single(times))])
         return single(rest)

@@ -11,7 +11,8 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.sparse import csgraph
 
-from jaxminlp._relaxation.columns import Columns, Image, Linear
+from jaxminlp._model.flat import NO_BOUND
+from jaxminlp._relaxation.columns import Columns, Image, Linear, Row
 from jaxminlp._relaxation.functions import Entropy, Log, Power
 
 Monomial = tuple[tuple[int, float], ...]  # (column, exponent), in ascending order
@@ -135,10 +136,47 @@ class Algebra:
     def linear(self, p: Polynomial, side: int = 0) -> tuple[Linear, float]:
         """Coefficients and an offset. ``side`` is 1 if only low values of it gain the model."""
         coefficients: Linear = defaultdict(float)
-        for monomial, c in self._with_squares(p, side).items():
-            if monomial:
-                coefficients[self._product(monomial)] += c
+        terms = {m: c for m, c in self._with_squares(p, side).items() if m}
+        for monomial, c in terms.items():
+            coefficients[self._product(monomial)] += c
+        for sign in (side,) if side else (1, -1):
+            self._bound_below({m: sign * c for m, c in terms.items()})
         return {j: c for j, c in coefficients.items() if c}, p.get((), 0.0)
+
+    def _bound_below(self, p: Polynomial) -> None:
+        """Add a row by which half of the highest powers of open columns outgrow the lower terms.
+
+        No envelope says so, since x⁴ - x² is ∞ - ∞ on each open range. It is the inequality of the
+        weighted arithmetic and geometric means, for each lower term.
+        """
+        columns, tops = self._columns, {}
+        sizes = {j: max(-columns.lower[j], columns.upper[j]) for j in _support(p)}
+        for j, e in sorted(m[0] for m in p if len(m) == 1):
+            is_unsigned = e % 2 == 0 or columns.lower[j] >= 0
+            if sizes[j] >= NO_BOUND and e > 1 and is_unsigned and p[((j, e),)] > 0:
+                tops[j] = e
+        shares = {}  # for each lower term, the weight of each highest power in its mean
+        for m in p if tops else ():
+            weights = {j: e / tops[j] for j, e in m if j in tops}
+            is_bounded = all(e > 0 and (j in tops or sizes[j] < NO_BOUND) for j, e in m)
+            if is_bounded and 0 < sum(weights.values()) < 1:
+                shares[m] = weights
+        if _is_linear(dict.fromkeys(shares, 1.0)):  # then tangents do
+            return
+        row: Linear = defaultdict(float)
+        limit = 0.0
+        for m, weights in shares.items():
+            row[self._product(m)] += p[m]
+            size = abs(p[m]) * np.prod([np.float64(sizes[j]) ** e for j, e in m if j not in tops])
+            for j, weight in weights.items():
+                top = ((j, tops[j]),)
+                part = p[top] / (2 * len(shares))
+                row[self._product(top)] += weight * part
+                size /= part**weight
+            rest = 1 - sum(weights.values())
+            limit -= 2 * rest * size ** (1 / rest)  # twice, which leaves room for all rounding
+        if limit > -NO_BOUND:
+            columns.rows.append(Row({j: c for j, c in row.items() if c}, float(limit), math.inf))
 
     def _product(self, monomial: Monomial) -> int:
         columns, exponents = self._columns, dict(monomial)
