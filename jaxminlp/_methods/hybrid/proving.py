@@ -73,12 +73,12 @@ class ProvingSearch(Divided):
         return self._reported(progress)
 
     def _is_time_to_begin(self) -> bool:
-        structure, (work, idle, _) = self._search.structure, self._search.effort()
+        structure, (work, idle, patience) = self._search.structure, self._search.effort()
         if self._accounts.has_stalled or structure is None:
             return True
         least = max(tuning.PROOF_DELAY, tuning.PROOF_DELAY_PER_TERM * structure.size)
         return work >= least and (
-            idle >= tuning.PROOF_LULL * work or work >= tuning.LONGEST_DELAYS * least
+            idle >= tuning.PROOF_LULL * patience or work >= tuning.LONGEST_DELAYS * least
         )
 
     def _begin(self) -> None:
@@ -112,7 +112,8 @@ class ProvingSearch(Divided):
             return 0.0
         _, idle, patience = self._search.effort()
         hope = min(tuning.FORESEEABLE_WORK / max(self._remaining_work(), 1), 1) ** 0.5
-        share = tuning.LEAST_PROOF_SHARE + tuning.PROOF_SHARE * hope * min(idle / patience, 1)
+        stall = min(idle / min(patience, tuning.LONGEST_RAMP), 1) ** 2
+        share = tuning.LEAST_PROOF_SHARE + tuning.PROOF_SHARE * hope * stall
         return share * self._setting.islands
 
     def _is_proofs_turn(self) -> bool:
