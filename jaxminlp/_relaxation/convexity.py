@@ -13,6 +13,7 @@ from jaxminlp._relaxation.functions import Exp, Function, Log, Power
 from jaxminlp._relaxation.model import lifted
 
 _ROUNDING = 1e-13  # of an eigenvalue of a form with a unit diagonal, or of a sum of exponents
+_DEEPEST = 30  # columns below a perspective that are looked into
 _MOST_COUPLED = 1000  # variables of a quadratic form whose eigenvalues are worth finding
 
 
@@ -35,7 +36,7 @@ class Curvatures:
     """Of the columns, as functions of the first ``variables``, over their ranges."""
 
     def __init__(self, columns: Columns, variables: int) -> None:
-        self._columns = columns
+        self._columns, self._depth = columns, 0
         self._known: dict[tuple[int, int | None], Curvature] = {}
         self._slopes: dict[int, Linear] = {j: {j: 1.0} for j in range(variables)}  # if affine
         for j, definition in enumerate(columns.definitions):  # in order, so no recursion is deep
@@ -89,7 +90,10 @@ class Curvatures:
 
     def _of(self, column: int, over: int | None = None) -> Curvature:
         if (column, over) not in self._known:
-            self._known[column, over] = self._derived(column, over)
+            self._depth += 1
+            is_deep = self._depth > _DEEPEST
+            self._known[column, over] = _UNKNOWN if is_deep else self._derived(column, over)
+            self._depth -= 1
         return self._known[column, over]
 
     def _derived(self, column: int, over: int | None) -> Curvature:

@@ -5,6 +5,7 @@ infinite value on the way, such as log(0), is stood in for by a large enough one
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ _FUNCTIONS: dict[Op, Function] = {
     Op.ERF: functions.Erf(),
 }
 _RELU, _ABS = Kink(0.0), Kink(-1.0)
+_MOST_INHERITED = 100  # terms that a shared sum takes over from others
 _CLEAR = 1e-3  # rounding does not carry a value so far, across a whole number
 
 
@@ -44,14 +46,18 @@ class Lifter:
             if node in exposed and not self._may_hide_nan(node):
                 exposed.update(graph.operands(node))
         self._guarded = set(nodes) - exposed
+        uses = Counter(operand for node in nodes for operand in set(graph.operands(node)))
         for node in nodes:
             if not self._undefined.isdisjoint(graph.operands(node)):
                 self._undefined.add(node)
             if self._is_whole(node):
                 self._whole.add(node)
             p = self._polynomial(node)
-            is_sound = all(map(math.isfinite, p.values()))
-            self._known[node] = p if is_sound else self._opaque(node)
+            if not all(map(math.isfinite, p.values())):
+                p = self._opaque(node)
+            elif uses[node] > 1 and len(p) > len(graph.args[node]) + _MOST_INHERITED:
+                p = single(self.algebra.column(p))  # or n running totals would have n² terms
+            self._known[node] = p
         return [self._known[root] for root in roots]
 
     def _is_whole(self, node: int) -> bool:

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxminlp._model.flat import NO_BOUND
@@ -19,6 +20,7 @@ Monomial = tuple[tuple[int, float], ...]  # (column, exponent), in ascending ord
 Polynomial = dict[Monomial, float]  # never changed once it is made
 _MOST_EXPANDED, _MOST_BINARY_EXPANDED = 16, 100  # terms, in a product of two sums
 _CANCELLATION = 1e3  # a sum whose terms are so much larger than its range is not expanded
+_LARGEST_FORM = 2000  # coupled variables; the work of factoring a form grows with their cube
 _NEGLIGIBLE_PIVOT = 1e-13  # of a quadratic form with a unit diagonal
 _DENSE, _MOST_SHIFT = 10, 1.0  # entries in each of its rows; how far below zero an eigenvalue lies
 
@@ -203,21 +205,21 @@ class Algebra:
         if not any(i == j for i, j in pairs.values()) or all(len(m) == 1 for m in pairs):
             return p
         used, places = np.unique(list(pairs.values()), return_inverse=True)
-        form, places = np.zeros((len(used), len(used))), places.reshape(-1, 2)
-        form[tuple(places.T)] = [p[monomial] / 2 for monomial in pairs]
-        form += form.T
-        count, blocks = csgraph.connected_components(form != 0, directed=False)
-        parts, replaced = [], np.zeros(count, bool)
-        for block in np.flatnonzero(np.bincount(blocks) > 1):
-            members = blocks == block
-            own = form[np.ix_(members, members)]
+        places, halves = places.reshape(-1, 2), [p[monomial] / 2 for monomial in pairs]
+        form = sparse.csr_array((halves, tuple(places.T)), (len(used), len(used)))
+        count, blocks = csgraph.connected_components(form := form + form.T, directed=False)
+        parts, replaced, sizes = [], np.zeros(count, bool), np.bincount(blocks)
+        for block in np.flatnonzero((sizes > 1) & (sizes <= _LARGEST_FORM)):
+            members = np.flatnonzero(blocks == block)
+            own = form[members][:, members].toarray()
             sign = side or np.sign(own[0, 0])
             if (squares := _squares(sign * own)) is not None:
-                replaced[block], monomials = True, [((int(j), 1.0),) for j in used[members]]
+                replaced[block] = True
                 for weight, row in squares:
-                    base: Polynomial = {
-                        m: c for m, c in zip(monomials, row.tolist(), strict=True) if c
-                    }
+                    entries = zip(
+                        used[members][row != 0].tolist(), row[row != 0].tolist(), strict=True
+                    )
+                    base = total((c, single(j)) for j, c in entries)
                     parts.append((float(sign * weight), self.power(base, 2.0)))
         gone = {m for m, place in zip(pairs, places[:, 0], strict=True) if replaced[blocks[place]]}
         return total([(1.0, {m: c for m, c in p.items() if m not in gone}), *parts])
@@ -240,6 +242,7 @@ def _squares(form: np.ndarray) -> list[tuple[float, np.ndarray]] | None:
     while rest[(j := np.argmax(rest.diagonal())), j] > _NEGLIGIBLE_PIVOT:  # Cholesky's method
         row = rest[j] / np.sqrt(rest[j, j])
         squares.append((1.0, row * scale))
-        rest -= np.outer(row, row)
+        touched = np.flatnonzero(row)
+        rest[touched] -= np.outer(row[touched], row)
         rest[j], rest[:, j] = 0, 0
     return squares if abs(rest).max() <= _NEGLIGIBLE_PIVOT else None

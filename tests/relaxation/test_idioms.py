@@ -1,5 +1,6 @@
 """What users write gets a bound that reaches the optimum, and that does not pass it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from jax.scipy import special
 import jaxminlp as jm
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve.structure import structure_of
+from jaxminlp._relaxation.convexity import convex_sides
 from jaxminlp._relaxation.model import LiftedModel
 from jaxminlp._tree.spatial.tree import SpatialTree
 
@@ -60,3 +62,24 @@ def test_the_bound_meets_the_optimum(name):
 def test_a_loose_tolerance_takes_the_objective_off_its_grid():
     problem = jm.Problem(lambda v: v[0], (FREE, DIGIT), equalities=lambda v: v[0] - v[1])
     assert_proves(problem, -0.01, tolerance=0.01)
+
+
+def simulation(step, length):
+    def objective(x):
+        states = jax.lax.scan(lambda s, u: (step(s, u),) * 2, x[0], x[1:])[1]
+        return x[0] * states[-1] + states @ states
+
+    return flatten(jm.Problem(objective, jm.Real(0, 1, shape=length)))
+
+
+def test_a_long_simulation_does_not_exhaust_the_stack():
+    flat = simulation(lambda s, u: jnp.tanh(s + 1), 400)
+    with np.errstate(all="ignore"):
+        assert convex_sides(structure_of(flat), flat) is None
+
+
+def test_running_totals_give_rows_of_bounded_length():
+    flat = simulation(lambda s, u: 0.99 * s + u, 300)
+    with np.errstate(all="ignore"):
+        model = LiftedModel(structure_of(flat), flat, flat.natural_bounds)
+    assert np.diff(model.rows.matrix.indptr).max() < 150
