@@ -19,6 +19,8 @@ from jaxminlp._model.precision import precision
 from jaxminlp._model.problem import Multipliers, evaluation_of, multipliers_of
 from jaxminlp._presolve.scaling import NEGLIGIBLE_OBJECTIVE
 
+_ROUNDING_GAP = 1e-9  # which no further search can be relied on to close
+
 
 class Status(StrEnum):
     """What was found. ``OPTIMAL`` and ``INFEASIBLE`` come only with a proof."""
@@ -246,6 +248,10 @@ def _message(state: RunState, status: Status, stop: Stop | None, gap: float) -> 
             return "Found a feasible point and proved it optimal."
         case Status.UNBOUNDED:
             return "The objective has no limit at feasible points; add the missing bound or row."
+        case Status.FEASIBLE if gap < _ROUNDING_GAP:
+            return (
+                f"Found a feasible point. Rounding leaves a gap of {gap:.2g}; allow a larger gap."
+            )
         case Status.FEASIBLE if stop in (Stop.TARGET, Stop.EXHAUSTED, Stop.INTERRUPTED, None):
             return f"Found a feasible point, {unproved} proved optimal."
         case Status.FEASIBLE:

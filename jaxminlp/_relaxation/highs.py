@@ -1,4 +1,4 @@
-"""Solve a batch of linear programs in turn, with the dual simplex method of HiGHS."""
+"""Solve a batch of linear programs in turn, with the simplex methods of HiGHS."""
 
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ _OPTIONS: dict[str, Any] = {
     "large_matrix_value": np.inf,
 }
 _ROWWISE, _MINIMISE, _OK = 2, 1, highspy.HighsStatus.kOk
+_DUAL, _PRIMAL = 1, 4
 _WIDEST_COLUMN, _LARGEST_ENTRY = 1e7, 1e4
 _FAR = 1e6  # times its size: stands in for a missing bound, if the program is unbounded without
 # Estimated microseconds: of a solve, for each of its entries, and of a pivot for each row.
@@ -37,13 +38,19 @@ class Highs:
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
 
-    def solve(self, programs: Programs, bases: Array, cutoff: float, pivots: int) -> Solutions:
-        """A solve ends early once its bound passes the cutoff, or after so many pivots."""
+    def solve(
+        self, programs: Programs, bases: Array, cutoff: float, pivots: int, is_primal: bool
+    ) -> Solutions:
+        """A solve ends early once its bound passes the cutoff, or after so many pivots.
+
+        The primal method suits a basis that is still feasible, since only the cost has changed.
+        """
         highs, pattern, (n, lanes) = self._highs, programs.pattern, programs.cost.shape
         scales, by_lane = _scaled(programs)
         z, y = np.full((n, lanes), np.nan), np.zeros((pattern.row_count, lanes))
         is_basic, outcomes, taken = bases == BASIC, np.zeros(lanes, int), 0
         highs.setOptionValue("simplex_iteration_limit", pivots)
+        highs.setOptionValue("simplex_strategy", _PRIMAL if is_primal else _DUAL)
         for lane, (values, cost, lower, upper, *limits) in enumerate(zip(*by_lane, strict=True)):
             highs.setOptionValue("objective_bound", float(cutoff / scales.cost[lane]))
             outcome = self._run(pattern, values, bases[:, lane], cost, lower, upper, *limits)

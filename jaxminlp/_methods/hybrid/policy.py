@@ -143,7 +143,8 @@ def is_gain(space: Space, new: Score, old: Score) -> Array:
 
 
 def _least_gain(space: Space, score: Score) -> Array:
-    return tuning.GAIN * space.size_of(namespace(*score).where(score.feasible, score.fun, 0))
+    is_finite = score.feasible & (score.fun > -np.inf)
+    return tuning.GAIN * space.size_of(namespace(*score).where(is_finite, score.fun, 0))
 
 
 def without_enumeration(policy: Policy) -> Policy:

@@ -42,8 +42,11 @@ class Bounder:
         self.work += tuning.ENTRY_WORK * size * sum(lanes)
         self.work += tuning.GROUP_WORK * (2 + len(relaxation.terms)) * len(lanes)
 
-    def solve(self, programs: Programs, bases: Array, cutoff: float = np.inf) -> Solutions:
-        found = self._solver.solve(programs, bases, cutoff, int(tuning.PIVOT_WORK / len(bases)))
+    def solve(
+        self, programs: Programs, bases: Array, cutoff: float = np.inf, is_primal: bool = False
+    ) -> Solutions:
+        pivots = int(tuning.PIVOT_WORK / len(bases) / min(bases.shape[1], 4)) + tuning.LEAST_PIVOTS
+        found = self._solver.solve(programs, bases, cutoff, pivots, is_primal)
         self.work, self.solves = self.work + found.work, self.solves + bases.shape[1]
         return found._replace(y=programs.usable(found.y))
 

@@ -1,6 +1,6 @@
 """Choose the column and the place at which to split each node.
 
-A fractional column and the operand of a violated term compete on equal terms: pseudo-costs turn
+A fractional column and the operand of a violated term compete: pseudo-costs turn
 the fraction, or the violation at its dual price, into an expected rise of the bound.
 """
 
@@ -144,4 +144,5 @@ def scores_of(gains: Array, splits: Splits, gap: Array) -> Array:
     """The product rule (Achterberg, 2007); where no gain is expected, the amounts decide."""
     hint = np.where(splits.is_fractional, splits.amounts, np.minimum(splits.amounts / gap, 1))
     shares = np.minimum(gains / gap, 1) + tuning.LEAST_SCORE * hint
-    return np.where(splits.amounts[0] > 0, np.fmax(shares.prod(0), 1e-300), 0)
+    scores = shares.prod(0) * np.where(splits.is_fractional, 1, tuning.SPATIAL)
+    return np.where(splits.amounts[0] > 0, np.fmax(scores, 1e-300), 0)

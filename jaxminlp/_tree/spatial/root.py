@@ -14,8 +14,6 @@ from jaxminlp._tree.spatial import branching, tuning
 from jaxminlp._tree.spatial.bounding import Bounded, Bounder
 from jaxminlp._tree.spatial.nodes import Nodes
 
-_OBBT_LANES = 8  # so few that the solutions of one batch spare many solves of the next
-
 
 class Root:
     """The first node and its relaxation, which hold for the points below ``cutoff``."""
@@ -110,18 +108,21 @@ class Root:
         basis = np.insert(node.basis, places, BASIC, axis=0)
         columns = np.repeat(self._operands(), 2)
         signs, seen = np.resize([1.0, -1.0], len(columns)), self._last.z
+        most = int(np.clip(tuning.OBBT_ROWS // len(basis), 1, tuning.OBBT_LANES))
         while self._bounder.work < budget:
             # A bound that some solution has touched cannot be improved.
             ends = np.where(signs > 0, node.lower[columns, 0], node.upper[columns, 0])[:, None]
             is_open = ~(abs(seen[columns] - ends) <= 1e-7 * abs(ends)).any(1) | np.isinf(ends[:, 0])
             columns, signs = columns[is_open], signs[is_open]
-            if not (lanes := min(len(columns), _OBBT_LANES)):
+            if not (lanes := min(len(columns), most)):
                 return
             programs = relaxation.programs(node.lower, node.upper, node.points).lanes(
                 np.zeros(lanes, int)
             )
             cost = (np.arange(n)[:, None] == columns[:lanes]) * signs[:lanes]
-            found = self._bounder.solve(programs._replace(cost=cost), np.repeat(basis, lanes, 1))
+            found = self._bounder.solve(
+                programs._replace(cost=cost), np.repeat(basis, lanes, 1), is_primal=True
+            )
             for j, sign, least in zip(
                 columns, signs, programs.proof(found.y, cost).bound, strict=False
             ):
