@@ -2,6 +2,7 @@
 
 import functools
 from collections import defaultdict
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxminlp._relaxation.domains import Domains
 from jaxminlp._relaxation.functions import Kink, Power, Step
 from jaxminlp._relaxation.lifting import Lifter
 from jaxminlp._relaxation.linear import LinearRows
+from jaxminlp._relaxation.norms import Norms, norms_among
 from jaxminlp._relaxation.objective import grid_of
 from jaxminlp._relaxation.programs import Pattern, Programs
 from jaxminlp._relaxation.rounding import Array, Interval
@@ -52,10 +54,10 @@ class LiftedModel:
         self.size, self.objective = len(columns.lower), cost
         self.cost = np.zeros((self.size, 1))
         self.cost[list(cost), 0] = list(cost.values())
-        self.grid = grid_of(columns, cost, self.offset)
         self.rows = LinearRows.of(columns.rows, self.size)
         is_loose = flat.tolerance[structure.sides.row] > LOOSE_TOLERANCE
         self._is_loose = np.pad(is_loose, (len(self.rows) - len(is_loose), 0))
+        self.grid = grid_of(columns, compress(columns.rows, ~self._is_loose), cost, self.offset)
         self.lower, self.upper = np.array([columns.lower, columns.upper])[..., None]
         tables = [
             (s, b.values)
@@ -96,6 +98,8 @@ class LiftedModel:
             *places, functions = zip(*own, strict=True)
             first = groups[-1].points.stop if groups else 0
             groups.append(Curves(functions, is_integer, np.array(places), needs, box, first))
+        for norms in norms_among(columns, needs[0]):
+            groups.append(Norms(norms, groups[-1].points.stop))
         for make, found in ((Products, triples), (Quotients, columns.quotients)):
             groups += [make(np.array(found).T, needs)] if found else []
         return groups
@@ -106,7 +110,7 @@ class Relaxation:
 
     def __init__(self, model: LiftedModel, rows: LinearRows, terms: list[Terms]) -> None:
         self.model, self.rows, self.terms = model, rows, terms
-        self.curves = [group for group in terms if isinstance(group, Curves)]
+        self.curves = [group for group in terms if isinstance(group, Curves | Norms)]
         ends = len(rows) + np.cumsum([0, *(len(group.owners) for group in terms)])
         self.spans = [slice(*pair) for pair in zip(ends.tolist(), ends[1:].tolist(), strict=False)]
         places = [np.zeros((2, 0), int)]

@@ -2,10 +2,10 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
-from jaxminlp._model.flat import LOOSE_TOLERANCE
 from jaxminlp._relaxation.columns import Columns, Linear, Opaque, Row, operands_of
 
 _FINEST = 10**6  # the largest denominator of a step
@@ -34,19 +34,14 @@ class Grid(NamedTuple):
         return min(cutoff, self.offset + self.step * steps)
 
 
-def _is_loose(row: Row) -> bool:
-    """Then the points that use its tolerance count, and they lie beside the grid."""
-    return row.tolerance > LOOSE_TOLERANCE * max(abs(row.upper), 1)
-
-
-def grid_of(columns: Columns, cost: Linear, offset: float) -> Grid:
+def grid_of(columns: Columns, exact_rows: Iterable[Row], cost: Linear, offset: float) -> Grid:
     """A real column that one row ties to integers, as an epigraph does, is substituted first."""
     uses = Counter(j for row in columns.rows for j in row.coefficients)
     uses.update(j for definition in columns.definitions for j in operands_of(definition))
     terms = Counter(cost)
-    for row in columns.rows:
+    for row in exact_rows:
         reals = [j for j in row.coefficients if not columns.is_integer[j]]
-        if len(reals) != 1 or not terms[(j := reals[0])] or _is_loose(row):
+        if len(reals) != 1 or not terms[(j := reals[0])]:
             continue
         weight = terms[j] / row.coefficients[j]
         limit = row.lower if weight > 0 else row.upper

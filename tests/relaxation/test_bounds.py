@@ -153,3 +153,16 @@ def test_a_pool_beyond_its_memory_goes_depth_first_and_drops_nothing(monkeypatch
     monkeypatch.setattr(tuning, "POOL_BYTES", 1)
     least = least_of(p := knapsack_params(5))
     assert bound_of(KNAPSACKS.with_params(p), np.inf, 1000) == pytest.approx(least, abs=1e-7)
+
+
+@pytest.mark.parametrize("base", [0.0, 0.7])
+def test_distances_in_a_nonconvex_model_need_few_nodes(base):
+    sites = np.array([[0.0, 0], [4, 1], [1, 3], [3, 4]])
+
+    def cost(xp, x):
+        distances = xp.sqrt(xp.sum((x[..., None, :] - sites) ** 2 * np.array([1, 2]), -1) + base)
+        return distances.sum(-1) - 0.1 * x[..., 0] * x[..., 1]
+
+    least = cost(np, np.stack(np.meshgrid(*[np.linspace(0, 4, 801)] * 2), -1)).min()
+    problem = jm.Problem(lambda x: cost(jnp, x), jm.Real(0, 4, shape=2))
+    assert least - 1e-3 < bound_of(problem, least + 1e-3, steps=66) <= least

@@ -14,7 +14,7 @@ from jaxminlp._kernels import machine
 from jaxminlp._kernels.machine import Kernel, Machine
 from jaxminlp._methods.hybrid import plan, tuning
 from jaxminlp._methods.hybrid import policy as policies
-from jaxminlp._methods.hybrid.policy import Policy, StageName
+from jaxminlp._methods.hybrid.policy import Policy, StageName, Traits
 from jaxminlp._methods.hybrid.stage import Shared
 from jaxminlp._methods.hybrid.tree.stage import Tree
 from jaxminlp._methods.hybrid.tree_part import TreePart
@@ -94,7 +94,8 @@ class HybridSearch:
             is_exact = plan.is_presolve_exact(model, flat)
             points = plan.enumeration_size(model, space) if is_exact else np.inf
             traits = plan.traits_of(model, flat, space, self._convex, points)
-        self._traits = traits._replace(breeds=self._stages[StageName.POPULATION].breeds)
+        population: Any = self._stages[StageName.POPULATION]
+        self._traits: Traits = traits._replace(breeds=population.breeds)
         self._space = space
         self._divide(islands)
         self._machines: dict[StageName, Machine] = {}

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxminlp._relaxation.model import Relaxation
+from jaxminlp._relaxation.norms import Norms
 from jaxminlp._relaxation.rounding import Array
 from jaxminlp._relaxation.terms import Curves
 from jaxminlp._tree.spatial import tuning
@@ -42,7 +43,7 @@ def refined(relaxation: Relaxation, found: Bounded, root: Nodes, gap: Array) -> 
         price = abs(found.reduced[w])
         np.add.at(price, group.owners, abs(found.y[span]))
         price = np.fmax(price + tuning.UNPRICED * gap / np.maximum(scale[w], abs(z[w])), 0)
-        if isinstance(group, Curves):
+        if isinstance(group, Curves | Norms):
             depth = group.refine(nodes.lower, nodes.upper, z, nodes.points, found.y[span])
             depth = np.minimum(depth, error)
             separable += np.nansum(price * depth, 0)
