@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
+import scipy  # its special functions are slow to import, and are loaded on first use
 
 from jaxminlp._relaxation.rounding import HUGE, ROUNDING, TINY, VAST, Array, Interval, down, up
 
@@ -205,7 +205,7 @@ class Entropy(Function):
     least_operand = 0.0
 
     def value(self, u: Array) -> Array:
-        return special.xlogy(u, u)
+        return np.where(u == 0, 0, u * np.log(u))
 
     def slope(self, u: Array) -> Array:
         return np.log(u) + 1
@@ -244,7 +244,7 @@ class Tanh(_Sigmoid):
 @dataclass(frozen=True)
 class Erf(_Sigmoid):
     def value(self, u: Array) -> Array:
-        return special.erf(u)
+        return scipy.special.erf(u)
 
     def slope(self, u: Array) -> Array:
         return 2 / np.sqrt(np.pi) * np.exp(-u * u)
@@ -253,7 +253,7 @@ class Erf(_Sigmoid):
         return [size := np.sqrt(np.maximum(-np.log(s * np.sqrt(np.pi) / 2), 0)), -size]
 
     def inverse(self, w: Array) -> Array:
-        return special.erfinv(np.clip(w, -1, 1))
+        return scipy.special.erfinv(np.clip(w, -1, 1))
 
 
 @dataclass(frozen=True)

@@ -46,9 +46,7 @@ class ProvingSearch(Divided):
         self._setting, self._search = setting, HybridSearch(setting, lanes, convex)
         self._prover: Prover | None = None
         self._accounts = _Accounts()
-        if (
-            setting.islands > 1
-        ):  # the parts of a divided tree must all certify their bounds, or none
+        if setting.islands > 1:  # all parts of a divided tree must certify their bounds, or none
             self._search.detect_convexity()
 
     def advance(self, allowance: Allowance) -> Progress:
@@ -60,11 +58,10 @@ class ProvingSearch(Divided):
             if self._is_proofs_turn():
                 return self._reported(self._prove())
         if prover := self._prover:
-            evaluations, work = (
-                allowance.evaluations - prover.evaluations,
-                allowance.work - prover.work,
+            evaluations = allowance.evaluations - prover.evaluations
+            allowance = allowance._replace(
+                evaluations=evaluations, work=allowance.work - prover.work
             )
-            allowance = allowance._replace(evaluations=evaluations, work=work)
         progress = search.advance(allowance)
         accounts.has_stalled |= progress.stalled
         if search.is_between_turns:
@@ -77,9 +74,8 @@ class ProvingSearch(Divided):
         if self._accounts.has_stalled or structure is None:
             return True
         least = max(tuning.PROOF_DELAY, tuning.PROOF_DELAY_PER_TERM * structure.size)
-        return work >= least and (
-            idle >= tuning.PROOF_LULL * patience or work >= tuning.LONGEST_DELAYS * least
-        )
+        is_lull = idle >= tuning.PROOF_LULL * patience
+        return work >= least * (1 if is_lull else tuning.LONGEST_DELAYS)
 
     def _begin(self) -> None:
         self._accounts.has_begun, self._accounts.credit = True, tuning.FIRST_CREDIT
@@ -155,22 +151,16 @@ class ProvingSearch(Divided):
         accounts, search, prover = self._accounts, self._search, self._prover
         evaluations, work = (prover.evaluations, prover.work) if prover else (0.0, 0.0)
         accounts.bound = max(accounts.bound, progress.bound)
-        bound, stalled = self._bound(), False
-        if self._is_closed(bound):
-            is_done = search.is_between_turns and search.is_polished
-            exhausted = progress.exhausted or (
-                is_done and (bound == np.inf or not self._setting.wants_optima)
-            )
-        else:  # a convex tree ends at a gap of its own
+        if self._is_closed(bound := self._bound()):
+            wants_more = self._setting.wants_optima and bound < np.inf
+            is_done = search.is_between_turns and search.is_polished and not wants_more
+            exhausted = progress.exhausted or is_done
+        else:  # a convex tree ends at a gap of its own, which may be wider than the one asked for
             exhausted = progress.exhausted and accounts.has_begun and not self._can_prove()
             accounts.has_stalled |= progress.exhausted
-        if (
-            accounts.has_stalled
-            and accounts.has_begun
-            and search.is_between_turns
-            and not self._is_proofs_turn()
-        ):
-            stalled, accounts.has_stalled = True, False
+        stalled = accounts.has_stalled and accounts.has_begun and search.is_between_turns
+        if stalled := stalled and not self._is_proofs_turn():
+            accounts.has_stalled = False
         return progress._replace(
             evaluations=progress.evaluations + evaluations,
             improvements=[(x, count + evaluations) for x, count in progress.improvements],
