@@ -28,18 +28,14 @@ class Prover:
         self._earlier_bound, self._first_cutoff, self._is_widened = -np.inf, np.inf, False
         self._trail: list[tuple[float, ...]] = []  # the present tree's work, bound and open share
 
-    @property
-    def is_finished(self) -> bool:
-        return self._tree is not None and self._tree.is_finished
+    def has_work(self, incumbent: float) -> bool:
+        tree = self._tree
+        return tree is None or not tree.is_finished or self._pays_to_restart(self.cutoff(incumbent))
 
     def cutoff(self, incumbent: float) -> float:
         """Inside the gap, so that a finished tree is a proof."""
-        size = max(abs(incumbent), self._least_size)
-        return (
-            incumbent - tuning.CUTOFF_IN_GAP * self._setting.gap * size
-            if size < np.inf
-            else incumbent
-        )
+        gap = tuning.CUTOFF_IN_GAP * self._setting.gap * max(abs(incumbent), self._least_size)
+        return incumbent - gap if abs(incumbent) < np.inf else incumbent
 
     def bound(self, incumbent: float) -> float:
         """``incumbent`` is the objective of the best feasible point, of those that it gave too."""
@@ -80,10 +76,8 @@ class Prover:
 
     def remaining_work(self, incumbent: float) -> float:
         """A guess, between that from the tree's shape, which is hopeful, and that from the gap."""
-        if self._tree is None or not self._tree.has_branched:
+        if self._tree is None or self._tree.is_finished or not self._tree.has_branched:
             return 0.0
-        if self._tree.is_finished:
-            return np.inf
         works, bounds, shares = np.array(self._trail).T
         half = np.searchsorted(works, works[-1] / 2, side="right") - 1
         by_share = (works[-1] - works[half]) * shares[-1] / (shares[half] - shares[-1])

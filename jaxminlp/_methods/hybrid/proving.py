@@ -75,7 +75,7 @@ class ProvingSearch(Divided):
             return True
         least = max(tuning.PROOF_DELAY, tuning.PROOF_DELAY_PER_TERM * structure.size)
         is_lull = idle >= tuning.PROOF_LULL * patience
-        return work >= least * (1 if is_lull else tuning.LONGEST_DELAYS)
+        return work >= least + (0 if is_lull else tuning.LONGEST_DELAY)
 
     def _begin(self) -> None:
         self._accounts.has_begun, self._accounts.credit = True, tuning.FIRST_CREDIT
@@ -92,10 +92,9 @@ class ProvingSearch(Divided):
             return Prover(setting, search.structure, search.box, search.least_size)
 
     def _can_prove(self) -> bool:
-        prover = self._prover
-        if prover is None or self._search.structure is None or prover.is_finished:
+        if self._prover is None or self._search.structure is None:
             return False
-        return not self._is_closed(self._bound())
+        return self._prover.has_work(self._search.incumbent) and not self._is_closed(self._bound())
 
     def _remaining_work(self) -> float:
         assert self._prover is not None

@@ -71,7 +71,7 @@ RUNAWAY = 1e15  # a solve that ends beyond this has found no minimum, only the e
 
 # ---- The proof's share of `solve`
 PROOF_DELAY, PROOF_DELAY_PER_TERM = 6e4, 30  # of search, before it is set up
-PROOF_LULL, LONGEST_DELAYS = 0.25, 10  # it waits for this share of a stall, but not for ever
+PROOF_LULL, LONGEST_DELAY = 0.25, 5.4e5  # it waits for this share of a stall, but not for ever
 FIRST_CREDIT = 3e4
 LEAST_PROOF_SHARE, PROOF_SHARE = 0.15, 8.0  # of the search's work; the second once that has stalled
 LONGEST_RAMP = 2e6  # without a gain, after which the second is reached in any case

@@ -47,7 +47,7 @@ class SpatialTree:
 
     @property
     def has_branched(self) -> bool:
-        return self._pool is not None and bool(self._pool.depths.any() or not len(self._pool))
+        return self._pool is not None and bool(self._pool.depths.any())
 
     @property
     def open_share(self) -> float:
