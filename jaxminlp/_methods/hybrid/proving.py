@@ -105,6 +105,8 @@ class ProvingSearch(Divided):
         """The proof's work for each unit of the search's."""
         if not self._can_prove():
             return 0.0
+        if self._search.awaits_enumeration:
+            return tuning.LEAST_PROOF_SHARE
         _, idle, patience = self._search.effort()
         hope = min(tuning.FORESEEABLE_WORK / max(self._remaining_work(), 1), 1) ** 0.5
         stall = min(idle / min(patience, tuning.LONGEST_RAMP), 1) ** 2

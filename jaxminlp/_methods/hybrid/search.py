@@ -148,6 +148,12 @@ class HybridSearch:
         )
         return not can_move or policy.steps[StageName.TREE] >= changed_at + tuning.POLISHING_STEPS
 
+    @property
+    def awaits_enumeration(self) -> bool:
+        """Whether one will soon give a proof in any case."""
+        is_running = self._state.policy.prior[StageName.ENUMERATION] > 0
+        return bool(is_running and self._traits.enumeration_work <= tuning.AWAITED_ENUMERATION)
+
     def effort(self) -> tuple[float, float, float]:
         """The work so far, that since the last gain, and how much of that makes a stall."""
         policy = self._state.policy
