@@ -11,6 +11,7 @@ from jaxminlp._model.flat import Flat
 NEGLIGIBLE_OBJECTIVE = 0.01  # of its scale; as MINLPLib compares values near zero
 _TINY_START = 1e-4  # for a column without a finite width, such a start may show its unit
 _FELT = 1e-3  # it does if doubling it changes the objective by this share
+_FAINT = 1e-6  # of the objective at the probes
 _PROBES = np.array([[0.382], [0.854]])  # places in the box, where no symmetry makes a zero
 
 # A step of 1 in a column that changes the model's values by less, or more, is not of its scale.
@@ -45,6 +46,11 @@ def scales_of(flat: Flat, x: Array, fun: Array, objective: Callable[[Array], Arr
         is_felt = is_tiny.any() & (abs(values[0] - fun) > _FELT * abs(fun))
     sizes = abs(xp.append(values, fun))
     largest = xp.where(is_felt, abs(fun), xp.max(xp.where(sizes < np.inf, sizes, 0)))
+    if xp is np and abs(fun) < _FAINT * largest and has_unknown_unit(flat).any():
+        # The probes may have gone far beyond a small unit, which would make any gap look closed.
+        near = abs(np.append(objective(np.where(has_unknown_unit(flat), x, probes)), fun))
+        is_telling = np.max(near[near < np.inf]) > abs(fun)
+        largest = np.max(near[near < np.inf]) if is_telling else largest
     columns = xp.where(is_tiny & is_felt, abs(x), columns)
     return Scales(columns, xp.where((largest > 0) & (largest < 1), largest, 1))
 

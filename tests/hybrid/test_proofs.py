@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import jaxminlp as jm
@@ -91,6 +91,7 @@ MIXED = jm.Problem(
 
 
 @given(st.integers(0, 10_000), st.sampled_from([0, 1e4]), st.booleans())
+@example(44, 0, False)  # a tiny objective, over an unbounded variable of a tiny unit
 def test_every_claim_about_a_convex_model_agrees_with_brute_force(seed, origin, is_bounded):
     p = mixed_params(np.random.default_rng(seed))
     p["origin"], reach = origin * p["unit"], 2 if is_bounded else np.inf
