@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from jaxminlp._ampl import limits, opcodes
+from jaxminlp import _limits as limits
+from jaxminlp._ampl import opcodes
 from jaxminlp._ampl.header import REFORMULATE, USE_BUILT_INS
 from jaxminlp._ampl.opcodes import Expression, node_of
 from jaxminlp._ampl.source import Source

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxminlp._ampl import limits
+from jaxminlp import _limits as limits
 from jaxminlp._ampl.source import TextSource
 
 REFORMULATE = "Reformulate it with binary variables"

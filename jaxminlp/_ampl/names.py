@@ -3,7 +3,7 @@
 import warnings
 from pathlib import Path
 
-from jaxminlp._ampl import limits
+from jaxminlp import _limits as limits
 
 
 def read_names(model: Path, suffix: str, count: int, extra: int = 0) -> list[str] | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxminlp._ampl import limits
+from jaxminlp import _limits as limits
 from jaxminlp._ampl.expressions import ExpressionReader
 from jaxminlp._ampl.header import REFORMULATE, USE_BUILT_INS, Header, read_header
 from jaxminlp._ampl.names import read_names

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxminlp._limits import MAX_VARIABLES, require_at_most
 from jaxminlp._model.arrays import Array, namespace, path_name
 from jaxminlp._model.blocks import Blocks
 from jaxminlp._model.variables import Block, Variable
@@ -27,6 +28,7 @@ class Layout(Blocks[Block]):
         super().__init__(treedef, [_block_of(path_name(path, "x"), leaf) for path, leaf in leaves])
         if self.size == 0:
             raise ValueError("The problem has no variables. Declare one, such as jm.Real(0, 1).")
+        require_at_most(self.size, "variables", MAX_VARIABLES)
         self.lower = self._gather(block.lower for block in self.blocks)
         self.upper = self._gather(block.upper for block in self.blocks)
         self.discrete = self._gather(block.discrete for block in self.blocks)

@@ -1,10 +1,12 @@
 """Check what the user's functions return, and bring it to one form."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxminlp._limits import MAX_ROWS, require_at_most
 from jaxminlp._model.arrays import Array, is_traced, namespace, path_name
 from jaxminlp._model.rows import Between, RowBlock
 
@@ -75,6 +77,7 @@ def constraint_of(name: str, leaf: Any, kind: str, dtype: np.dtype) -> Constrain
             f"Constraint {name} has limits and a value of shapes {[p.shape for p in parts]}, "
             "which do not fit together. Give scalar limits, or arrays of the value's shape."
         ) from None
+    require_at_most(math.prod(shape), f"constraints in {name}", MAX_ROWS)  # before any is stored
     if not is_traced(parts[0], parts[2]) and not np.all(parts[0] <= parts[2]):
         raise ValueError(
             f"Constraint {name} has crossed or NaN limits. Write jm.between(lower, value, upper) "

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxminlp._limits import MAX_ROWS, require_at_most
 from jaxminlp._model.arrays import path_name
 from jaxminlp._model.blocks import Blocks, Leaf
 
@@ -43,6 +44,7 @@ class Rows(Blocks[RowBlock]):
 
     def __init__(self, treedef: Any, blocks: Sequence[RowBlock]) -> None:
         super().__init__(treedef, blocks)
+        require_at_most(self.size, "constraints", MAX_ROWS)
         sizes = [block.size for block in blocks]
         self.relative = np.repeat(np.array([block.relative for block in blocks], bool), sizes)
         self.has_relative = bool(self.relative.any())

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxminlp._limits import MAX_VARIABLES, require_at_most
 from jaxminlp._model.arrays import is_traced
 from jaxminlp._model.blocks import Leaf
 
@@ -165,6 +166,7 @@ def _block(
             f"shape={shape!r}, which do not fit together. Give scalar bounds, or arrays of "
             "the variable's shape."
         ) from None
+    require_at_most(lower.size, f"variables in {name}", MAX_VARIABLES)  # before any is stored
     block = Block(name, lower.shape, labels, lower.copy(), upper.copy(), **kind)
     np.ceil(lower, out=block.lower, where=block.discrete)
     np.floor(upper, out=block.upper, where=block.discrete)

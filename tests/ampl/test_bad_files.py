@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxminlp as jm
-from jaxminlp._ampl import limits
+from jaxminlp import _limits as limits
 from jaxminlp._ampl.parser import parse
 from jaxminlp._ampl.source import NlError
 
