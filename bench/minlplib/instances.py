@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 FEASIBILITY = 1e-5  # times max(1, |bound|)
-OPTIMALITY = 1e-4  # times max(0.01, |best|)
+OPTIMALITY, LARGE_OPTIMALITY = 1e-4, 1e-2  # times max(0.01, |best|)
 
 
 class Instance(NamedTuple):
@@ -23,12 +23,17 @@ class Instance(NamedTuple):
         return OPTIMALITY * max(0.01, abs(self.best))
 
     @property
+    def margin(self) -> float:
+        """Within this of the best it is solved, but only within `gap` may it be called optimal."""
+        return self.gap * (LARGE_OPTIMALITY / OPTIMALITY if self.size == "large" else 1)
+
+    @property
     def target(self) -> float:
         """Just inside the threshold, so that a solver's rounding cannot stop it short."""
-        return self.best + self.sign * 0.95 * self.gap
+        return self.best + self.sign * 0.95 * self.margin
 
     def is_reached_by(self, fun: float) -> bool:
-        return self.sign * (fun - self.best) <= self.gap
+        return self.sign * (fun - self.best) <= self.margin
 
 
 def read_instances(table: Path, folder: Path) -> list[Instance]:

@@ -25,7 +25,7 @@ def judged(instance: Instance, answer: Answer, time_limit: float) -> Record:
         "best": instance.best,
         "bound": answer.bound,
         "violation": violation,
-        "false_claim": _false_claim(instance, answer, feasible, solved),
+        "false_claim": _false_claim(instance, answer, feasible, fun),
         "solved_seconds": min(times, default=answer.search_seconds) if solved else None,
         "search_seconds": answer.search_seconds,
         "compile_seconds": answer.compile_seconds,
@@ -36,13 +36,13 @@ def judged(instance: Instance, answer: Answer, time_limit: float) -> Record:
     }
 
 
-def _false_claim(instance: Instance, answer: Answer, feasible: bool, solved: bool) -> str | None:
+def _false_claim(instance: Instance, answer: Answer, feasible: bool, fun: float) -> str | None:
     """Every instance has a best value, so none is infeasible or unbounded."""
     if answer.status in ("infeasible", "unbounded"):
         return answer.status
     if answer.status in ("feasible", "optimal") and not feasible:
         return "feasible"
-    if answer.status == "optimal" and not solved:
+    if answer.status == "optimal" and instance.sign * (fun - instance.best) > instance.gap:
         return "optimal"
     if answer.bound is not None and instance.sign * (answer.bound - instance.best) > instance.gap:
         return "bound"

@@ -1,0 +1,112 @@
+"""The sparse Jacobian and Hessian of a `SparseModel`, in the columns that are free.
+
+Their patterns are found once. Then the gradients of all nodes follow level by level in forward
+mode, and the Hessian is the sum of each node's bends, weighted by its adjoint.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxminlp._expr.graph import Unsupported
+from jaxminlp._nlp.sparse.model import Partials, SparseModel
+
+_MOST_PRODUCTS = 10_000_000  # in all gradients, or in the Hessian; about 0.5 GiB
+_LEVEL_WORK, _PRODUCT_WORK = 12.0, 0.008  # estimated microseconds
+SET_UP_PASSES = 8  # what finding the patterns costs
+
+
+class _Level(NamedTuple):
+    """Each product of a partial and of an operand's entry adds to one of the new ``entries``."""
+
+    scales: np.ndarray
+    factors: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+    entries: slice
+
+
+def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs (i, k) with k below ``counts[i]``."""
+    if counts.sum() > _MOST_PRODUCTS:
+        raise Unsupported("its derivatives are too dense")
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
+class Derivatives:
+    """Columns are numbered among the ``free`` ones. Raises `Unsupported` if they are too dense.
+
+    Attributes:
+        rows, columns: where the entries of the roots' Jacobian lie, row by row.
+        pairs: (2, k) where those of the Hessian do. A place may repeat, and stands for its
+            transpose too, so a diagonal one counts twice.
+        is_linear: a mask of the roots.
+    """
+
+    def __init__(self, model: SparseModel, free: np.ndarray) -> None:
+        self._model, self._n, n = model, len(free), max(len(free), 1)
+        first, count = np.zeros((2, model.node_count), int)  # of each node's gradient entries
+        first[free], count[free] = np.arange(len(free)), 1
+        columns, self._size = np.arange(n), len(free)
+        self._levels: list[_Level] = []
+        for slopes in model.slopes:
+            owners, places = _ranges(count[slopes.operands[0]])
+            sources = first[slopes.operands[0, owners]] + places
+            keys, targets = np.unique(
+                slopes.nodes[owners] * n + columns[sources], return_inverse=True
+            )
+            entries = slice(self._size, self._size + len(keys))
+            if entries.stop > _MOST_PRODUCTS:
+                raise Unsupported("its derivatives are too dense")
+            if entries.stop > len(columns):
+                columns = np.resize(columns, 2 * entries.stop)
+            columns[entries], self._size = keys % n, entries.stop
+            nodes, starts, counts = np.unique(keys // n, return_index=True, return_counts=True)
+            first[nodes], count[nodes] = entries.start + starts, counts
+            if len(keys):
+                own = slopes.scales[owners], slopes.factors[owners]
+                self._levels.append(_Level(*own, sources, targets, entries))
+
+        self.rows, places = _ranges(count[model.roots])
+        self._of_roots = first[model.roots[self.rows]] + places
+        self.columns = columns[self._of_roots]
+
+        self._bends = bends = model.bends[count[model.bends.operands].all(0)]
+        self._bend_of, places = _ranges(count[bends.operands].prod(0))
+        operands = bends.operands[:, self._bend_of]
+        self._bend_sources = first[operands] + np.divmod(places, count[operands[1]])
+        low, high = np.sort(columns[self._bend_sources], 0)
+        keys, self._pair_of = np.unique(low * n + high, return_inverse=True)
+        self.pairs = np.array(np.divmod(keys, n))
+
+        is_curved = ~model.is_sum & (count > 0)
+        is_curved[: model.n], is_curved[bends.nodes] = False, True
+        self._above_curves: list[Partials] = []
+        for slopes in model.slopes:
+            if len((own := slopes[is_curved[slopes.operands[0]]]).nodes):
+                is_curved[own.nodes] = True
+                self._above_curves.append(own)
+        self.is_linear = ~is_curved[model.roots]
+        products = sum(len(level.sources) for level in self._levels) + 2 * len(self._bend_of)
+        self.work = _LEVEL_WORK * (2 + len(self._levels)) + _PRODUCT_WORK * products
+
+    def gradients(self, v: np.ndarray) -> np.ndarray:
+        """Of all nodes, from the slots `with_derivatives`."""
+        found = np.ones(self._size)
+        for scales, factors, sources, targets, entries in self._levels:
+            found[entries] = np.bincount(targets, scales * v[factors] * found[sources])
+        return found
+
+    def jacobian(self, gradients: np.ndarray) -> np.ndarray:
+        return gradients[self._of_roots]
+
+    def hessian(self, v: np.ndarray, gradients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of the weighted sum of the roots."""
+        bends, adjoints = self._bends, np.bincount(self._model.roots, weights, len(v))
+        for slopes in reversed(self._above_curves):
+            handed = adjoints[slopes.nodes] * slopes.scales * v[slopes.factors]
+            np.add.at(adjoints, slopes.operands[0], handed)
+        each = (adjoints[bends.nodes] * bends.scales * v[bends.factors])[self._bend_of]
+        left, right = gradients[self._bend_sources]
+        return np.bincount(self._pair_of, each * left * right, self.pairs.shape[1])

@@ -1,0 +1,165 @@
+"""`ReducedProblem`: what is left of a model within a box, in units near 1.
+
+Once the integers are fixed, most big-M rows are bounds, or hold anyway, or leave no interior.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxminlp._nlp.sparse.derivatives import SET_UP_PASSES, Derivatives
+from jaxminlp._nlp.sparse.model import SparseModel
+
+_PASSES, _ROUNDS = 3, 10  # of finding the linear rows, and of presolving those
+_THIN = 1e-9  # of a column's size, or of a row's
+_PUSH = 1e-2  # of a column's unit or width, by which a start lies inside its bounds
+_OBJECTIVE_SLOPE, _LEAST_SLOPE = (
+    10.0,
+    1e-3,
+)  # what it is scaled to; and a row that is flatter stays so
+_ENTRY_WORK, _ROUND_WORK = 0.05, 100.0  # estimated microseconds
+
+
+@dataclass
+class Effort:
+    work: float = 0.0  # estimated microseconds
+    evaluations: int = 0
+
+
+class Nlp(NamedTuple):
+    """Minimise ``weight`` times the first root plus ``cost @ x``; the others are residuals."""
+
+    model: SparseModel
+    equality: np.ndarray
+    tolerance: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    weight: float = 1.0
+    cost: np.ndarray | None = None
+
+    def excess(self, residuals: np.ndarray) -> np.ndarray:
+        """Of each row, in tolerances."""
+        misses = np.where(self.equality, abs(residuals), residuals) / self.tolerance
+        return np.where(misses == misses, misses, np.inf)
+
+
+class ReducedProblem:
+    """Its columns are those that stay ``free``, and its rows are those that are ``kept``."""
+
+    def __init__(self, nlp: Nlp, start: np.ndarray, push: float, effort: Effort) -> None:
+        self._nlp, self._effort, model = nlp, effort, nlp.model
+        lower, upper = nlp.lower.copy(), nlp.upper.copy()
+        is_kept = np.ones(len(nlp.equality), bool)
+        for remaining in reversed(range(_PASSES)):
+            self.free = free = np.flatnonzero(lower < upper)
+            self._derivatives = derivatives = Derivatives(model, free)
+            effort.work += SET_UP_PASSES * (derivatives.work + model.work)
+            self._point = _inside(start, lower, upper, push)
+            v = model.evaluate(self._point)
+            slopes = derivatives.jacobian(derivatives.gradients(model.with_derivatives(v)))
+            if remaining:
+                lower[free], upper[free] = self._presolved(v, slopes, lower, upper, is_kept)
+            if np.all(lower[free] < upper[free]):
+                break
+        self._point = _inside(start, lower, upper, push)
+        is_kept &= np.bincount(derivatives.rows, minlength=len(model.roots))[1:] > 0
+        self.kept, self.equality = np.flatnonzero(is_kept), nlp.equality[is_kept]
+        self._unit = unit = _units(self._point, lower, upper)[free]
+        self.start, self.lower, self.upper = (a[free] / unit for a in (self._point, lower, upper))
+
+        v = model.with_derivatives(model.evaluate(self._point))
+        slopes = derivatives.jacobian(derivatives.gradients(v)) * unit[derivatives.columns]
+        sizes = np.zeros(len(model.roots))
+        np.maximum.at(sizes, derivatives.rows, abs(slopes))
+        cost = np.zeros(len(free)) if nlp.cost is None else nlp.cost[free] * unit
+        steepest = nlp.weight * max(sizes[0], _LEAST_SLOPE * abs(v[model.roots[0]]))
+        scale = _OBJECTIVE_SLOPE / (max(steepest, abs(cost).max(initial=0)) or 1)
+        self._cost, self._roots = scale * cost, np.append(0, 1 + self.kept)
+        self._scales = np.append(
+            scale * nlp.weight, 1 / np.where(sizes > _LEAST_SLOPE, sizes, 1)[1:] * is_kept
+        )
+        self.tolerance = (nlp.tolerance * self._scales[1:])[is_kept]
+        self._entries = np.flatnonzero(np.append(False, is_kept)[derivatives.rows])
+        self.rows = (np.cumsum(is_kept) - 1)[derivatives.rows[self._entries] - 1]
+        self.columns, self.pairs = derivatives.columns[self._entries], derivatives.pairs
+        self._entry_scales = self._scales[derivatives.rows] * unit[derivatives.columns]
+        self._pair_scales = unit[self.pairs].prod(0)
+        self.is_linear = bool(derivatives.is_linear[self._roots].all())
+
+    def _presolved(
+        self,
+        v: np.ndarray,
+        slopes: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        is_kept: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Drop linear rows that hold anyway, are a bound, or force all their columns."""
+        derivatives, free, m = self._derivatives, self.free, len(is_kept)
+        is_equality, residuals = self._nlp.equality, v[self._nlp.model.roots[1:]]
+        is_linear = derivatives.is_linear[1:] & np.isfinite(residuals)
+        own = np.append(False, is_linear)[derivatives.rows] & (slopes != 0)
+        rows, columns, a = derivatives.rows[own] - 1, derivatives.columns[own], slopes[own]
+        offsets = residuals - np.bincount(rows, a * self._point[free][columns], m)
+        lower, upper = lower[free], upper[free]
+        for _ in range(_ROUNDS):
+            self._effort.work += _ROUND_WORK + _ENTRY_WORK * len(a)
+            ends = lower[columns], upper[columns]
+            is_open = ends[0] < ends[1]
+            near, far = np.where(a > 0, ends, ends[::-1])
+            least, most = (offsets + np.bincount(rows, a * end, m) for end in (near, far))
+            noise, is_live = _THIN * (1 + abs(offsets)), is_linear & is_kept
+            is_low, is_high = least >= -noise, is_equality & (most <= noise)
+            is_single = np.bincount(rows, is_open, m) == 1
+            is_done = is_live & (is_low | is_single | (most <= noise))
+            if not is_done.any():
+                break
+            is_kept &= ~is_done
+            rest = offsets + np.bincount(rows, np.where(is_open, 0, a * near), m)
+            at = np.where(is_low[rows], near, np.where(is_high[rows], far, -rest[rows] / a))
+            at, fixes = at.clip(*ends), (is_low | is_high | is_equality)[rows]
+            acts = is_open & (is_done & (is_low | is_high | is_single))[rows]
+            for sign, end, extreme in ((1, upper, np.minimum), (-1, lower, np.maximum)):
+                chosen = acts & (fixes | (sign * a > 0))
+                extreme.at(end, columns[chosen], at[chosen])
+            is_thin = upper - lower < _THIN * np.minimum(abs(lower), abs(upper)) + _THIN**1.5
+            lower = np.where(is_thin, upper, lower)
+        return lower, upper
+
+    def whole(self, x: np.ndarray) -> np.ndarray:
+        """The model's point."""
+        point = self._point.copy()
+        point[self.free] = x * self._unit
+        return point
+
+    def values(self, x: np.ndarray, width: float) -> tuple[np.ndarray, float, np.ndarray]:
+        """The slots, the objective and the residuals."""
+        model = self._nlp.model
+        self._effort.work += model.work
+        v = model.evaluate(self.whole(x), width)
+        values = (self._scales * v[model.roots])[self._roots]
+        return v, values[0] + self._cost @ x, values[1:]
+
+    def derivatives(self, v: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The objective's gradient, and the entries of the Jacobian and of the Hessian."""
+        model, derivatives = self._nlp.model, self._derivatives
+        self._effort.work += model.work + derivatives.work
+        self._effort.evaluations += 1
+        gradients = derivatives.gradients(v := model.with_derivatives(v))
+        slopes, weights = derivatives.jacobian(gradients) * self._entry_scales, self._scales.copy()
+        own = slice(np.searchsorted(derivatives.rows, 1))
+        gradient = self._cost + np.bincount(derivatives.columns[own], slopes[own], len(self._cost))
+        weights[self._roots[1:]] *= y
+        hessian = derivatives.hessian(v, gradients, weights) * self._pair_scales
+        return gradient, slopes[self._entries], hessian
+
+
+def _units(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(abs(x), 1), upper - lower)
+
+
+def _inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, push: float) -> np.ndarray:
+    x = x.clip(lower, upper)
+    margin = min(push, _PUSH) * _units(x, lower, upper)
+    return x.clip(lower + margin, upper - margin)
