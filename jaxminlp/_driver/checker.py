@@ -41,6 +41,11 @@ class SolutionChecker:
             self._last = point = self.scored(x, *values)
         return point
 
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The objective, and then the rows."""
+        point = self(x)
+        return np.append(point.fun, point.rows)
+
     def scored(self, x: np.ndarray, fun: float, rows: np.ndarray, shared: Any) -> CheckedPoint:
         """Check a point whose values are known."""
         with np.errstate(all="ignore"):

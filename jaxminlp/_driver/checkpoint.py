@@ -10,6 +10,7 @@ from jaxminlp._driver import archive
 from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
 from jaxminlp._driver.report import warn
 from jaxminlp._driver.state import Improvement, Origin, RunState
+from jaxminlp._presolve.scaling import Scales
 from jaxminlp._version import __version__
 
 SAVE_SECONDS = 5.0
@@ -140,6 +141,7 @@ def _stored(state: RunState, pool: list[CheckedPoint]) -> dict[str, Any]:
         "history": np.array(state.history),
         "bounds": np.array(state.bounds),
         "origin": state.origin._replace(best=stored(state.origin.best)),
+        "scales": state.scales,
         "seconds": [state.clock.search_seconds, state.clock.compile_seconds],
         "failures": [state.failures, "" if state.cache is None else state.cache.first_failure],
         **{name: getattr(state, name) for name in _PLAIN_FIELDS},
@@ -160,11 +162,14 @@ def _fill(state: RunState, saved: dict[str, Any]) -> None:
     origin = Origin(*saved["origin"])
     state.origin = origin._replace(best=checked(origin.best))
     state.bounds = list(map(tuple, saved.get("bounds", ())))
+    state.scales = Scales(*saved["scales"]) if saved.get("scales") else None
     state.clock.add(*saved["seconds"])
     for name in _PLAIN_FIELDS:
         setattr(state, name, ({"unbounded": False} | saved)[name])
     if state.cache is not None:
         state.cache.failures, state.cache.first_failure = saved["failures"]
+        if state.exhausted and not state.failures:  # for which earlier files hold no bound
+            state.bound = state.best.fun if state.best.score.feasible else np.inf
 
 
 def identity_of(check: SolutionChecker) -> dict[str, Any]:

@@ -226,7 +226,8 @@ def _status(state: RunState, gap: float) -> Status:
 
 
 def _bound_history(state: RunState) -> BoundHistory:
-    seconds, evaluations, bounds = np.reshape(state.bounds, (-1, 3)).T
+    entries = state.bounds if state.proved_bound > -np.inf else []
+    seconds, evaluations, bounds = np.reshape(entries, (-1, 3)).T
     bounds = state.flat.trace.sign * np.minimum(bounds, state.proved_bound)
     return BoundHistory(seconds, evaluations.astype(np.int64), bounds)
 

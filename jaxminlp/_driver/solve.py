@@ -181,7 +181,8 @@ class _Run:
         if options.precision == "float32" and not fits_float32(check):
             warn("The model's numbers are too large or small for float32, so float64 is used.")
             self.options = options = dataclasses.replace(options, precision="float64")
-        self.state = RunState(check, pool, options.gap, is_exact=options.precision == "float64")
+        is_vouched = getattr(options.method, "convex", False)
+        self.state = RunState(check, pool, options.gap, is_vouched=is_vouched)
         if self.checkpoint is None:
             self.state.begin(starts)
         else:
@@ -199,6 +200,8 @@ class _Run:
             while (stop := self._reason_to_stop()) is None:
                 self.search = self.search or self._resumed_search()
                 state.update(self.search.advance(self._allowance()))
+                if state.is_scale_outdated:
+                    self._rescale()
                 self.show("searching", state)
                 self._call_back()
             self.is_ending = True
@@ -296,6 +299,13 @@ class _Run:
             )
             return self.islands
         return make(setting)
+
+    def _rescale(self) -> None:
+        self._abandon()
+        self.search = self.islands = None
+        self.state.begin_rescaled()
+        if self.checkpoint is not None:
+            self.checkpoint.keep(self.state, {})
 
     def _call_back(self) -> None:
         if self.callback is None:

@@ -13,7 +13,7 @@ from jaxminlp._driver.solution_pool import SolutionPool
 from jaxminlp._methods.search import Progress, Setting, gap_between, seed_words
 from jaxminlp._model.ranking import Score, better, order
 from jaxminlp._model.starts import START_ROWS, completed
-from jaxminlp._presolve.scaling import NEGLIGIBLE_OBJECTIVE, scales_of
+from jaxminlp._presolve.scaling import Scales, probed_scales, with_size_near
 
 # Growth of the objective, in units of its size at the start, at which a ray is tested. Where the
 # ray leaves the feasible set, which may be curved, only far greater growth counts as unbounded.
@@ -54,11 +54,13 @@ class RunState:
     origin: Origin
 
     def __init__(
-        self, check: SolutionChecker, pool: SolutionPool, gap: float, *, is_exact: bool
+        self, check: SolutionChecker, pool: SolutionPool, gap: float, *, is_vouched: bool
     ) -> None:
         self.check, self.pool, self.wanted_gap = check, pool, gap
         self.flat, self.clock, self.cache = check.flat, check.clock, check.cache
-        self._is_exact = is_exact  # the search computes in float64
+        self._is_vouched = is_vouched  # to be convex, so that a proof rests on the columns' units
+        self.scales: Scales | None = None  # of the present search, once it has begun
+        self._nearby: tuple[CheckedPoint, Scales] | None = None
         self.history: list[Improvement] = []
         self.bounds: list[
             tuple[float, float, float]
@@ -66,7 +68,7 @@ class RunState:
         self.unreported: list[CheckedPoint] = []  # the best optima that the search still holds
         self.evaluations, self.bound = 0.0, -np.inf
         self.exhausted = self.stalled = self.unbounded = False
-        self.in_step, self._is_refuted = True, False
+        self.in_step = True
 
     def begin(self, starts: np.ndarray) -> None:
         """Check (k, n) starts, NaN where a variable is not given, as the origin of a new search.
@@ -89,7 +91,37 @@ class RunState:
         earlier = self.origin.earlier_searches + 1 if known else 0
         self.origin = Origin(padded, self.best, self.evaluations, earlier)
         self.stalled, self.exhausted, self.bound, self.in_step = False, False, -np.inf, True
-        self.bounds = []
+        self.bounds, self.scales = [], None
+
+    @property
+    def is_scale_outdated(self) -> bool:
+        """Whether the search has ended on a gap that only too high a floor had closed."""
+        if not (self.exhausted and self.in_step and self.wanted_gap < self.gap < np.inf):
+            return False
+        return self._scales_at_best().objective < self._scales().objective
+
+    def begin_rescaled(self) -> None:
+        """Search anew from the incumbent, on its scale. The bound holds on any scale."""
+        kept = self._scales_at_best(), self.bound, self.bounds
+        self.begin(self.origin.starts[:0])
+        self.scales, self.bound, self.bounds = kept
+
+    def _scales(self) -> Scales:
+        if self.cache is not None:  # a black box is called only within the budget
+            return Scales(np.ones(self.flat.size), np.float64(1))
+        if self.scales is None:
+            x, values = self.origin.best.x, self.check.values
+            self.scales = probed_scales(self.flat, x, values, for_proof=self._is_vouched)
+        return self.scales
+
+    def _scales_at_best(self) -> Scales:
+        """A tiny objective may have started far above the size that it has at its optimum."""
+        best, scales = self.best, self._scales()
+        if scales.objective == 1:
+            return scales
+        if self._nearby is None or self._nearby[0] is not best:
+            self._nearby = best, with_size_near(scales, self.flat, best.x, self.check.values)
+        return self._nearby[1]
 
     def setting(self, seed: int) -> Setting:
         starts, best, _, earlier = self.origin
@@ -105,6 +137,7 @@ class RunState:
             self.clock,
             wants_optima,
             self.check,
+            self._scales(),
             gap=self.wanted_gap,
         )
 
@@ -123,36 +156,11 @@ class RunState:
         self.pool.members = self.pool.including(optima)
         self.stalled, self.in_step = progress.stalled, progress.in_step
         self.exhausted = self.exhausted or progress.exhausted
-        self._enter_bound(progress.bound)
-
-    def _enter_bound(self, bound: float) -> None:
-        """A bound that a checked point refutes is void, be it by the tolerance or by a fault."""
-        if self._is_refuted or self._refutes(max(self.bound, bound)):
-            self.bound, self.bounds, self._is_refuted = -np.inf, [], True
-        elif bound > self.bound:
-            self.bound = bound
-            self.bounds.append((self.clock.search_seconds, self.evaluations, bound))
+        if progress.bound > self.bound:
+            self.bound = progress.bound
+            self.bounds.append((self.clock.search_seconds, self.evaluations, self.bound))
             if len(self.bounds) > _MOST_BOUNDS:
                 del self.bounds[-2:0:-2]
-
-    def _refutes(self, bound: float) -> bool:
-        fun = self.best.fun
-        if not (self.best.score.feasible and fun < bound):
-            return False
-        return bound - fun > _REFUTING_GAP * max(abs(fun), 1)
-
-    def least_size(self, fun: float) -> float:
-        """The floor of the gap's denominator, which is only found out if it may matter."""
-        if abs(fun) >= NEGLIGIBLE_OBJECTIVE or self.cache is not None:
-            return NEGLIGIBLE_OBJECTIVE
-        first = self.origin.best
-        scales = scales_of(
-            self.flat,
-            first.x,
-            first.score.fun,
-            lambda xs: np.array([self.check(x).fun for x in xs]),
-        )
-        return float(scales.least_size)
 
     def keep_unreported(self, optima: Iterable[np.ndarray]) -> None:
         """Keep optima outside the pool, since its cutoff steers the search."""
@@ -169,11 +177,6 @@ class RunState:
         return 0 if self.cache is None else self.cache.failures
 
     @property
-    def is_proved(self) -> bool:
-        """Nothing is known of a point at which a black box raised."""
-        return self.exhausted and self._is_exact and not self.failures
-
-    @property
     def proved_bound(self) -> float:
         """On the objective as minimised; infinite if the model is proved infeasible."""
         best = self.best
@@ -181,16 +184,17 @@ class RunState:
         if self.unbounded or best.score.excess == np.inf:
             return -np.inf
         if not best.score.feasible:
-            return np.inf if self.is_proved else self.bound
-        is_enumerated = self.is_proved and self.bound == -np.inf and not self._is_refuted
-        return best.fun if is_enumerated else min(self.bound, best.fun)
+            return self.bound
+        # A bound that a checked point refutes is void, be it by the tolerance or by a fault.
+        is_refuted = self.bound - best.fun > _REFUTING_GAP * max(abs(best.fun), 1)
+        return -np.inf if is_refuted else min(self.bound, best.fun)
 
     @property
     def gap(self) -> float:
         fun, bound = self.best.fun, self.proved_bound
         if not self.best.score.feasible or bound == -np.inf:
             return np.inf
-        return gap_between(fun, bound, self.least_size(fun))
+        return gap_between(fun, bound, float(self._scales_at_best().least_size))
 
     def reaches(self, target: float) -> bool:
         return bool(self.best.score.feasible and self.best.fun <= target)

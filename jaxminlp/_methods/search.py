@@ -10,6 +10,7 @@ import numpy as np
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.ranking import Score
+from jaxminlp._presolve.scaling import Scales
 
 DEFAULT_GAP = 1e-5
 
@@ -30,6 +31,7 @@ class Setting(NamedTuple):
     clock: Clock
     wants_optima: bool  # the user asked for several solutions
     check: Callable[[np.ndarray], Any]  # the solution checker: a point's true `.x` and `.score`
+    scales: Scales  # of which the objective's sets the floor of the gap
     island: int = 0
     islands: int = 1  # among which a `Divided` search divides its proof
     gap: float = DEFAULT_GAP  # at or below which an incumbent is optimal
@@ -52,7 +54,7 @@ class Progress(NamedTuple):
     improvements: Sequence[tuple[np.ndarray, float]] = ()  # each with the count when it was found
     optima: Sequence[np.ndarray] = ()  # local optima, if they are wanted
     stalled: bool = False  # it has nothing left to try but a restart, which the next chunk makes
-    exhausted: bool = False  # proved: nothing better than the best point exists, or none feasible
+    exhausted: bool = False  # nothing is left to search; only the bound tells what that proves
     bound: float = -np.inf  # proved lower bound on the objective as minimised
     in_step: bool = True  # false between the counts at which islands or finishes gather findings
     work: float = 0.0  # estimated microseconds so far, if it estimates them

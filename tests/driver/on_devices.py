@@ -54,7 +54,7 @@ def one_process(folder):
         "adopted": adopted.copy(),
         "stalled": stalled.stop,
         "target": solve(target=0.3, time_limit=100, devices=2).stop,
-        "proof": solve(Script(found(5, 2, -1, exhausted=True)), time_limit=100).status,
+        "proof": solve(Script(found(5, 2, -1, exhausted=True, bound=0.26)), time_limit=100).status,
         "one": [fingerprint(solve(devices=d)) for d in (None, jax.devices()[3])],
         "in_parts": in_parts(folder / "run"),
         "on_target": [fingerprint(solve(target=0.3, **BUDGET))],

@@ -151,7 +151,7 @@ def test_rewriting_keeps_the_mode_and_syncs_the_file_and_then_its_folder(
 
 
 def test_a_proof_is_kept_unless_an_earlier_revision_stored_it(path, monkeypatch):
-    script = Script(found(5, 2, 1, exhausted=True))
+    script = Script(found(5, 2, 1, exhausted=True, bound=0.46))
     jm.solve(WELLS, script, checkpoint=path)
     assert jm.solve(WELLS, script, checkpoint=path).status == "optimal"
     monkeypatch.setattr(checkpoint, "SEARCH_REVISION", checkpoint.SEARCH_REVISION + 1)
@@ -163,6 +163,14 @@ def test_a_proof_is_kept_unless_an_earlier_revision_stored_it(path, monkeypatch)
         1,
         6,
     )
+
+
+def test_a_refuted_bound_stays_void_when_the_run_is_resumed(path):
+    script = Script(found(5, 2, 1, bound=0.4), found(9, 2, -1, exhausted=True, bound=0.26))
+    for _ in range(2):
+        result = jm.solve(WELLS, script, checkpoint=path)
+        assert (result.status, result.stop, result.bound) == ("feasible", "exhausted", -np.inf)
+        assert not result.bound_history.bound.size
 
 
 def test_tiny_objectives_are_told_apart(path):

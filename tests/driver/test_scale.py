@@ -98,7 +98,8 @@ def test_the_default_search_warns_of_such_a_row_and_is_right_with_the_remedy():
 def test_a_model_that_float32_cannot_hold_is_searched_in_float64(factor, origin):
     problem = scaled(lambda x: x, jm.Real(origin, origin + 1)).with_params(factor)
     with pytest.warns(RuntimeWarning, match="float64 is used"):
-        result = jm.solve(problem, Script(found(5, origin, exhausted=True)), precision="float32")
+        script = Script(found(5, origin, exhausted=True, bound=factor * origin))
+        result = jm.solve(problem, script, precision="float32")
     assert result.status == "optimal"
 
 

@@ -109,10 +109,11 @@ def test_distinct_keeps_the_best_for_each_key():
 
 
 def test_proofs_give_the_status_and_the_bound():
-    optimal = jm.solve(WELLS, Script(found(5, 2, -1, exhausted=True)), time_limit=100)
-    assert (optimal.status, optimal.stop, optimal.bound) == ("optimal", "exhausted", optimal.fun)
+    assert jm.solve(WELLS, Script(found(5, 2, -1, exhausted=True))).status == "feasible"
+    optimal = jm.solve(WELLS, Script(found(5, 2, -1, exhausted=True, bound=0.26)), time_limit=100)
+    assert (optimal.status, optimal.stop, optimal.bound) == ("optimal", "exhausted", 0.26)
     only_three = WELLS.with_bounds({"n": 3})
-    none = jm.solve(only_three, Script(Progress(5, exhausted=True)))
+    none = jm.solve(only_three, Script(Progress(5, exhausted=True, bound=np.inf)))
     assert (none.status, none.bound, none.success) == ("infeasible", np.inf, False)
     assert jm.solve(WELLS, Script(found(5, 2, -1, bound=0.1))).bound == 0.1
 

@@ -105,9 +105,19 @@ def test_every_claim_about_a_convex_model_agrees_with_brute_force(seed, origin, 
     assert result.feasible == (least < np.inf) == (result.status != "infeasible")
     assert result.bound / p["factor"] <= least + 1e-9
     if result.feasible:
-        # The gap's floor follows a tiny objective's size at the start, which is origin squared.
-        floor = max(origin**2 / 100 * (p["factor"] < 1 and not is_bounded), 1)
-        assert result.fun / p["factor"] == pytest.approx(least, rel=1e-4, abs=1e-5 * floor)
+        assert result.fun / p["factor"] == pytest.approx(least, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("reach", [np.inf, 2e4])
+def test_a_tiny_objective_that_starts_far_above_its_optimum_is_proved_there(reach, tmp_path):
+    problem = jm.Problem(
+        lambda v: 1e-30 * ((v[0] - 1e4 - v[1] / 7) ** 2 + (v[1] - 2.3) ** 2),
+        (jm.Real(-reach, reach), jm.Integer(-9, 9)),
+    )
+    for budget in (500, None):
+        result = jm.solve(problem, max_evaluations=budget, checkpoint=tmp_path / "run")
+        assert result.status != "optimal" or 1e30 * result.fun == pytest.approx(0.09, rel=1e-4)
+    assert result.status == "optimal" and 1e30 * result.bound == pytest.approx(0.09, rel=1e-4)
 
 
 def test_a_convex_model_is_proved_by_local_solves_without_a_flag(monkeypatch):

@@ -48,7 +48,14 @@ class BlackBoxSearch(Search):
         stalled = strategy.stalls > self._stalls
         self._stalls = max(self._stalls, strategy.stalls)
         self._optima = max(self._optima, len(strategy.optima))
-        return Progress(self._spent, points, optima, stalled, self._is_exhausted)
+        return Progress(self._spent, points, optima, stalled, self._is_exhausted, self._bound())
+
+    def _bound(self) -> float:
+        """The best of all points. Nothing is known of one at which a black box raised."""
+        if not self._is_exhausted or self._cache.failures:
+            return -np.inf
+        scores = (self._setting.check(x).score for x in self._cache.tables()["points"])
+        return min((float(score.fun) for score in scores if score.feasible), default=np.inf)
 
     @property
     def _spent(self) -> int:

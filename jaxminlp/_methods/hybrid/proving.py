@@ -89,7 +89,7 @@ class ProvingSearch(Divided):
         with setting.clock.compiling(), np.errstate(all="ignore"):
             from jaxminlp._methods.hybrid.prover import Prover
 
-            return Prover(setting, search.structure, search.box, search.least_size)
+            return Prover(setting, search.structure, search.box, setting.scales.least_size)
 
     def _can_prove(self) -> bool:
         if self._prover is None or self._search.structure is None:
@@ -144,7 +144,7 @@ class ProvingSearch(Divided):
 
     def _is_closed(self, bound: float) -> bool:
         search = self._search
-        gap = gap_between(search.incumbent, bound, search.least_size)
+        gap = gap_between(search.incumbent, bound, self._setting.scales.least_size)
         return bound == np.inf or gap <= self._setting.gap
 
     def _reported(self, progress: Progress) -> Progress:

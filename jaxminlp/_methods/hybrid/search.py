@@ -33,7 +33,6 @@ from jaxminlp._methods.search import (
 from jaxminlp._methods.steps import Record, record_at
 from jaxminlp._model.ranking import Score, better
 from jaxminlp._presolve.model import presolved
-from jaxminlp._presolve.scaling import scales_of, with_probed_units
 from jaxminlp._presolve.space import padded
 from jaxminlp._presolve.structure import Structure
 from jaxminlp._tree.propagation import Box, tighten_root
@@ -65,13 +64,6 @@ class HybridSearch:
     def __init__(self, setting: Setting, lanes: int | None, convex: bool) -> None:
         self._setting, self._lanes, self._is_vouched = setting, lanes, convex
         flat, x, score = setting.flat, setting.best, setting.best_score
-
-        def values(point: np.ndarray) -> np.ndarray:
-            checked = setting.check(point)
-            return np.append(checked.fun, checked.rows)
-
-        scales = scales_of(flat, x, score.fun, lambda xs: np.array([values(x)[0] for x in xs]))
-        self._scales = with_probed_units(scales, flat, x, values, every=convex)
         with setting.clock.compiling():
             is_opaque = plan.is_better_enumerated_whole(flat)
         self._presolve(record_at(x.astype(flat.dtype), score), is_opaque, setting.islands)
@@ -84,7 +76,7 @@ class HybridSearch:
             self._stages: list[Any] = plan.stages_of(model, self._lanes, for_run=False)
             propagator = model.propagator(flat)
         self._convex, self._has_detected = self._is_vouched, False
-        space = model.as_vouched(model.space(flat, self._scales), self._convex)
+        space = model.as_vouched(model.space(flat, self._setting.scales), self._convex)
         self._is_empty = bool(flat.is_empty)
         if propagator.tape is not None:
             root = self._machine(_Presolve(), (space, propagator), None, None)(None)
@@ -125,10 +117,6 @@ class HybridSearch:
             layout.to_natural(end[: layout.size, 0]) for end in (space.lower, space.upper)
         )
         return lower, upper
-
-    @property
-    def least_size(self) -> float:
-        return float(self._space.least_size)
 
     @property
     def incumbent(self) -> float:
@@ -278,7 +266,7 @@ class HybridSearch:
         flat, state = self._setting.flat, self._state
         checked = self._setting.check(x[: flat.size])
         true, closeness = checked.score, math.sqrt(np.finfo(flat.dtype).eps)
-        claimed, noise = claimed or true, closeness * float(self._scales.objective)
+        claimed, noise = claimed or true, closeness * float(self._setting.scales.objective)
         agrees = math.isclose(true.fun, claimed.fun, rel_tol=closeness, abs_tol=noise)
         agrees &= math.isclose(true.excess, claimed.excess, rel_tol=1e-3, abs_tol=1)
         if agrees and true.feasible == claimed.feasible:
