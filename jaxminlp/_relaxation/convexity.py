@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxminlp._model.flat import Flat
 from jaxminlp._presolve.structure import Structure
-from jaxminlp._relaxation.columns import Columns, Image, Linear, Product, Sum
+from jaxminlp._relaxation.columns import Columns, Image, Linear, Product, Row, Sum
 from jaxminlp._relaxation.functions import Exp, Function, Log, Power
 from jaxminlp._relaxation.model import lifted
 
@@ -206,21 +206,34 @@ class Curvatures:
 def convex_sides(structure: Structure, flat: Flat) -> np.ndarray | None:
     """None unless the model is convex. Else, for each of its rows, the side that is relaxed.
 
-    That is 1 for an equality that can stand as ``<= 0``, -1 for ``>= 0``, and else 0. One can if it
-    defines a real variable which all other rows, and the objective, push towards that side.
+    That is 1 for an equality that can stand as ``<= 0``, -1 for ``>= 0``, and else 0.
+    """
+    sides, is_convex = curved_sides(structure, flat)
+    return sides[1:] * structure.sides.equality if is_convex else None
+
+
+def curved_sides(structure: Structure, flat: Flat) -> tuple[np.ndarray, bool]:
+    """For the objective and each row, the sign that makes it convex; and whether the model is so.
+
+    The sign is 0 for one that is affine, or of no known curvature, or a concave inequality.
     """
     variables = flat.size
     columns, objective, _ = lifted(structure, flat, flat.natural_bounds, np.zeros(variables, bool))
     curvatures, own = Curvatures(columns, variables), [row for row in columns.rows if row.tolerance]
-    if _CONVEX not in curvatures.of_sum(objective):
-        return None
-    sides = np.zeros(len(own))
-    for i, row in enumerate(own):
-        found = curvatures.of_sum(row.coefficients)
-        if not found or (row.lower < row.upper and _CONVEX not in found):
-            return None
-        if row.lower == row.upper and found is not _AFFINE:
-            sides[i] = 1 if found is _CONVEX else -1
+    found = [curvatures.of_sum(linear) for linear in (objective, *(r.coefficients for r in own))]
+    is_affine, is_convex, is_concave = (
+        np.array([each is kind for each in found]) for kind in (_AFFINE, _CONVEX, _CONCAVE)
+    )
+    sides = 1.0 * is_convex - (is_concave & np.append(False, structure.sides.equality))
+    is_relaxed = sides[1:] * structure.sides.equality
+    is_known = np.all(is_affine | (sides != 0))
+    return sides, bool(is_known and _may_relax(columns, variables, objective, own, is_relaxed))
+
+
+def _may_relax(
+    columns: Columns, variables: int, objective: Linear, own: list[Row], sides: np.ndarray
+) -> bool:
+    """A curved equality may, if it defines a real variable that all else pushes to its side."""
     # As (too low, too high): how many rows a variable could gain in by being so.
     gains = np.zeros((2, len(columns.lower)))
     for row, side in zip(own, sides, strict=True):
@@ -232,5 +245,5 @@ def convex_sides(structure: Structure, flat: Flat) -> np.ndarray | None:
     for i in np.flatnonzero(sides).tolist():
         entries = ((j, c * sides[i]) for j, c in own[i].coefficients.items() if j < variables)
         if not any(gains[int(c < 0), j] == 1 and gains[int(c > 0), j] for j, c in entries):
-            return None
-    return sides
+            return False
+    return True

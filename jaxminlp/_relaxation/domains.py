@@ -13,7 +13,7 @@ class Domains:
     """Whole numbers, and ascending ``tables`` of values for some spans of columns."""
 
     def __init__(self, is_integer: Array, tables: Sequence[tuple[slice, Array]]) -> None:
-        self.is_integer, self._tables = is_integer, tables
+        self.is_integer, self.tables = is_integer, tables
         self.is_discrete = is_integer.copy()
         for span, _ in tables:
             self.is_discrete[span] = True
@@ -29,7 +29,7 @@ class Domains:
         result = np.where(
             self.is_integer[:, None], np.floor(z + np.minimum(noise * (1 + abs(z)), 0.1)), z
         )
-        for span, values in self._tables:
+        for span, values in self.tables:
             table = np.append(-np.inf, way * values[::way])
             reach = z[span] + noise * abs(values).max()
             result[span] = table[np.searchsorted(table, reach, side="right") - 1]

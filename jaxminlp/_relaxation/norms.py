@@ -17,13 +17,15 @@ _SHORTER = 1 - 1e-14  # than a unit vector, whatever the rounding
 class Norms:
     """Terms w = |(weights·u, base)|, which lie above their product with any unit vector."""
 
+    defines_values = False
+
     def __init__(self, found: list[tuple[list[int], list[float]]], first_point: int) -> None:
         columns, squares = (np.array(part).T for part in zip(*found, strict=True))
         self.values, self.operands = columns[0], columns[1:]
         self._weights = np.sqrt(squares)[..., None]  # (1 + arity, t, 1), with the base first
         self.needs = np.broadcast_to(np.array([True, False])[:, None, None], (2, len(found), 1))
         self.owners = np.repeat(np.arange(len(found)), TANGENTS)
-        self.pattern = columns[:, self.owners].T
+        self.pattern, self.is_nonconvex = columns[:, self.owners].T, np.zeros(len(found), bool)
         self.points = slice(first_point, first_point + self.pattern.size)
 
     def _vectors(self, z: Array) -> Array:
@@ -40,6 +42,9 @@ class Norms:
         angles = np.outer(np.arange(len(self._weights)), np.pi / 2 * np.arange(TANGENTS) + 0.1)
         vectors = np.cos(angles + np.pi / 2 * np.arange(len(angles))[:, None] ** 2)[:, None]
         return _unit(vectors * (self._weights > 0)).reshape(-1, 1)
+
+    def points_at(self, z: Array) -> Array:
+        return _unit(self._vectors(z)).reshape(-1, 1)
 
     def envelope(self, lower: Array, upper: Array, points: Array) -> Envelope:
         directions = points[self.points].reshape(len(self._weights), len(self.owners), -1)

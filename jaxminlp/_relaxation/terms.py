@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxminlp._relaxation import rounding
-from jaxminlp._relaxation.functions import Function
+from jaxminlp._relaxation.functions import Function, Step
 from jaxminlp._relaxation.rounding import ROUNDING, Array, Interval
 
 TANGENTS = 4  # that a node keeps for each curve
@@ -32,6 +32,8 @@ class Terms(Protocol):
     needs: Array  # (2, t, 1) whether a value must not be too low, and not too high
     pattern: Array  # (rows, entries) columns
     owners: Array  # (rows,) terms
+    is_nonconvex: Array  # (t,) whether tangents alone cannot give the sides that are needed
+    defines_values: bool  # false if other terms do, and these only add to what is known of them
 
     def tighten(self, lower: Array, upper: Array) -> None: ...
 
@@ -51,13 +53,15 @@ def _narrow(lower: Array, upper: Array, columns: Array, new: Interval) -> None:
 class Products:
     """Terms w = a·b, with the envelopes of McCormick (1976). These are exact for a binary."""
 
+    defines_values = True
+
     def __init__(self, triples: Array, needs: Array) -> None:
         self.values, self.operands, self.needs = triples[0], triples[1:], needs[:, triples[0], None]
         # Two corners of the box give the planes below, and the other two those above.
         self._is_above, self.owners = np.repeat(np.nonzero(self.needs[..., 0]), 2, axis=1)
         self._is_a_high = np.arange(len(self.owners)) % 2
         self._is_b_high = self._is_a_high ^ self._is_above
-        self.pattern = triples[:, self.owners].T
+        self.pattern, self.is_nonconvex = triples[:, self.owners].T, self.needs.any((0, 2))
         factors = self.operands.ravel()
         self._order = np.argsort(factors, kind="stable")
         self._factors, self._firsts = np.unique(factors[self._order], return_index=True)
@@ -94,9 +98,12 @@ class Products:
 class Quotients(Products):
     """The products a = w·b that w = a / b implies, in boxes where w is finite."""
 
+    defines_values = False
+
     def __init__(self, triples: Array, needs: Array) -> None:
         super().__init__(triples[[1, 0, 2]], np.ones_like(needs))
         self.needs = np.zeros_like(self.needs)  # the quotient's own definition is branched on
+        self.is_nonconvex = self.needs.any((0, 2))
 
     def _is_finite(self, lower: Array, upper: Array) -> Array:
         return upper[self.operands[0]] - lower[self.operands[0]] < np.inf
@@ -117,6 +124,8 @@ class Curves:
         first_point: the place of this group's among a node's points.
     """
 
+    defines_values = True
+
     def __init__(
         self,
         functions: Sequence[Function],
@@ -133,7 +142,9 @@ class Curves:
         )
         below, above = self.needs[..., 0]
         self._tangent = np.flatnonzero((below & (bend >= 0)) | (above & (bend <= 0)))
-        self._secant = np.flatnonzero((below & (bend <= 0)) | (above & (bend >= 0)))
+        has_secant = (below & (bend <= 0)) | (above & (bend >= 0))
+        self._secant = np.flatnonzero(has_secant)
+        self.is_nonconvex = has_secant & (not isinstance(functions[0], Step))  # a binary says it
         self.owners = np.append(np.repeat(self._tangent, TANGENTS), self._secant)
         self.pattern = pairs[:, self.owners].T
         self._function, self._of_tangents, self._of_rows = (
@@ -156,6 +167,10 @@ class Curves:
         low = np.where(lower[u] > -_STEEPEST, lower[u], anchor - reach)
         high = np.where(upper[u] < _STEEPEST, upper[u], anchor + reach)
         return np.linspace(low, high, TANGENTS, axis=1).reshape(-1, lower.shape[1])
+
+    def points_at(self, z: Array) -> Array:
+        """For one lane, from (n, TANGENTS) solutions."""
+        return z[self.operands[0, self._tangent]].reshape(-1, 1)
 
     def _slopes(self, function: Function, t: Array, low: Array, high: Array) -> Array:
         """Of tangents; for an integer, of the line through the two values around ``t``."""

@@ -1,0 +1,160 @@
+"""`Master`: the MILP that stands for the model within a box.
+
+Convex parts become tangents, and products with an integer are written exactly. What is left are
+the *loose* terms, which get either their envelopes or their first-order expansions.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from jaxminlp._heuristics import tuning
+from jaxminlp._heuristics.milp import Milp
+from jaxminlp._heuristics.model import Box, HostModel
+from jaxminlp._relaxation.rounding import Array
+from jaxminlp._relaxation.terms import TANGENTS, Products, Terms
+
+
+def loose_terms(model: HostModel, group: Terms, box: Box) -> Array:
+    """A mask of the terms that no rows can follow exactly within the box."""
+    width = box.upper - box.lower
+    most = tuning.MOST_EXPANDED if isinstance(group, Products) else 1
+    is_simple = (width == 0) | (model.lifted.domains.is_integer & (width <= most))
+    return group.is_nonconvex & model.in_nonconvex_row[group.values] & ~is_simple[group.operands].any(0)
+
+
+class Master:
+    """With a ``centre``, loose terms are expanded about that (size,) point."""
+
+    def __init__(self, model: HostModel, box: Box, centre: Array | None = None) -> None:
+        self._model, self._box, lifted = model, box, model.lifted
+        is_integer = lifted.domains.is_integer & lifted.is_chosen
+        self.milp = milp = Milp(*box.fixed(np.flatnonzero(~model.is_used), box.lower[~model.is_used] * 0), is_integer)
+        milp.add_rows(model.rows.matrix, model.rows.lower[:, 0], model.rows.upper[:, 0])
+        if model.cuts_objective:
+            (self._epigraph,) = milp.add_columns(np.array([-np.inf]), np.array([np.inf]))
+            milp.cost[self._epigraph] = 1
+        else:
+            milp.cost[:], milp.offset = lifted.cost[:, 0], lifted.offset
+        self._groups = []  # each with a mask of the terms that have envelopes
+        for group in model.relaxation.terms:
+            is_used = model.is_used[group.values]
+            is_expanded = loose_terms(model, group, box) & is_used & (centre is not None)
+            self._groups.append((group, is_used & ~is_expanded))
+            if centre is not None and is_expanded.any():
+                self._expand(group, is_expanded, centre)
+            if isinstance(group, Products):
+                self._write_in_binary(group, is_used & group.needs.any((0, 2)))
+        self._choose_from_tables()
+        self._slopes: dict[int, list[Array]] = {}
+        self._add_envelopes(model.relaxation.first_points(*(end[:, None] for end in box)))
+
+    def _add_envelopes(self, points: Array) -> None:
+        """Those rows that it does not have yet."""
+        lower, upper = (end[:, None] for end in self._box)
+        for k, (group, has_rows) in enumerate(self._groups):
+            if k in self._slopes and isinstance(group, Products):
+                continue
+            slopes, low, high = (part[..., 0] for part in group.envelope(lower, upper, points))
+            is_new = has_rows[group.owners] & (abs(slopes).max(1, initial=0) <= tuning.STEEPEST)
+            for old in self._slopes.setdefault(k, []):
+                is_new &= (slopes != old).any(1)
+            is_new[1:] &= (slopes[1:] != slopes[:-1]).any(1) | (group.owners[1:] != group.owners[:-1]) | isinstance(group, Products)
+            self._slopes[k].append(slopes)
+            self.milp.add_short_rows(group.pattern[is_new], slopes[is_new], low[is_new], high[is_new])
+        self._model.charge(2)
+
+    def add_tangents(self, z: Array) -> None:
+        """To the convex terms, at (size, k) points."""
+        curves = self._model.relaxation.curves
+        for first in range(0, z.shape[1] * bool(curves), TANGENTS):
+            some = z[:, np.minimum(first + np.arange(TANGENTS), z.shape[1] - 1)]
+            self._add_envelopes(np.vstack([group.points_at(some) for group in curves]))
+
+    def add_gradient_cuts(self, x: Array) -> None:
+        """The outer approximation of Duran and Grossmann (1986), at one point."""
+        model = self._model
+        if not len(cut := np.flatnonzero(model.cut_sides)):
+            return
+        nlp, derivatives = model.nlp.model, model.derivatives
+        v = nlp.evaluate(x)
+        slopes = derivatives.jacobian(derivatives.gradients(nlp.with_derivatives(v)))
+        model.effort.work += 2 * nlp.work + derivatives.work
+        rows, columns, values = derivatives.rows, derivatives.columns, v[nlp.roots]
+        limits = (np.bincount(rows, slopes * x[columns], len(values)) - values) * model.cut_sides
+        sizes = np.bincount(rows, abs(slopes), len(values))
+        slopes = slopes * model.cut_sides[rows]
+        if model.cuts_objective:
+            rows, columns, slopes = map(np.append, (rows, columns, slopes), (0, self._epigraph, -1))
+        matrix = sparse.csr_array((slopes, (rows, columns)), (len(values), len(self.milp.lower)))
+        cut = cut[(sizes[cut] <= tuning.STEEPEST) | (cut == 0)]
+        self.milp.add_rows(matrix[cut], -np.inf, limits[cut])
+
+    def _expand(self, group: Terms, which: Array, centre: Array) -> None:
+        """Each term equals its first-order expansion."""
+        columns = np.vstack([group.values, group.operands]).T[which]
+        z = centre.clip(*self._box)[:, None]
+        if isinstance(group, Products):
+            slopes = z[group.operands[::-1], 0]
+        else:
+            lower, upper = (end[:, None] for end in self._box)
+            step = tuning.TAYLOR_STEP * np.minimum(upper - lower, 1 + abs(z))
+            left, right = np.maximum(z - step, lower), np.minimum(z + step, upper)
+            slopes = (group.exact(right) - group.exact(left)).T / (right - left)[group.operands, 0]
+        limits = (group.exact(z)[:, 0] - (slopes * z[group.operands, 0]).sum(0))[which]
+        coefficients = np.vstack([np.ones(len(which)), -slopes]).T[which]
+        below, above = group.needs[:, which, 0]
+        sides = np.where(below, limits, -np.inf), np.where(above, limits, np.inf)
+        self.milp.add_short_rows(columns, coefficients, *sides)
+
+    def _write_in_binary(self, group: Products, which: Array) -> None:
+        """Make a product with an integer exact, as a sum of products with that integer's bits."""
+        milp, (lower, upper) = self.milp, self._box
+        width = upper - lower
+        spans = np.where(self._model.lifted.domains.is_integer, width, np.inf)[group.operands]
+        a, b = np.where(spans[0] <= spans[1], group.operands, group.operands[::-1])
+        which = which & (spans.min(0) > 1) & (spans.min(0) <= tuning.MOST_EXPANDED)
+        which &= (width[b] > 0) & (width[b] < tuning.STEEPEST)
+        lengths = np.ceil(np.log2(width[a] + 1))
+        for length in np.unique(lengths[which]).astype(int).tolist():
+            own, powers = which & (lengths == length), 2.0 ** np.arange(length)
+            factors, owners = np.unique(a[own], return_inverse=True)
+            zeros = np.zeros(len(factors) * length)
+            bits = milp.add_columns(zeros, zeros + 1, is_integer=True).reshape(-1, length)
+            milp.add_short_rows(np.c_[factors, bits], [1, *-powers], lower[factors], lower[factors])
+            bit, other = bits[owners].ravel(), np.repeat(b[own], length)
+            low, high = lower[other], upper[other]
+            parts = milp.add_columns(np.minimum(low, 0), np.maximum(high, 0))
+            three, one = np.c_[parts, bit, other], np.ones(len(bit))
+            milp.add_short_rows(three[:, :2], np.c_[one, -low], 0, np.inf)
+            milp.add_short_rows(three[:, :2], np.c_[one, -high], -np.inf, 0)
+            milp.add_short_rows(three, np.c_[one, -high, -one], -high, np.inf)
+            milp.add_short_rows(three, np.c_[one, -low, -one], -np.inf, -low)
+            columns = np.c_[group.values[own], b[own], parts.reshape(-1, length)]
+            weights = np.c_[-np.ones(len(columns)), lower[a[own]], np.tile(powers, (len(columns), 1))]
+            milp.add_short_rows(columns, weights, 0, 0)
+
+    def _choose_from_tables(self) -> None:
+        """A variable with a set of values gets a binary for each."""
+        for span, values in self._model.lifted.domains.tables:
+            own = self._box.free(np.arange(span.start, span.stop))
+            zeros = np.zeros(len(own) * len(values))
+            picks = self.milp.add_columns(zeros, zeros + 1, is_integer=True).reshape(-1, len(values))
+            self.milp.add_short_rows(picks, 1, 1, 1)
+            self.milp.add_short_rows(np.c_[own, picks], [-1, *values], 0, 0)
+
+    def distance(self, x: Array) -> tuple[Array, Array, float]:
+        """(columns, weights, offset) of the distance to ``x``, in the integers at a bound there."""
+        (lower, upper), free = self._box, self._box.free(self._model.discrete)
+        signs = 1.0 * (x[free] <= lower[free]) - (x[free] >= upper[free])
+        return free, signs, -signs @ x[free]
+
+    def keep_distance(self, x: Array, least: float, most: float) -> None:
+        columns, weights, offset = self.distance(x)
+        self.milp.add_short_rows(columns[None], weights, least - offset, most - offset)
+
+    def rule_out(self, x: Array) -> None:
+        """The discrete part of a point, if one row can do that."""
+        discrete, (lower, upper) = self._model.discrete, self._box
+        is_at_bound = (x[discrete] == lower[discrete]) | (x[discrete] == upper[discrete])
+        if is_at_bound.all() and not self._model.lifted.domains.tables:
+            self.keep_distance(x, 1, np.inf)

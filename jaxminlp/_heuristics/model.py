@@ -1,0 +1,159 @@
+"""`HostModel`: the lifted model and the sparse derivatives of one problem, side by side."""
+
+import functools
+from collections.abc import Generator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from jaxminlp._heuristics import tuning
+from jaxminlp._model.flat import Flat
+from jaxminlp._nlp.sparse.derivatives import Derivatives
+from jaxminlp._nlp.sparse.model import SparseModel
+from jaxminlp._nlp.sparse.reduced import Effort, Nlp
+from jaxminlp._presolve.structure import Structure
+from jaxminlp._relaxation import cuts
+from jaxminlp._relaxation.columns import Product, Row, Sum, operands_of
+from jaxminlp._relaxation.convexity import curved_sides
+from jaxminlp._relaxation.linear import LinearRows
+from jaxminlp._relaxation.model import LiftedModel, Relaxation
+from jaxminlp._relaxation.rounding import Array, Interval
+
+_Result = TypeVar("_Result")
+Steps = Generator[None, None, _Result]  # a task that pauses often, so that a run can end meanwhile
+
+
+class Box(NamedTuple):
+    """Bounds on the lifted columns."""
+
+    lower: Array
+    upper: Array
+
+    def fixed(self, columns: Array, values: Array) -> "Box":
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[columns] = upper[columns] = values.clip(lower[columns], upper[columns])
+        return Box(lower, upper)
+
+    def free(self, columns: Array) -> Array:
+        return columns[self.lower[columns] < self.upper[columns]]
+
+
+class HostModel:
+    """Points ``x`` are in natural coordinates; ``z`` has the lifted columns after those.
+
+    Attributes:
+        cut_sides: for the objective and each row, 1 or -1 if that multiple of it is convex and
+            is better told by its gradients than by its lifted terms; else 0.
+        rows: the lifted rows that are left.
+        is_used: a mask of the columns that those rows and the objective depend on.
+    """
+
+    def __init__(self, lifted: LiftedModel, structure: Structure, flat: Flat, least_size: float) -> None:
+        self._least_size = least_size
+        self.lifted, self.n, self.effort = lifted, flat.size, Effort()
+        graph, roots = structure.with_data(flat)
+        equality, tolerance = structure.sides.equality, structure.sides.tolerances(flat)
+        whole = Relaxation(lifted, lifted.rows, lifted.terms(lifted.lower, lifted.upper))
+        lower, upper = lifted.lower.copy(), lifted.upper.copy()
+        if whole.tighten(lower, upper, np.inf, tuning.ROOT_ROUNDS)[0][0]:
+            lower, upper = lifted.lower, lifted.upper
+        self.box, self.discrete = Box(lower[:, 0], upper[:, 0]), np.flatnonzero(flat.discrete)
+        self.nlp = Nlp(SparseModel(graph, structure.x, roots), equality, tolerance, *flat.natural_bounds)
+        self.has_reals = len(self.box.free(np.flatnonzero(~flat.discrete))) > 0
+        rows = cuts.strengthened(lifted.rows, lower, upper, lifted.domains.is_integer)
+        self.relaxation = Relaxation(lifted, rows, lifted.terms(lower, upper))
+        self.entries = len(self.relaxation.pattern.columns) + lifted.size
+
+        own = [Row(lifted.objective, -np.inf, np.inf), *lifted.columns.rows[len(lifted.rows) - len(equality) :]]
+        sides, self.is_convex = curved_sides(structure, flat)
+        has_product = self._depending_on([isinstance(d, Product) for d in lifted.columns.definitions])
+        self.cut_sides = sides * [any(has_product[j] for j in row.coefficients) for row in own]
+        is_cut = (self.cut_sides != 0) & (self.is_convex | ~np.append(False, equality))
+        self.cuts_objective = bool(is_cut[0])
+        self.is_used = self._below([row for row, cut in zip(own, is_cut, strict=True) if not cut])
+        kept = np.flatnonzero(abs(lifted.rows.matrix) @ ~self.is_used == 0)
+        is_kept = ~np.pad(is_cut[1:], (len(lifted.rows) - len(equality), 0))[kept]
+        self.rows = cuts.strengthened(lifted.rows[kept[is_kept]], lower, upper, lifted.domains.is_integer)
+        is_doubtful = (sides == 0) | np.append(False, equality) & (not self.is_convex)
+        self.in_nonconvex_row = self._below([r for r, d in zip(own, is_doubtful, strict=True) if d])
+
+    def _depending_on(self, marks: list[bool]) -> list[bool]:
+        for j, definition in enumerate(self.lifted.columns.definitions[self.n :], self.n):
+            marks[j] = marks[j] or any(marks[k] for k in operands_of(definition))
+        return marks
+
+    def _below(self, rows: list[Row]) -> Array:
+        """A mask of the variables, of the columns in some rows, and of all that define those."""
+        found = {j for row in rows for j in row.coefficients} | set(range(self.n))
+        for j in reversed(range(self.n, self.lifted.size)):
+            if j in found:
+                found.update(operands_of(self.lifted.columns.definitions[j]))
+        return np.isin(np.arange(self.lifted.size), list(found))
+
+    @functools.cached_property
+    def derivatives(self) -> Derivatives:
+        return Derivatives(self.nlp.model, np.arange(self.n))
+
+    @functools.cached_property
+    def _sums(self) -> tuple[Array, LinearRows, int]:
+        """Their columns and definitions; and the depth of all definitions."""
+        definitions = self.lifted.columns.definitions
+        sums = {j: Row(*d, 0.0) for j, d in enumerate(definitions) if isinstance(d, Sum)}
+        depths: list[int] = []
+        for definition in definitions:
+            depths.append(1 + max((depths[k] for k in operands_of(definition)), default=-1))
+        return np.array(list(sums), int), LinearRows.of(list(sums.values()), len(depths)), max(depths)
+
+    def lift(self, x: Array) -> Array:
+        """(size, k) from (n, k) points. A column without a formula is left near zero."""
+        (columns, sums, depth), (lower, upper) = self._sums, (end[:, None] for end in self.box)
+        z = np.vstack([x, np.zeros((self.lifted.size - self.n, x.shape[1]))]).clip(lower, upper)
+        for _ in range(depth):
+            z[columns] = sums.matrix @ z + sums.lower
+            for group in self.relaxation.terms:
+                if group.defines_values:
+                    z[group.values] = group.exact(z)
+        self.charge(1 + depth / 4)
+        return np.nan_to_num(z, posinf=tuning.FAR, neginf=-tuning.FAR).clip(lower, upper)
+
+    def tightened(self, box: Box, cutoff: float = np.inf) -> Box | None:
+        """By propagation; None if that leaves no point below the cutoff."""
+        lower, upper = (end[:, None].copy() for end in box)
+        inner = cutoff - self.lifted.offset
+        is_empty, rounds = self.relaxation.tighten(lower, upper, inner, tuning.ROUNDS)
+        self.charge(len(rounds))
+        return None if is_empty[0] else Box(lower[:, 0], upper[:, 0])
+
+    def cutoff_below(self, fun: float) -> float:
+        """What a point must beat to count as better."""
+        return self.lifted.grid.lowered(fun - tuning.LEAST_GAIN * max(abs(fun), self._least_size))
+
+    def charge(self, passes: float) -> None:
+        self.effort.work += passes * (tuning.PASS_WORK + tuning.ENTRY_WORK * self.entries)
+
+    def neighbours(self, x: Array) -> Interval:
+        """The values that the discrete columns may take next below and above those of ``x``."""
+        z = np.zeros((self.lifted.size, 1))
+        z[: self.n, 0] = x[: self.n]
+        domains, (lower, upper) = self.lifted.domains, (end[self.discrete] for end in self.box)
+        below, above = (way(z)[self.discrete, 0].clip(lower, upper) for way in (domains.floor, domains.ceil))
+        return below, above
+
+    def rounded(self, x: Array) -> Array:
+        """The variables, with each discrete one at its nearest value."""
+        (below, above), x = self.neighbours(x), x[: self.n].copy()
+        values = x[self.discrete]
+        x[self.discrete] = np.where(values - below <= above - values, below, above)
+        return x
+
+    @functools.cached_property
+    def incidence(self) -> sparse.csr_array:
+        """Which columns each row or term ties together, the objective aside."""
+        parts, size = [self.relaxation.rows.matrix != 0], self.lifted.size
+        for group in self.relaxation.terms:
+            columns = np.vstack([group.values, group.operands]).T
+            starts = np.arange(0, columns.size + 1, columns.shape[1])
+            shape = len(columns), size
+            parts.append(sparse.csr_array((np.ones(columns.size), columns.ravel(), starts), shape))
+        return sparse.vstack(parts, format="csr", dtype=float)

@@ -1,0 +1,109 @@
+"""Boxes around a point. Each rule ranks the discrete columns, and those that rank last are fixed."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from jaxminlp._heuristics import tuning
+from jaxminlp._heuristics.master import loose_terms
+from jaxminlp._heuristics.model import Box, HostModel
+from jaxminlp._relaxation.rounding import Array
+
+_BISECTIONS, _MOST_SEEDS = 5, 4
+
+
+def remoteness(model: HostModel, seeds: Array, rng: np.random.Generator) -> Array:
+    """In [0, 1): how far each discrete column is from the seeds. A long row is a weak link."""
+    links, (rows, size) = model.incidence.tocoo(), model.incidence.shape
+    lengths = np.log2(1.0 + np.diff(model.incidence.indptr)) * rng.uniform(1, 1.3, rows)
+    weights = lengths[links.row] * rng.uniform(1, 1.1, links.nnz)
+    graph = sparse.csr_array((weights, (size + links.row, links.col)), (size + rows,) * 2)
+    distances = dijkstra(graph, directed=False, indices=seeds, min_only=True)[model.discrete]
+    model.charge(5)
+    return np.argsort(np.lexsort([rng.random(len(distances)), distances])) / len(distances)
+
+
+def _some(rng: np.random.Generator, columns: Array, most: float) -> Array:
+    count = int(np.exp(rng.uniform(0, np.log(max(most, 1) + 1))))
+    return rng.permutation(columns)[:count]
+
+
+def _set_columns(model: HostModel, x: Array) -> Array:
+    """The discrete columns off their lower bound, which are few and decide most; or else all."""
+    free = model.box.free(model.discrete)
+    is_set = x[free] > model.box.lower[free]
+    return free[is_set] if is_set.any() else free
+
+
+def related(model: HostModel, x: Array, rng: np.random.Generator) -> Array:
+    """Free what lies near a few variables."""
+    variables = model.box.free(np.arange(model.n))
+    seeds = _some(rng, variables if rng.random() < 0.5 else _set_columns(model, x), _MOST_SEEDS)
+    return remoteness(model, seeds, rng)
+
+
+def reassigned(model: HostModel, x: Array, size: float, rng: np.random.Generator) -> Array:
+    """Free some columns that are set, and whatever the others leave open."""
+    ones = _set_columns(model, x)
+    if rng.random() < 0.5:
+        ones = ones[np.argsort(related(model, x, rng)[np.searchsorted(model.discrete, ones)])]
+    else:
+        ones = rng.permutation(ones)
+    share = (size / len(model.discrete)) ** rng.uniform(0.5, 1)
+    seeds = ones[: max(2, round(min(share, 0.7) * len(ones)))]
+    is_kept = np.isin(model.discrete, ones[len(seeds) :])
+    return remoteness(model, seeds, rng) + is_kept
+
+
+def differing(model: HostModel, x: Array, other: Array, rng: np.random.Generator) -> Array:
+    """Free where two points differ: RINS (Danna et al., 2005), or crossover (Rothberg, 2007)."""
+    gaps = np.minimum(abs(x - other)[model.discrete], 1)
+    if not len(seeds := model.discrete[gaps > tuning.FRACTIONAL]):
+        return related(model, x, rng)
+    return remoteness(model, _some(rng, seeds, _MOST_SEEDS), rng) / 2 - gaps**0.25
+
+
+def around(model: HostModel, box: Box, x: Array, ranks: Array, size: float) -> Box:
+    """Fix as few columns at ``x`` as leave about ``size`` free, after propagation."""
+    order = model.discrete[np.argsort(-ranks, kind="stable")]
+    order = box.free(order)
+    too_few, enough, best = 0, max(len(order) - int(size), 0), None
+    count = enough
+    for _ in range(_BISECTIONS):
+        found = model.tightened(box.fixed(order[:count], x[order[:count]]))
+        left = len(found.free(order)) if found else 0
+        if left <= size:
+            enough = count
+        else:
+            too_few = count
+        best = found if found and (left <= size or best is None) else best
+        if found and 0.8 * size <= left <= size or enough - too_few <= 1:
+            break
+        count = (too_few + enough) // 2
+    return best or box
+
+
+def narrowed(box: Box, columns: Array, z: Array, radius: float) -> Box:
+    """A trust region for some columns. Its radius is a share of their ranges, or of their sizes."""
+    lower, upper, at = box.lower.copy(), box.upper.copy(), z.clip(*box)[columns]
+    reach = radius * np.minimum((upper - lower)[columns], 4 * abs(at) + 1e3 * (at == 0) + 1)
+    lower[columns], upper[columns] = np.maximum(lower[columns], at - reach), np.minimum(upper[columns], at + reach)
+    return Box(lower, upper)
+
+
+def loose_operands(model: HostModel, box: Box) -> Array:
+    """(2, k) the operands of the loose terms; a function of one column has it twice."""
+    pairs = [g.operands[[0, -1]][:, loose_terms(model, g, box)] for g in model.relaxation.terms]
+    return np.hstack([np.zeros((2, 0), int), *pairs])
+
+
+def cover(pairs: Array, rng: np.random.Generator) -> Array:
+    """Columns whose fixing leaves no loose term, as in Undercover (Berthold and Gleixner, 2014).
+
+    Mostly those in many terms; but at times the others, so that those can move in their turn.
+    """
+    degrees = np.bincount(pairs.ravel())
+    worth = degrees ** rng.choice([1.0, 1.0, -1.0]) * rng.uniform(1, 1.01, len(degrees))
+    worth += 1e-3 * rng.choice([-1, 1]) * np.arange(len(degrees)) * worth / len(degrees) * 100
+    worth[pairs[0, pairs[0] == pairs[1]]] = np.inf
+    return np.unique(np.where(worth[pairs[0]] >= worth[pairs[1]], *pairs))

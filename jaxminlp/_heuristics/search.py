@@ -1,0 +1,225 @@
+"""`NeighbourhoodSearch`: episodes around an elite of points, shared out by what they gain."""
+
+import dataclasses
+from enum import IntEnum
+
+import numpy as np
+
+from jaxminlp._heuristics import neighbourhoods, tuning
+from jaxminlp._heuristics.episode import Episode, Point
+from jaxminlp._heuristics.model import Box, HostModel, Steps
+from jaxminlp._relaxation.rounding import Array
+
+
+class Rule(IntEnum):
+    """Which discrete columns are free."""
+
+    ALL = 0
+    RELATED = 1
+    REASSIGNED = 2
+    RINS = 3
+    CROSSOVER = 4
+    LOCAL_BRANCHING = 5
+
+
+class Solver(IntEnum):
+    """How a neighbourhood is searched. The first three differ in what stands for a loose term."""
+
+    ENVELOPES = 0
+    COVER = 1
+    TAYLOR = 2
+    DIVE = 3
+    PUMP = 4
+
+
+RULE_PRIORS = np.array([0.5, 1, 1, 0.7, 0.7, 0.3])
+SOLVER_PRIORS = np.array([1, 1, 1, 0.5, 1])
+TRACE = None
+
+
+@dataclasses.dataclass
+class Bandit:
+    """Gives the turn to the arm that is furthest behind its share of the work."""
+
+    work: Array
+    rewards: Array
+
+    def choice(self, priors: Array) -> int:
+        rates = self.rewards / (self.work + 1)
+        shares = priors * (1 + tuning.REWARD_BONUS * rates / (rates.max() or 1))
+        return int(np.argmax(shares / (self.work + 1)))
+
+    def observe(self, arm: int, work: float, reward: float) -> None:
+        self.work *= 0.98
+        self.rewards *= 0.98
+        self.work[arm] += work
+        self.rewards[arm] += reward
+
+
+@dataclasses.dataclass(eq=False)
+class Member:
+    point: Point
+    misses: float = 0.0
+
+
+class NeighbourhoodSearch:
+    def __init__(self, model: HostModel, seed: int, start: Array) -> None:
+        self._model, self._seed, self.episodes = model, seed, 0
+        self._relaxed = start
+        self._elite: list[Member] = []
+        self._known: list[Array] = []
+        self._rules, self._solvers = (Bandit(*np.zeros((2, len(e)))) for e in (Rule, Solver))
+        self._sizes = np.where(np.arange(len(Solver)) == Solver.DIVE, tuning.FIRST_DIVE, tuning.FIRST_FREE)
+        self._patience = 1.0
+        self._is_loose = neighbourhoods.loose_operands(model, model.box).size > 0
+        self._budget = tuning.EPISODE_WORK + tuning.EPISODE_WORK_PER_ENTRY * model.entries
+        self.episode: Episode | None = None
+        self.is_exhausted = False
+
+    @property
+    def best(self) -> Point | None:
+        return self._elite[0].point if self._elite else None
+
+    def steps(self) -> Steps[None]:
+        """One episode."""
+        model, began = self._model, self._model.effort.work
+        rng = np.random.default_rng([self._seed, self.episodes])
+        if self.episodes == 0:
+            self.episode = episode = Episode(model, rng, np.inf, [])
+            start = yield from episode.linear_relaxation(model.box, self._relaxed)
+            self._relaxed = (yield from episode.relax(model.box, start)).x
+            self.episodes += 1
+            return
+        rule, solver, member, is_kick = self._plan(rng)
+        centre = member.point if member else None
+        is_cut = centre is not None and not centre.violation and not is_kick
+        cutoff = model.cutoff_below(centre.fun) if centre and is_cut else np.inf
+        self.episode = episode = Episode(model, rng, cutoff, self._known)
+        size, box = self._sizes[solver] * rng.uniform(0.7, 1.3), model.box
+        if centre is not None and rule not in (Rule.ALL, Rule.LOCAL_BRANCHING):
+            ranks = self._ranks(rule, centre.x, size, rng)
+            if is_kick or solver == Solver.DIVE:
+                box = self._kicked(centre.x, ranks, rng)
+            box = neighbourhoods.around(model, box, centre.x, ranks, size)
+        is_dry = yield from self._search(episode, rule, solver, box, centre, rng)
+
+        work, best = model.effort.work - began, self.best
+        found = min(episode.found, key=lambda point: point.rank, default=None)
+        gains = found is not None and (centre is None or self._is_better(found, centre))
+        is_record = found is not None and (best is None or self._is_better(found, best))
+        if TRACE:
+            TRACE(rule.name, solver.name, is_kick, len(box.free(model.discrete)), work, is_dry, centre, found, is_record)
+        if found is not None and (gains or is_kick or rule == Rule.ALL):
+            if member is not None and gains and rule != Rule.ALL:
+                self._elite.remove(member)
+            self.admit(found)
+        if member is not None and not gains:
+            member.misses += 1
+        reward = (1.0 if is_record else 0.3 * gains) * (0.2 if found and found.violation else 1)
+        self._rules.observe(rule, work, reward)
+        self._solvers.observe(solver, work, reward)
+        if rule == Rule.ALL:
+            self._patience *= 1.5 if solver == Solver.ENVELOPES and not is_dry else 1
+            self.is_exhausted |= is_dry and solver == Solver.ENVELOPES and model.is_convex
+        elif rule != Rule.LOCAL_BRANCHING:
+            budget = self._budget * (1 + min(self._elite[0].misses / 10, 4)) * (0.5 if solver == Solver.DIVE else 1)
+            step = np.clip((budget / work) ** 0.3, 1 / tuning.GROWTH, tuning.GROWTH)
+            self._sizes[solver] = np.clip(self._sizes[solver] * step, tuning.LEAST_FREE, max(0.8 * len(model.discrete), tuning.LEAST_FREE))
+        self._known = episode.known[-tuning.NO_GOODS :]
+        self.episodes += 1
+
+    def _is_better(self, point: Point, other: Point) -> bool:
+        if other.violation:
+            return point.violation < 0.95 * other.violation
+        return not point.violation and point.fun < self._model.cutoff_below(other.fun)
+
+    def admit(self, point: Point) -> None:
+        discrete = self._model.discrete
+        same = [m for m in self._elite if np.array_equal(m.point.x[discrete], point.x[discrete])]
+        if same and not point.rank < same[0].point.rank:
+            return
+        elite = [m for m in self._elite if not any(m is s for s in same)]
+        if len(elite) >= tuning.MEMBERS:
+            elite.pop()
+        misses = same[0].misses if same and not self._is_better(point, same[0].point) else 0
+        elite = sorted([*elite, Member(point, misses)], key=lambda member: member.point.rank)
+        self._elite = [m for m in elite if elite[0].point.violation or not m.point.violation]
+
+    def _plan(self, rng: np.random.Generator) -> tuple[Rule, Solver, Member | None, bool]:
+        best, model = self.best, self._model
+        is_feasible = best is not None and not best.violation
+        solvers = SOLVER_PRIORS * [1, self._is_loose, self._is_loose, 1, not is_feasible]
+        solver = Solver(self._solvers.choice(solvers))
+        has_choices = len(model.box.free(model.discrete)) > tuning.LEAST_FREE
+        if best is None or solver == Solver.PUMP or not has_choices:
+            return Rule.ALL, solver, self._elite[0] if best else None, False
+        rules = RULE_PRIORS * [1 if is_feasible else 6, 1, 1, 1, len(self._elite) > 1, solver != Solver.DIVE]
+        rule = Rule(self._rules.choice(rules))
+        leader = self._elite[0]
+        if rule == Rule.ALL or leader.misses < tuning.MISSES or rng.random() < 0.5:
+            return rule, solver, leader, False
+        active = [member for member in self._elite if member.misses < tuning.MISSES]
+        if active:
+            return rule, solver, active[0], False
+        return Rule(rng.choice([Rule.RELATED, Rule.REASSIGNED])), solver, self._elite[int(len(self._elite) * rng.random() ** 2)], True
+
+    def _ranks(self, rule: Rule, x: Array, size: float, rng: np.random.Generator) -> Array:
+        model = self._model
+        if rule == Rule.RELATED:
+            return neighbourhoods.related(model, x, rng)
+        if rule == Rule.REASSIGNED:
+            return neighbourhoods.reassigned(model, x, size, rng)
+        if rule == Rule.RINS:
+            return neighbourhoods.differing(model, x, self._relaxed, rng)
+        mates = [member.point.x for member in self._elite if member.point.x is not x]
+        return neighbourhoods.differing(model, x, mates[rng.integers(len(mates))], rng)
+
+    def _kicked(self, x: Array, ranks: Array, rng: np.random.Generator) -> Box:
+        """The box in which a column that ranks first must leave its value."""
+        model, box = self._model, self._model.box
+        for j in box.free(model.discrete[np.argsort(ranks)])[:3].tolist():
+            lower, upper = box.lower.copy(), box.upper.copy()
+            step = 1e-6 * max(1, abs(x[j]))
+            if x[j] >= upper[j] or (x[j] > lower[j] and rng.random() < 0.5):
+                upper[j] = x[j] - step
+            else:
+                lower[j] = x[j] + step
+            if found := model.tightened(Box(lower, upper)):
+                return found
+        return box
+
+    def _search(
+        self, episode: Episode, rule: Rule, solver: Solver, box: Box, centre: Point | None, rng: np.random.Generator
+    ) -> Steps[bool]:
+        model = self._model
+        is_fresh = centre is None or (rule == Rule.ALL and (centre.violation > 0 or solver == Solver.DIVE) and rng.random() < 0.7)
+        x = self._relaxed if centre is None or is_fresh else centre.x
+        if solver in (Solver.DIVE, Solver.PUMP) and rule == Rule.ALL and self._solvers.work[solver] and not model.is_convex:
+            width = np.minimum(box.upper - box.lower, 1 + 2 * abs(model.lift(x[:, None])[:, 0]))[: model.n]
+            x = x + width * rng.normal(size=model.n) * rng.uniform(0, 0.7) ** 2
+        if solver == Solver.PUMP:
+            yield from episode.pump(x)
+            return False
+        if solver == Solver.DIVE:
+            yield from episode.dive(box, x)
+            if rule == Rule.ALL and episode.relaxed is not None:
+                self._relaxed = episode.relaxed
+            return False
+        z = None
+        if solver != Solver.ENVELOPES and (pairs := neighbourhoods.loose_operands(model, box)).size:
+            z, radius = model.lift(x[:, None])[:, 0], np.exp(rng.uniform(*np.log(tuning.RADII)))
+            columns = neighbourhoods.cover(pairs, rng)
+            if solver == Solver.COVER:
+                radius *= 0.3 * (rng.random() < 0.5)
+            elif rng.random() < 0.5:
+                radius = np.inf
+            if radius < np.inf:
+                box = neighbourhoods.narrowed(box, columns, z, radius)
+        tight = model.tightened(box, episode.cutoff)
+        if tight is None:
+            return True
+        master = episode.master(tight, [x, self._relaxed], z if solver == Solver.TAYLOR else None)
+        if rule == Rule.LOCAL_BRANCHING and centre is not None:
+            master.keep_distance(centre.x, 0, rng.integers(2, 12))
+        patience = self._patience if rule == Rule.ALL and solver == Solver.ENVELOPES else 1
+        return (yield from episode.outer_approximation(master, self._budget, patience))
