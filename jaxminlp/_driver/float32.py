@@ -18,7 +18,7 @@ _FIRST_FINISH = 16_384  # evaluations
 _GROWTH = 2.0  # so the finishes take an ever smaller share of a long run
 
 
-class Float32Search:
+class Float32Search(Search):
     """Implements `Search`. Rounding in float32 voids the bounds and proofs of the inner one."""
 
     def __init__(

@@ -216,8 +216,8 @@ class _Run:
             error.add_note("The best point so far is in the `result` attribute of this error.")
             raise
         finally:
-            if self.islands is not None:
-                self.islands.stop()
+            if self.search is not None:
+                self.search.stop()
         return self._result(stop)
 
     def _reason_to_stop(self) -> Stop | None:

@@ -7,7 +7,8 @@ import numpy as np
 from jaxminlp._heuristics import tuning
 from jaxminlp._heuristics.master import Master
 from jaxminlp._heuristics.model import Box, HostModel, Steps
-from jaxminlp._nlp.sparse.interior import COLD, LocalSolution, local_solve
+from jaxminlp._nlp.sparse.interior import COLD, local_solve
+from jaxminlp._nlp.sparse.reduced import LocalSolution
 from jaxminlp._relaxation.rounding import Array
 
 _FIXED = 1e-9  # of its size: a column that propagation leaves so narrow is fixed
@@ -25,11 +26,11 @@ class Point(NamedTuple):
     def rank(self) -> tuple[float, float]:
         return self.violation, self.fun
 
-
-def point_of(solution: LocalSolution) -> Point:
-    misses = np.minimum(solution.excess[solution.excess > 1], 1e30)
-    violation = np.log1p(misses).sum() if np.isfinite(solution.fun) else np.inf
-    return Point(float(violation), float(np.nan_to_num(solution.fun, nan=np.inf)), solution.x)
+    @staticmethod
+    def of(solution: LocalSolution) -> "Point":
+        misses = np.minimum(solution.excess[solution.excess > 1], 1e30)
+        violation = np.log1p(misses).sum() if np.isfinite(solution.fun) else np.inf
+        return Point(float(violation), float(np.nan_to_num(solution.fun, nan=np.inf)), solution.x)
 
 
 class Episode:
@@ -46,12 +47,21 @@ class Episode:
         self.found: list[Point] = []
         self.relaxed: Array | None = None  # the first relaxed solution
 
-    def _solve(self, box: Box, start: Array, accuracy: float, cost: Array | None = None, weight: float = 1.0) -> Steps[LocalSolution]:
+    def _solve(
+        self,
+        box: Box,
+        start: Array,
+        accuracy: float,
+        cost: Array | None = None,
+        weight: float = 1.0,
+    ) -> Steps[LocalSolution]:
         """Bounds that propagation has only narrowed are left out: they would be degenerate."""
         model, (lower, upper) = self._model, (end[: self._model.n] for end in box)
         is_fixed = upper - lower < _FIXED * np.maximum(np.minimum(abs(lower), abs(upper)), 1e-3)
         is_kept = is_fixed | model.lifted.domains.is_discrete[: model.n]
-        middle = np.where(abs(lower) < abs(upper), lower, upper).clip(model.nlp.lower, model.nlp.upper)
+        middle = np.where(abs(lower) < abs(upper), lower, upper).clip(
+            model.nlp.lower, model.nlp.upper
+        )
         nlp = model.nlp._replace(
             lower=np.where(is_fixed, middle, np.where(is_kept, lower, model.nlp.lower)),
             upper=np.where(is_fixed, middle, np.where(is_kept, upper, model.nlp.upper)),
@@ -76,7 +86,7 @@ class Episode:
         if tight is None and self.cutoff < np.inf:
             self.known.append(x)
             return None
-        point = point_of((yield from self._solve(tight or box, x, 1e-8)))
+        point = Point.of((yield from self._solve(tight or box, x, 1e-8)))
         self.found.append(point)
         self.known.append(point.x)
         if not point.violation:
@@ -97,7 +107,9 @@ class Episode:
             master.add_tangents(np.hstack([z, z[:, :1] + np.outer(size, steps)]))
         return master
 
-    def outer_approximation(self, master: Master, budget: float, patience: float = 1.0) -> Steps[bool]:
+    def outer_approximation(
+        self, master: Master, budget: float, patience: float = 1.0
+    ) -> Steps[bool]:
         """Solve the master, complete its points, add their cuts, and again. True if it ran dry."""
         model, end = self._model, self._model.effort.work + budget
         for x in self.known[-tuning.NO_GOODS :]:
@@ -109,7 +121,10 @@ class Episode:
                     break
                 yield from self.complete(z)
                 self._learn(master, z, self.known[-1])
-            if not answer.points or answer.points[0] @ master.milp.cost + master.milp.offset >= self.cutoff:
+            if (
+                not answer.points
+                or answer.points[0] @ master.milp.cost + master.milp.offset >= self.cutoff
+            ):
                 return answer.is_finished
             if model.effort.work > end or not answer.is_finished:
                 break
@@ -150,7 +165,9 @@ class Episode:
                 continue
             start, (below, above) = solution.x, model.neighbours(solution.x)
             share = np.nan_to_num((start[discrete] - below) / (above - below))
-            if not len(open_ := np.flatnonzero(np.minimum(share, 1 - share) > 10 * tuning.FRACTIONAL)):
+            if not len(
+                open_ := np.flatnonzero(np.minimum(share, 1 - share) > 10 * tuning.FRACTIONAL)
+            ):
                 break
             # Rounding up propagates furthest, so the largest fractions go first.
             open_ = open_[np.argsort(-(share * self._rng.uniform(1, 1.2, len(share)))[open_])]
@@ -158,7 +175,9 @@ class Episode:
             ways = np.where(goes_up, [above, below], [below, above])
             chosen = open_[: 1 + int(tuning.DIVE_SHARE * len(open_))]
             chosen = chosen[goes_up[chosen] == goes_up[chosen[0]]]
-            other = model.tightened(box.fixed(discrete[chosen[:1]], ways[1, chosen[:1]]), self.cutoff)
+            other = model.tightened(
+                box.fixed(discrete[chosen[:1]], ways[1, chosen[:1]]), self.cutoff
+            )
             child = None
             while child is None and len(chosen):
                 child = model.tightened(box.fixed(discrete[chosen], ways[0, chosen]), self.cutoff)
@@ -183,7 +202,9 @@ class Episode:
         for k in range(tuning.PUMP_ROUNDS):
             z, trial = model.lift(x[:, None])[:, 0], milp.copy()
             trial.cost, trial.offset = np.zeros(len(milp.cost)), 0.0
-            trial.cost[binaries] = (1 - 2 * (z - lower)[binaries]) * self._rng.uniform(1, 1.2, len(binaries))
+            trial.cost[binaries] = (1 - 2 * (z - lower)[binaries]) * self._rng.uniform(
+                1, 1.2, len(binaries)
+            )
             trial.cost[gaps] = 1 / np.minimum(upper - lower, 1 + abs(z))[others].clip(1e-3)
             trial.add_short_rows(np.c_[gaps, others], [1, 1], z[others], np.inf)
             trial.add_short_rows(np.c_[gaps, others], [1, -1], -z[others], np.inf)

@@ -19,7 +19,11 @@ def loose_terms(model: HostModel, group: Terms, box: Box) -> Array:
     width = box.upper - box.lower
     most = tuning.MOST_EXPANDED if isinstance(group, Products) else 1
     is_simple = (width == 0) | (model.lifted.domains.is_integer & (width <= most))
-    return group.is_nonconvex & model.in_nonconvex_row[group.values] & ~is_simple[group.operands].any(0)
+    return (
+        group.is_nonconvex
+        & model.in_nonconvex_row[group.values]
+        & ~is_simple[group.operands].any(0)
+    )
 
 
 class Master:
@@ -28,7 +32,9 @@ class Master:
     def __init__(self, model: HostModel, box: Box, centre: Array | None = None) -> None:
         self._model, self._box, lifted = model, box, model.lifted
         is_integer = lifted.domains.is_integer & lifted.is_chosen
-        self.milp = milp = Milp(*box.fixed(np.flatnonzero(~model.is_used), box.lower[~model.is_used] * 0), is_integer)
+        self.milp = milp = Milp(
+            *box.fixed(np.flatnonzero(~model.is_used), box.lower[~model.is_used] * 0), is_integer
+        )
         milp.add_rows(model.rows.matrix, model.rows.lower[:, 0], model.rows.upper[:, 0])
         if model.cuts_objective:
             (self._epigraph,) = milp.add_columns(np.array([-np.inf]), np.array([np.inf]))
@@ -58,9 +64,15 @@ class Master:
             is_new = has_rows[group.owners] & (abs(slopes).max(1, initial=0) <= tuning.STEEPEST)
             for old in self._slopes.setdefault(k, []):
                 is_new &= (slopes != old).any(1)
-            is_new[1:] &= (slopes[1:] != slopes[:-1]).any(1) | (group.owners[1:] != group.owners[:-1]) | isinstance(group, Products)
+            is_new[1:] &= (
+                (slopes[1:] != slopes[:-1]).any(1)
+                | (group.owners[1:] != group.owners[:-1])
+                | isinstance(group, Products)
+            )
             self._slopes[k].append(slopes)
-            self.milp.add_short_rows(group.pattern[is_new], slopes[is_new], low[is_new], high[is_new])
+            self.milp.add_short_rows(
+                group.pattern[is_new], slopes[is_new], low[is_new], high[is_new]
+            )
         self._model.charge(2)
 
     def add_tangents(self, z: Array) -> None:
@@ -130,7 +142,9 @@ class Master:
             milp.add_short_rows(three, np.c_[one, -high, -one], -high, np.inf)
             milp.add_short_rows(three, np.c_[one, -low, -one], -np.inf, -low)
             columns = np.c_[group.values[own], b[own], parts.reshape(-1, length)]
-            weights = np.c_[-np.ones(len(columns)), lower[a[own]], np.tile(powers, (len(columns), 1))]
+            weights = np.c_[
+                -np.ones(len(columns)), lower[a[own]], np.tile(powers, (len(columns), 1))
+            ]
             milp.add_short_rows(columns, weights, 0, 0)
 
     def _choose_from_tables(self) -> None:
@@ -138,7 +152,9 @@ class Master:
         for span, values in self._model.lifted.domains.tables:
             own = self._box.free(np.arange(span.start, span.stop))
             zeros = np.zeros(len(own) * len(values))
-            picks = self.milp.add_columns(zeros, zeros + 1, is_integer=True).reshape(-1, len(values))
+            picks = self.milp.add_columns(zeros, zeros + 1, is_integer=True).reshape(
+                -1, len(values)
+            )
             self.milp.add_short_rows(picks, 1, 1, 1)
             self.milp.add_short_rows(np.c_[own, picks], [-1, *values], 0, 0)
 

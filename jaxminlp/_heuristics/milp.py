@@ -76,21 +76,32 @@ class Milp:
         """The rows over the free columns, but for those that hold anyway or are not numbers."""
         matrices, *limits = zip(*self._blocks, strict=True)
         shaped = [
-            sparse.csr_array((m.data, m.indices, m.indptr), (m.shape[0], len(base))) for m in matrices
+            sparse.csr_array((m.data, m.indices, m.indptr), (m.shape[0], len(base)))
+            for m in matrices
         ]
         matrix = sparse.vstack(shaped, format="csr")
         lower, upper = (np.concatenate(part) - matrix @ base for part in limits)
         matrix = matrix[:, free]
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        rises, falls, low, high = matrix.maximum(0), matrix.minimum(0), self.lower[free], self.upper[free]
+        rises, falls, low, high = (
+            matrix.maximum(0),
+            matrix.minimum(0),
+            self.lower[free],
+            self.upper[free],
+        )
         binds = (rises @ low + falls @ high < lower) | (rises @ high + falls @ low > upper)
         size = abs(matrix) @ np.ones(len(free))
         kept = np.flatnonzero(binds & (size > 0) & (size < np.inf) & (lower <= upper))
         return matrix[kept], lower[kept], upper[kept]
 
     def solve(
-        self, effort: Effort, cutoff: float = np.inf, patience: float = 1.0, seed: int = 0, gap: float = tuning.MASTER_GAP
+        self,
+        effort: Effort,
+        cutoff: float = np.inf,
+        patience: float = 1.0,
+        seed: int = 0,
+        gap: float = tuning.MASTER_GAP,
     ) -> Steps[Answer]:
         """For points below the cutoff, with ``patience`` times the usual limits."""
         self.lower = np.maximum(self.lower, np.minimum(-tuning.FAR, self.upper - tuning.FAR))
@@ -102,23 +113,50 @@ class Milp:
         cost, offset = self.cost[free], self.offset + self.cost @ base
         scale = np.clip(1, abs(cost).max() / 1e4, abs(cost).max()) or 1.0
         highs: Any = highspy.Highs()  # its stubs lack some methods
-        limits = {"mip_max_nodes": int(patience * tuning.NODES), "random_seed": seed, "mip_rel_gap": gap}
+        limits = {
+            "mip_max_nodes": int(patience * tuning.NODES),
+            "random_seed": seed,
+            "mip_rel_gap": gap,
+        }
         for name, value in (_OPTIONS | limits).items():
             highs.setOptionValue(name, value)
         highs.setOptionValue("objective_bound", float(cutoff / scale))
         vectors = cost / scale, self.lower[free], self.upper[free], lower, upper
         rows = matrix.indptr, matrix.indices, matrix.data, self.is_integer[free].astype(np.int32)
-        highs.passModel(len(free), len(lower), matrix.nnz, _ROWWISE, _MINIMISE, offset / scale, *vectors, *rows)
+        highs.passModel(
+            len(free), len(lower), matrix.nnz, _ROWWISE, _MINIMISE, offset / scale, *vectors, *rows
+        )
         run = _Run(highs, int(patience * tuning.CHECKS))
-        import time; t = time.process_time()
+        import time
+
+        t = time.process_time()
         yield from run.steps()
 
         pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
-        effort.work += tuning.SOLVE_WORK + tuning.NONZERO_WORK * matrix.nnz + tuning.CHECK_WORK * run.checks
+        effort.work += (
+            tuning.SOLVE_WORK
+            + tuning.NONZERO_WORK * matrix.nnz
+            + (tuning.CHECK_WORK + tuning.CHECK_NONZERO_WORK * matrix.nnz) * run.checks
+        )
         effort.work += pivots * (tuning.PIVOT_WORK + tuning.PIVOT_ROW_WORK * len(lower))
         effort.evaluations += 1 + len(run.found)
-        LOG.append((time.process_time() - t, len(free), len(lower), matrix.nnz, self.is_integer[free].sum(), run.checks, pivots, highs.getInfoValue("mip_node_count")[1]))
-        if not run.found and (last := highs.getSolution()).value_valid and highs.getModelStatus() == _Status.kOptimal:
+        LOG.append(
+            (
+                time.process_time() - t,
+                len(free),
+                len(lower),
+                matrix.nnz,
+                self.is_integer[free].sum(),
+                run.checks,
+                pivots,
+                highs.getInfoValue("mip_node_count")[1],
+            )
+        )
+        if (
+            not run.found
+            and (last := highs.getSolution()).value_valid
+            and highs.getModelStatus() == _Status.kOptimal
+        ):
             run.found.append(np.array(last.col_value))
         points = np.tile(base, (len(run.found), 1))
         points[:, free] = np.reshape(run.found[::-1], (-1, len(free)))
@@ -139,7 +177,8 @@ class _Run:
         thread = threading.Thread(target=self._highs.run, name="jaxminlp-highs")
         thread.start()
         try:
-            while thread.join(_POLL_SECONDS) or thread.is_alive():
+            while thread.is_alive():
+                thread.join(_POLL_SECONDS)
                 yield
         finally:
             self._most_checks = 0

@@ -8,16 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from jaxminlp._heuristics import tuning
-from jaxminlp._model.flat import Flat
 from jaxminlp._nlp.sparse.derivatives import Derivatives
 from jaxminlp._nlp.sparse.model import SparseModel
 from jaxminlp._nlp.sparse.reduced import Effort, Nlp
-from jaxminlp._presolve.structure import Structure
 from jaxminlp._relaxation import cuts
+from jaxminlp._relaxation.analysis import Analysis
 from jaxminlp._relaxation.columns import Product, Row, Sum, operands_of
-from jaxminlp._relaxation.convexity import curved_sides
 from jaxminlp._relaxation.linear import LinearRows
-from jaxminlp._relaxation.model import LiftedModel, Relaxation
+from jaxminlp._relaxation.model import Relaxation
 from jaxminlp._relaxation.rounding import Array, Interval
 
 _Result = TypeVar("_Result")
@@ -49,7 +47,8 @@ class HostModel:
         is_used: a mask of the columns that those rows and the objective depend on.
     """
 
-    def __init__(self, lifted: LiftedModel, structure: Structure, flat: Flat, least_size: float) -> None:
+    def __init__(self, analysis: Analysis, least_size: float) -> None:
+        lifted, structure, flat = analysis.lifted, analysis.structure, analysis.flat
         self._least_size = least_size
         self.lifted, self.n, self.effort = lifted, flat.size, Effort()
         graph, roots = structure.with_data(flat)
@@ -59,22 +58,31 @@ class HostModel:
         if whole.tighten(lower, upper, np.inf, tuning.ROOT_ROUNDS)[0][0]:
             lower, upper = lifted.lower, lifted.upper
         self.box, self.discrete = Box(lower[:, 0], upper[:, 0]), np.flatnonzero(flat.discrete)
-        self.nlp = Nlp(SparseModel(graph, structure.x, roots), equality, tolerance, *flat.natural_bounds)
+        self.nlp = Nlp(
+            SparseModel(graph, structure.x, roots), equality, tolerance, *flat.natural_bounds
+        )
         self.has_reals = len(self.box.free(np.flatnonzero(~flat.discrete))) > 0
         rows = cuts.strengthened(lifted.rows, lower, upper, lifted.domains.is_integer)
         self.relaxation = Relaxation(lifted, rows, lifted.terms(lower, upper))
         self.entries = len(self.relaxation.pattern.columns) + lifted.size
 
-        own = [Row(lifted.objective, -np.inf, np.inf), *lifted.columns.rows[len(lifted.rows) - len(equality) :]]
-        sides, self.is_convex = curved_sides(structure, flat)
-        has_product = self._depending_on([isinstance(d, Product) for d in lifted.columns.definitions])
+        own = [
+            Row(lifted.objective, -np.inf, np.inf),
+            *lifted.columns.rows[len(lifted.rows) - len(equality) :],
+        ]
+        sides, self.is_convex = analysis.curvature
+        has_product = self._depending_on(
+            [isinstance(d, Product) for d in lifted.columns.definitions]
+        )
         self.cut_sides = sides * [any(has_product[j] for j in row.coefficients) for row in own]
         is_cut = (self.cut_sides != 0) & (self.is_convex | ~np.append(False, equality))
         self.cuts_objective = bool(is_cut[0])
         self.is_used = self._below([row for row, cut in zip(own, is_cut, strict=True) if not cut])
         kept = np.flatnonzero(abs(lifted.rows.matrix) @ ~self.is_used == 0)
         is_kept = ~np.pad(is_cut[1:], (len(lifted.rows) - len(equality), 0))[kept]
-        self.rows = cuts.strengthened(lifted.rows[kept[is_kept]], lower, upper, lifted.domains.is_integer)
+        self.rows = cuts.strengthened(
+            lifted.rows[kept[is_kept]], lower, upper, lifted.domains.is_integer
+        )
         is_doubtful = (sides == 0) | np.append(False, equality) & (not self.is_convex)
         self.in_nonconvex_row = self._below([r for r, d in zip(own, is_doubtful, strict=True) if d])
 
@@ -103,7 +111,11 @@ class HostModel:
         depths: list[int] = []
         for definition in definitions:
             depths.append(1 + max((depths[k] for k in operands_of(definition)), default=-1))
-        return np.array(list(sums), int), LinearRows.of(list(sums.values()), len(depths)), max(depths)
+        return (
+            np.array(list(sums), int),
+            LinearRows.of(list(sums.values()), len(depths)),
+            max(depths),
+        )
 
     def lift(self, x: Array) -> Array:
         """(size, k) from (n, k) points. A column without a formula is left near zero."""
@@ -137,7 +149,9 @@ class HostModel:
         z = np.zeros((self.lifted.size, 1))
         z[: self.n, 0] = x[: self.n]
         domains, (lower, upper) = self.lifted.domains, (end[self.discrete] for end in self.box)
-        below, above = (way(z)[self.discrete, 0].clip(lower, upper) for way in (domains.floor, domains.ceil))
+        below, above = (
+            way(z)[self.discrete, 0].clip(lower, upper) for way in (domains.floor, domains.ceil)
+        )
         return below, above
 
     def rounded(self, x: Array) -> Array:

@@ -77,7 +77,7 @@ def around(model: HostModel, box: Box, x: Array, ranks: Array, size: float) -> B
         else:
             too_few = count
         best = found if found and (left <= size or best is None) else best
-        if found and 0.8 * size <= left <= size or enough - too_few <= 1:
+        if (found and 0.8 * size <= left <= size) or enough - too_few <= 1:
             break
         count = (too_few + enough) // 2
     return best or box
@@ -87,7 +87,10 @@ def narrowed(box: Box, columns: Array, z: Array, radius: float) -> Box:
     """A trust region for some columns. Its radius is a share of their ranges, or of their sizes."""
     lower, upper, at = box.lower.copy(), box.upper.copy(), z.clip(*box)[columns]
     reach = radius * np.minimum((upper - lower)[columns], 4 * abs(at) + 1e3 * (at == 0) + 1)
-    lower[columns], upper[columns] = np.maximum(lower[columns], at - reach), np.minimum(upper[columns], at + reach)
+    lower[columns], upper[columns] = (
+        np.maximum(lower[columns], at - reach),
+        np.minimum(upper[columns], at + reach),
+    )
     return Box(lower, upper)
 
 

@@ -63,38 +63,51 @@ class Member:
 
 
 class NeighbourhoodSearch:
-    def __init__(self, model: HostModel, seed: int, start: Array) -> None:
+    def __init__(self, model: HostModel, seed: int, centre: Array, starts: Array) -> None:
         self._model, self._seed, self.episodes = model, seed, 0
-        self._relaxed = start
+        self._relaxed, self._starts = centre, starts
         self._elite: list[Member] = []
         self._known: list[Array] = []
         self._rules, self._solvers = (Bandit(*np.zeros((2, len(e)))) for e in (Rule, Solver))
-        self._sizes = np.where(np.arange(len(Solver)) == Solver.DIVE, tuning.FIRST_DIVE, tuning.FIRST_FREE)
+        self._sizes = np.where(
+            np.arange(len(Solver)) == Solver.DIVE, tuning.FIRST_DIVE, tuning.FIRST_FREE
+        )
         self._patience = 1.0
         self._is_loose = neighbourhoods.loose_operands(model, model.box).size > 0
         self._budget = tuning.EPISODE_WORK + tuning.EPISODE_WORK_PER_ENTRY * model.entries
-        self.episode: Episode | None = None
+        self.found: list[Point] = []  # in the present episode
         self.is_exhausted = False
 
     @property
     def best(self) -> Point | None:
         return self._elite[0].point if self._elite else None
 
-    def steps(self) -> Steps[None]:
-        """One episode."""
+    def episode(self, incumbent: Array) -> Steps[None]:
+        """What it has learnt changes only at the end, so an episode may be taken again."""
         model, began = self._model, self._model.effort.work
         rng = np.random.default_rng([self._seed, self.episodes])
         if self.episodes == 0:
-            self.episode = episode = Episode(model, rng, np.inf, [])
+            episode = Episode(model, rng, np.inf, [])
+            self.found = episode.found
+            for x in self._starts:
+                yield from episode.complete(x)
             start = yield from episode.linear_relaxation(model.box, self._relaxed)
             self._relaxed = (yield from episode.relax(model.box, start)).x
+            for point in episode.found:
+                self.admit(point)
             self.episodes += 1
             return
+        outside = Point.of(model.nlp.at(incumbent))
+        if (self.best is None and not outside.violation) or (
+            self.best and not outside.violation and self._is_better(outside, self.best)
+        ):
+            self.admit(outside)
         rule, solver, member, is_kick = self._plan(rng)
         centre = member.point if member else None
         is_cut = centre is not None and not centre.violation and not is_kick
         cutoff = model.cutoff_below(centre.fun) if centre and is_cut else np.inf
-        self.episode = episode = Episode(model, rng, cutoff, self._known)
+        episode = Episode(model, rng, cutoff, self._known)
+        self.found = episode.found
         size, box = self._sizes[solver] * rng.uniform(0.7, 1.3), model.box
         if centre is not None and rule not in (Rule.ALL, Rule.LOCAL_BRANCHING):
             ranks = self._ranks(rule, centre.x, size, rng)
@@ -108,7 +121,17 @@ class NeighbourhoodSearch:
         gains = found is not None and (centre is None or self._is_better(found, centre))
         is_record = found is not None and (best is None or self._is_better(found, best))
         if TRACE:
-            TRACE(rule.name, solver.name, is_kick, len(box.free(model.discrete)), work, is_dry, centre, found, is_record)
+            TRACE(
+                rule.name,
+                solver.name,
+                is_kick,
+                len(box.free(model.discrete)),
+                work,
+                is_dry,
+                centre,
+                found,
+                is_record,
+            )
         if found is not None and (gains or is_kick or rule == Rule.ALL):
             if member is not None and gains and rule != Rule.ALL:
                 self._elite.remove(member)
@@ -122,11 +145,44 @@ class NeighbourhoodSearch:
             self._patience *= 1.5 if solver == Solver.ENVELOPES and not is_dry else 1
             self.is_exhausted |= is_dry and solver == Solver.ENVELOPES and model.is_convex
         elif rule != Rule.LOCAL_BRANCHING:
-            budget = self._budget * (1 + min(self._elite[0].misses / 10, 4)) * (0.5 if solver == Solver.DIVE else 1)
+            budget = (
+                self._budget
+                * (1 + min(self._elite[0].misses / 10, 4))
+                * (0.5 if solver == Solver.DIVE else 1)
+            )
             step = np.clip((budget / work) ** 0.3, 1 / tuning.GROWTH, tuning.GROWTH)
-            self._sizes[solver] = np.clip(self._sizes[solver] * step, tuning.LEAST_FREE, max(0.8 * len(model.discrete), tuning.LEAST_FREE))
+            self._sizes[solver] = np.clip(
+                self._sizes[solver] * step,
+                tuning.LEAST_FREE,
+                max(0.8 * len(model.discrete), tuning.LEAST_FREE),
+            )
         self._known = episode.known[-tuning.NO_GOODS :]
         self.episodes += 1
+
+    def snapshot(self) -> dict[str, Array]:
+        members = [[m.misses, m.point.violation, m.point.fun, *m.point.x] for m in self._elite]
+        arrays = {
+            "counts": np.array([self.episodes, self._patience, self.is_exhausted]),
+            "points": np.array([self._relaxed, *self._known]),
+            "elite": np.array(members),
+            "rules": np.array([self._rules.work, self._rules.rewards]),
+            "solvers": np.array([self._solvers.work, self._solvers.rewards, self._sizes]),
+        }
+        return {f"heuristics.{name}": array for name, array in arrays.items()}
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        names = "counts", "points", "elite", "rules", "solvers"
+        counts, points, elite, rules, solvers = (arrays[f"heuristics.{n}"].copy() for n in names)
+        if rules.shape != (2, len(Rule)) or solvers.shape != (3, len(Solver)):
+            raise ValueError("The saved heuristics do not fit this search.")
+        self.episodes, self._patience, self.is_exhausted = (
+            int(counts[0]),
+            counts[1],
+            bool(counts[2]),
+        )
+        self._relaxed, *self._known = points
+        self._elite = [Member(Point(row[1], row[2], row[3:]), row[0]) for row in elite]
+        self._rules, self._solvers, self._sizes = Bandit(*rules), Bandit(*solvers[:2]), solvers[2]
 
     def _is_better(self, point: Point, other: Point) -> bool:
         if other.violation:
@@ -153,7 +209,14 @@ class NeighbourhoodSearch:
         has_choices = len(model.box.free(model.discrete)) > tuning.LEAST_FREE
         if best is None or solver == Solver.PUMP or not has_choices:
             return Rule.ALL, solver, self._elite[0] if best else None, False
-        rules = RULE_PRIORS * [1 if is_feasible else 6, 1, 1, 1, len(self._elite) > 1, solver != Solver.DIVE]
+        rules = RULE_PRIORS * [
+            1 if is_feasible else 6,
+            1,
+            1,
+            1,
+            len(self._elite) > 1,
+            solver != Solver.DIVE,
+        ]
         rule = Rule(self._rules.choice(rules))
         leader = self._elite[0]
         if rule == Rule.ALL or leader.misses < tuning.MISSES or rng.random() < 0.5:
@@ -161,7 +224,12 @@ class NeighbourhoodSearch:
         active = [member for member in self._elite if member.misses < tuning.MISSES]
         if active:
             return rule, solver, active[0], False
-        return Rule(rng.choice([Rule.RELATED, Rule.REASSIGNED])), solver, self._elite[int(len(self._elite) * rng.random() ** 2)], True
+        return (
+            Rule(rng.choice([Rule.RELATED, Rule.REASSIGNED])),
+            solver,
+            self._elite[int(len(self._elite) * rng.random() ** 2)],
+            True,
+        )
 
     def _ranks(self, rule: Rule, x: Array, size: float, rng: np.random.Generator) -> Array:
         model = self._model
@@ -189,13 +257,30 @@ class NeighbourhoodSearch:
         return box
 
     def _search(
-        self, episode: Episode, rule: Rule, solver: Solver, box: Box, centre: Point | None, rng: np.random.Generator
+        self,
+        episode: Episode,
+        rule: Rule,
+        solver: Solver,
+        box: Box,
+        centre: Point | None,
+        rng: np.random.Generator,
     ) -> Steps[bool]:
         model = self._model
-        is_fresh = centre is None or (rule == Rule.ALL and (centre.violation > 0 or solver == Solver.DIVE) and rng.random() < 0.7)
+        is_fresh = centre is None or (
+            rule == Rule.ALL
+            and (centre.violation > 0 or solver == Solver.DIVE)
+            and rng.random() < 0.7
+        )
         x = self._relaxed if centre is None or is_fresh else centre.x
-        if solver in (Solver.DIVE, Solver.PUMP) and rule == Rule.ALL and self._solvers.work[solver] and not model.is_convex:
-            width = np.minimum(box.upper - box.lower, 1 + 2 * abs(model.lift(x[:, None])[:, 0]))[: model.n]
+        if (
+            solver in (Solver.DIVE, Solver.PUMP)
+            and rule == Rule.ALL
+            and self._solvers.work[solver]
+            and not model.is_convex
+        ):
+            width = np.minimum(box.upper - box.lower, 1 + 2 * abs(model.lift(x[:, None])[:, 0]))[
+                : model.n
+            ]
             x = x + width * rng.normal(size=model.n) * rng.uniform(0, 0.7) ** 2
         if solver == Solver.PUMP:
             yield from episode.pump(x)
@@ -220,6 +305,6 @@ class NeighbourhoodSearch:
             return True
         master = episode.master(tight, [x, self._relaxed], z if solver == Solver.TAYLOR else None)
         if rule == Rule.LOCAL_BRANCHING and centre is not None:
-            master.keep_distance(centre.x, 0, rng.integers(2, 12))
+            master.keep_distance(centre.x, 0, int(rng.integers(2, 12)))
         patience = self._patience if rule == Rule.ALL and solver == Solver.ENVELOPES else 1
         return (yield from episode.outer_approximation(master, self._budget, patience))

@@ -12,6 +12,7 @@ from jaxminlp._methods.search import (
     Allowance,
     Pace,
     Progress,
+    Search,
     Setting,
     from_arrays,
     key_of,
@@ -72,7 +73,7 @@ def _run_chunk(
     return take_steps(advance, goes_on, (state, _Log(points, points[:, 0], jnp.int32(0))), first)
 
 
-class ChunkedSearch:
+class ChunkedSearch(Search):
     """Implements `Search` over a method's ``_start`` and ``_advance``."""
 
     def __init__(self, method: Stepper, setting: Setting) -> None:

@@ -72,6 +72,10 @@ class Search(Protocol):
     def unreported_optima(self) -> Sequence[np.ndarray]:
         """Local optima that a run cut short here has not yet reported."""
 
+    def stop(self) -> None:
+        """End whatever it does in other threads."""
+        return  # most do nothing between their chunks
+
     def snapshot(self) -> dict[str, np.ndarray]:
         """The whole inner state, as plain arrays."""
 

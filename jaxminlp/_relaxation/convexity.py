@@ -203,15 +203,6 @@ class Curvatures:
         return _CONVEX if is_convex and not rest and degree >= 1 - _ROUNDING else _UNKNOWN
 
 
-def convex_sides(structure: Structure, flat: Flat) -> np.ndarray | None:
-    """None unless the model is convex. Else, for each of its rows, the side that is relaxed.
-
-    That is 1 for an equality that can stand as ``<= 0``, -1 for ``>= 0``, and else 0.
-    """
-    sides, is_convex = curved_sides(structure, flat)
-    return sides[1:] * structure.sides.equality if is_convex else None
-
-
 def curved_sides(structure: Structure, flat: Flat) -> tuple[np.ndarray, bool]:
     """For the objective and each row, the sign that makes it convex; and whether the model is so.
 

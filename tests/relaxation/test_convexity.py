@@ -9,7 +9,7 @@ from hypothesis import assume, given, settings
 import jaxminlp as jm
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve.structure import structure_of
-from jaxminlp._relaxation.convexity import convex_sides
+from jaxminlp._relaxation.convexity import curved_sides
 from tests.expr.test_random_programs import JNP, LOWER, UPPER, trees, value_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -19,7 +19,7 @@ A = np.random.default_rng(0).normal(size=(5, 3))
 def is_convex(objective, lower=0.1, upper=4.0):
     flat = flatten(jm.Problem(objective, jm.Real(lower, upper, shape=3)))
     with np.errstate(all="ignore"):
-        return structure_of(flat) is not None and convex_sides(structure_of(flat), flat) is not None
+        return structure_of(flat) is not None and curved_sides(structure_of(flat), flat)[1]
 
 
 CONVEX = {

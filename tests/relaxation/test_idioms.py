@@ -9,7 +9,7 @@ from jax.scipy import special
 import jaxminlp as jm
 from jaxminlp._model.problem import flatten
 from jaxminlp._presolve.structure import structure_of
-from jaxminlp._relaxation.convexity import convex_sides
+from jaxminlp._relaxation.convexity import curved_sides
 from jaxminlp._relaxation.model import LiftedModel
 from jaxminlp._tree.spatial.tree import SpatialTree
 
@@ -75,7 +75,7 @@ def simulation(step, length):
 def test_a_long_simulation_does_not_exhaust_the_stack():
     flat = simulation(lambda s, u: jnp.tanh(s + 1), 400)
     with np.errstate(all="ignore"):
-        assert convex_sides(structure_of(flat), flat) is None
+        assert not curved_sides(structure_of(flat), flat)[1]
 
 
 def test_running_totals_give_rows_of_bounded_length():

@@ -51,6 +51,41 @@ def traits_of(
     )
 
 
+def _size(model: PresolvedModel) -> int:
+    return model.layout.size + (model.structure.size if model.structure else 0)
+
+
+def heuristics_lead(model: PresolvedModel, lanes: int | None) -> bool:
+    """Whether the model is so large that they find good points before a tape could be built."""
+    least = tuning.LEADING_SIZE if len(model.sides.row) else tuning.RUGGED_LEADING_SIZE
+    is_possible = model.structure is not None and model.dtype == np.float64
+    return is_possible and lanes is None and _size(model) >= least
+
+
+def leading_traits(model: PresolvedModel, flat: Flat, convex: bool) -> Traits:
+    """If the heuristics lead. Each other stage waits until its set-up is a small part of the work."""
+    size, is_free = _size(model), flat.lower < flat.upper
+    points, tree = tuning.POINTS_SET_UP * size, tuning.TREE_SET_UP * size
+    return Traits(
+        convex=convex,
+        is_rugged=len(model.sides.row) == 0,
+        real_share=float(np.sum(is_free & ~flat.discrete) / max(is_free.sum(), 1)),
+        free_columns=int(is_free.sum()),
+        enumeration_work=np.inf,
+        heuristics_share=tuning.LEADING_HEURISTICS_SHARE,
+        opens_at=(0, tree if size <= tuning.LARGEST_FOR_TREE else 1e30, points, points, 0),
+    )
+
+
+def with_heuristics(traits: Traits, model: PresolvedModel) -> Traits:
+    """Beside the lanes, if there are choices for them to make and no proof is sure to come."""
+    is_possible = model.structure is not None and model.dtype == np.float64
+    is_wanted = model.layout.discrete.any() and traits.enumeration_work > tuning.AWAITED_ENUMERATION
+    share = tuning.RUGGED_HEURISTICS_SHARE if traits.is_rugged else tuning.HEURISTICS_SHARE
+    opens_at = *traits.opens_at[:-1], tuning.HEURISTICS_DELAY
+    return traits._replace(heuristics_share=share * (is_possible and is_wanted), opens_at=opens_at)
+
+
 def enumeration_size(model: PresolvedModel, space: Space) -> float:
     """How many values of the genes there are; infinite if trying them would not try everything."""
     done = model.elimination

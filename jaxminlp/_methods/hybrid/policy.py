@@ -21,6 +21,7 @@ class StageName(IntEnum):
     TREE = 1
     TABU = 2
     POPULATION = 3
+    HEURISTICS = 4  # on the host, and so in `solve` alone
 
 
 _STAGES = np.arange(len(StageName), dtype=np.int32)
@@ -35,6 +36,8 @@ class Traits(NamedTuple):
     free_columns: int
     enumeration_work: float  # infinite if that would prove nothing
     breeds: bool = False  # the population stage does
+    heuristics_share: float = 0.0
+    opens_at: tuple[float, ...] = (0.0,) * len(StageName)  # the total work that each waits for
 
     @property
     def is_for_points(self) -> bool:
@@ -43,9 +46,10 @@ class Traits(NamedTuple):
 
 
 class Policy(NamedTuple):
-    """The first six have an entry for each stage."""
+    """The first seven have an entry for each stage."""
 
     prior: Array  # the share that the model's traits suggest; zero for a stage that is not used
+    opens_at: Array
     steps: Array
     spent: Array
     gained_at: Array  # the total work at the stage's last gain
@@ -67,12 +71,16 @@ class Policy(NamedTuple):
 
 
 def prior_of(traits: Traits) -> np.ndarray:
+    return np.append(_prior_of_lanes(traits), traits.heuristics_share)
+
+
+def _prior_of_lanes(traits: Traits) -> np.ndarray:
     if traits.enumeration_work <= tuning.QUICK_ENUMERATION:
         return np.array(tuning.ONLY_ENUMERATION)
     if traits.convex:
         return np.array(tuning.SHARES_IF_CONVEX)
     if traits.real_share == 0:
-        enumerates = (_STAGES == StageName.ENUMERATION) * tuning.ENUMERATION_SHARE
+        enumerates = (_STAGES[:-1] == StageName.ENUMERATION) * tuning.ENUMERATION_SHARE
         is_worthwhile = traits.enumeration_work <= tuning.LONGEST_ENUMERATION
         return np.array(tuning.SHARES_IF_DISCRETE) + enumerates * is_worthwhile
     if traits.is_rugged:
@@ -87,9 +95,8 @@ def first_policy(traits: Traits, dtype: np.dtype) -> Policy:
     prior, zero, never = prior_of(traits).astype(dtype), dtype.type(0), dtype.type(np.inf)
     zeros, first = np.zeros_like(prior), np.int32(0)
     counts, no = np.zeros(len(prior), np.uint32), zeros > 0
-    return Policy(
-        prior, counts, zeros, zeros, no, no, first, zero, zero, Score(never, never), never
-    )
+    opens_at, unranked = np.array(traits.opens_at, dtype), Score(never, never)
+    return Policy(prior, opens_at, counts, zeros, zeros, no, no, first, zero, zero, unranked, never)
 
 
 def with_turn(policy: Policy, longest: float) -> Policy:
@@ -100,6 +107,7 @@ def with_turn(policy: Policy, longest: float) -> Policy:
     xp = namespace(policy.spent)
     recency = policy.gained_at / xp.maximum(policy.total, 1)
     shares = policy.prior * (1 + tuning.RECENT_GAIN_BONUS * recency)
+    shares *= policy.total >= policy.opens_at
     is_outclassed = ~policy.saw_feasible & policy.saw_feasible.any()
     shares = xp.where(is_outclassed, tuning.NEVER_FEASIBLE_SHARE * shares, shares)
     stage = xp.argmax(shares / (policy.spent + tuning.HEAD_START)).astype(np.int32)
@@ -149,14 +157,15 @@ def _least_gain(space: Space, score: Score) -> Array:
 
 def without_enumeration(policy: Policy) -> Policy:
     """For when an enumeration has ended, yet proves nothing."""
-    prior = np.array(tuning.SHARES_IF_DISCRETE, policy.prior.dtype)
+    prior = np.append(tuning.SHARES_IF_DISCRETE, policy.prior[StageName.HEURISTICS])
     return policy._replace(prior=prior, turn_end=0 * policy.turn_end)
 
 
-def without_tree(policy: Policy) -> Policy:
-    """For a model whose local solves would not fit in memory."""
-    prior = np.where(_STAGES == StageName.TREE, 0, policy.prior)
-    return policy._replace(prior=prior, turn_end=0 * policy.turn_end)
+def without(policy: Policy, stage: StageName) -> Policy:
+    """For a stage that cannot work on the model, or has nothing left to find."""
+    prior = np.where(stage == _STAGES, 0, policy.prior)
+    opens_at = policy.opens_at * (stage != StageName.HEURISTICS)
+    return policy._replace(prior=prior, opens_at=opens_at, turn_end=0 * policy.turn_end)
 
 
 def is_settled(policy: Policy, traits: Traits) -> Array:
@@ -170,7 +179,9 @@ def patience_of(policy: Policy, traits: Traits) -> Array:
     """The work without a gain that makes a stall."""
     xp = namespace(policy.spent)
     step_work = policy.spent / xp.maximum(policy.steps, 1).astype(policy.spent.dtype)
-    least = tuning.PATIENCE + tuning.PATIENCE_PER_COLUMN * traits.free_columns
+    least = tuning.PATIENCE + tuning.PATIENCE_PER_COLUMN * min(
+        traits.free_columns, tuning.MOST_PATIENT_COLUMNS
+    )
     least += tuning.PATIENT_STEPS * step_work.sum()
     wait = least + tuning.WAIT_PER_WORK * policy.gained_at.max()
     return xp.minimum(wait, tuning.MOST_PATIENCES * least)

@@ -4,9 +4,8 @@ import numpy as np
 
 from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.search import Setting
-from jaxminlp._presolve.structure import Structure
 from jaxminlp._relaxation.model import LiftedModel
-from jaxminlp._relaxation.rounding import Array, Interval
+from jaxminlp._relaxation.rounding import Array
 from jaxminlp._tree.spatial.tree import Candidates, SpatialTree
 
 _COUNTS = ("work", "evaluations", "_earlier_bound", "_first_cutoff", "_is_widened")
@@ -18,11 +17,9 @@ class Prover:
     Without one, or if the rows leave no such point, it widens them by their tolerances.
     """
 
-    def __init__(
-        self, setting: Setting, structure: Structure, box: Interval, least_size: float
-    ) -> None:
-        self._setting, self._least_size = setting, least_size
-        self._model = LiftedModel(structure, setting.flat, box)
+    def __init__(self, setting: Setting, model: LiftedModel) -> None:
+        self._setting, self._least_size = setting, float(setting.scales.least_size)
+        self._model = model
         self._tree: SpatialTree | None = None
         self.work = self.evaluations = 0.0
         self._earlier_bound, self._first_cutoff, self._is_widened = -np.inf, np.inf, False

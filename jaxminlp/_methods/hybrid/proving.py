@@ -89,7 +89,7 @@ class ProvingSearch(Divided):
         with setting.clock.compiling(), np.errstate(all="ignore"):
             from jaxminlp._methods.hybrid.prover import Prover
 
-            return Prover(setting, search.structure, search.box, setting.scales.least_size)
+            return Prover(setting, search.analysis.lifted)
 
     def _can_prove(self) -> bool:
         if self._prover is None or self._search.structure is None:
@@ -182,6 +182,9 @@ class ProvingSearch(Divided):
 
     def unreported_optima(self) -> Sequence[np.ndarray]:
         return ()
+
+    def stop(self) -> None:
+        self._search.stop()
 
     def snapshot(self) -> dict[str, np.ndarray]:
         own = to_arrays(vars(self._accounts), "accounts") | (

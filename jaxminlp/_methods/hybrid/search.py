@@ -4,12 +4,14 @@ A tape may disagree with the user's function: it drops ``0 * NaN``, for one. A p
 disagree is never adopted, voids any proof, and if it keeps happening the tapes are given up.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxminlp._expr.graph import Unsupported
 from jaxminlp._kernels import machine
 from jaxminlp._kernels.machine import Kernel, Machine
 from jaxminlp._methods.hybrid import plan, tuning
@@ -36,6 +38,10 @@ from jaxminlp._presolve.model import presolved
 from jaxminlp._presolve.space import padded
 from jaxminlp._presolve.structure import Structure
 from jaxminlp._tree.propagation import Box, tighten_root
+
+if TYPE_CHECKING:
+    from jaxminlp._methods.hybrid.heuristics import Heuristics
+    from jaxminlp._relaxation.analysis import Analysis
 
 _NOTHING = Allowance(0, 0, 0, 0)  # for an order of which only the types matter
 
@@ -74,21 +80,15 @@ class HybridSearch:
         with clock.compiling():
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
             self._stages: list[Any] = plan.stages_of(model, self._lanes, for_run=False)
-            propagator = model.propagator(flat)
+            self._heuristics_lead = plan.heuristics_lead(model, self._lanes)
         self._convex, self._has_detected = self._is_vouched, False
-        space = model.as_vouched(model.space(flat, self._setting.scales), self._convex)
-        self._is_empty = bool(flat.is_empty)
-        if propagator.tape is not None:
-            root = self._machine(_Presolve(), (space, propagator), None, None)(None)
-            space = space._replace(lower=root.lower, upper=root.upper)
-            self._is_empty |= bool(root.is_empty)
-        with clock.compiling():
-            is_exact = plan.is_presolve_exact(model, flat)
-            points = plan.enumeration_size(model, space) if is_exact else np.inf
-            traits = plan.traits_of(model, flat, space, self._convex, points)
+        self._space = model.as_vouched(model.space(flat, self._setting.scales), self._convex)
+        self._is_empty, self._is_tightened = bool(flat.is_empty), False
+        self._heuristics: Heuristics | None = None
         population: Any = self._stages[StageName.POPULATION]
-        self._traits: Traits = traits._replace(breeds=population.breeds)
-        self._space = space
+        self._traits: Traits = self._first_traits()._replace(breeds=population.breeds)
+        ends = self._space.lower, self._space.upper
+        self._box = tuple(flat.layout.to_natural(end[: flat.size, 0]) for end in ends)
         self._divide(islands)
         self._machines: dict[StageName, Machine] = {}
         is_quick = (
@@ -103,20 +103,39 @@ class HybridSearch:
             *np.array([0, 0, best.score.fun if best.score.feasible else np.inf, 0], float),
         )
 
+    def _first_traits(self) -> Traits:
+        model, setting, flat = self._model, self._setting, self._setting.flat
+        if self._heuristics_lead:
+            return plan.leading_traits(model, flat, self._convex)
+        self._tighten_root()
+        with setting.clock.compiling():
+            is_exact = plan.is_presolve_exact(model, flat)
+            points = plan.enumeration_size(model, self._space) if is_exact else np.inf
+            traits = plan.traits_of(model, flat, self._space, self._convex, points)
+        return traits if setting.island else plan.with_heuristics(traits, model)
+
+    def _tighten_root(self) -> None:
+        """Once, before the lanes begin."""
+        was_tightened, self._is_tightened = self._is_tightened, True
+        with self._setting.clock.compiling():
+            propagator = self._model.propagator(self._setting.flat)
+        if propagator.tape is not None and not was_tightened:
+            root = self._machine(_Presolve(), (self._space, propagator), None, None)(None)
+            self._space = self._space._replace(lower=root.lower, upper=root.upper)
+            self._is_empty |= bool(root.is_empty)
+
     @property
     def structure(self) -> Structure | None:
         """The model's graph, unless it is rounded or the user's function has contradicted it."""
         is_exact = self._model.dtype == np.float64 and not self._state.gross_mismatches
         return self._model.structure if is_exact else None
 
-    @property
-    def box(self) -> tuple[np.ndarray, np.ndarray]:
-        """The natural bounds after presolve."""
-        layout, space = self._model.layout, self._space
-        lower, upper = (
-            layout.to_natural(end[: layout.size, 0]) for end in (space.lower, space.upper)
-        )
-        return lower, upper
+    @functools.cached_property
+    def analysis(self) -> "Analysis":
+        from jaxminlp._relaxation.analysis import Analysis
+
+        assert self._model.structure is not None
+        return Analysis(self._model.structure, self._setting.flat, (self._box[0], self._box[1]))
 
     @property
     def incumbent(self) -> float:
@@ -150,14 +169,12 @@ class HybridSearch:
 
     def detect_convexity(self) -> None:
         """If the graph shows the model to be convex, begin a tree that certifies its bounds."""
-        structure, flat, has_detected = self.structure, self._setting.flat, self._has_detected
+        structure, has_detected = self.structure, self._has_detected
         self._has_detected = True
         if has_detected or self._convex or structure is None:
             return
         with self._setting.clock.compiling(), np.errstate(all="ignore"):
-            from jaxminlp._relaxation.convexity import convex_sides
-
-            if (sides := convex_sides(structure, flat)) is None:
+            if (sides := self.analysis.convex_sides) is None:
                 return
         self._convex = True
         self._space = self._space._replace(convex_side=padded(sides, self._model.m)[:, None])
@@ -186,6 +203,7 @@ class HybridSearch:
 
     def _start_stage(self, name: StageName, order: Order, state: Any = None) -> None:
         stage, model, flat = self._stages[name], self._model, self._setting.flat
+        self._tighten_root()
         with self._setting.clock.compiling():
             arrays = plan.stage_model(name, stage, model, flat, self._space, self._convex)
         state = stage.start(model.n, model.m, flat.dtype) if state is None else state
@@ -228,12 +246,14 @@ class HybridSearch:
         if (policy := self._state.policy).is_between_turns:
             policy = policies.with_turn(policy, tuning.LONGEST_TURN)
         self._state, name = self._state._replace(policy=policy), StageName(int(policy.stage))
+        if name == StageName.HEURISTICS:
+            return self._advance_heuristics(allowance._replace(cutoff=cutoff))
         steps = self._paces[name].steps(allowance.seconds)
         order = self._order(name, steps, allowance._replace(cutoff=cutoff))
         if name not in self._machines:
             with setting.clock.compiling():
                 if name == StageName.TREE and plan.is_too_dense(self._model, setting.flat):
-                    self._state = self._state._replace(policy=policies.without_tree(policy))
+                    self._state = self._state._replace(policy=policies.without(policy, name))
                     return self.progress()
             self._start_stage(name, order)
         began = setting.clock.search_seconds
@@ -253,6 +273,49 @@ class HybridSearch:
         self._state = self._state._replace(policy=policy, seeds=seeds)
         improvements = [(best.x[: setting.flat.size], float(best.evaluations))] * bool(is_better)
         return self._verdict(name, allowance)._replace(improvements=improvements, optima=optima)
+
+    def _started_heuristics(self) -> "Heuristics":
+        if self._heuristics is None:
+            with self._setting.clock.compiling():
+                from jaxminlp._methods.hybrid.heuristics import Heuristics
+
+                self._heuristics = Heuristics(self._setting, self.analysis)
+        return self._heuristics
+
+    def _advance_heuristics(self, allowance: Allowance) -> Progress:
+        name, policy, size = StageName.HEURISTICS, self._state.policy, self._setting.flat.size
+        try:
+            with np.errstate(all="ignore"):
+                heuristics = self._started_heuristics()
+                points, effort, optima = heuristics.advance(
+                    self._state.best.x[:size], allowance.seconds
+                )
+        except Unsupported:
+            self._state = self._state._replace(policy=policies.without(policy, name))
+            return self.progress()
+        if effort is None:
+            count = float(self._state.best.evaluations)
+            return self.progress(improvements=[(x, count) for x in points])
+        better = [x for x in points if self._offer(x)]
+        own = policies.record_for(policy, name, self._state.best)
+        best = own._replace(
+            steps=own.steps + np.uint32(tuning.STEPS_PER_EPISODE),
+            work=own.work + effort.work,
+            evaluations=own.evaluations + max(effort.evaluations, 1),
+            saw_feasible=own.saw_feasible | bool(optima),
+            finished=np.False_,
+        )
+        policy = policies.after_steps(policy, name, self._space, best, np.float64(allowance.cutoff))
+        if heuristics.search.is_exhausted:
+            policy = policies.without(policy, name)
+        self._state = self._state._replace(best=best, policy=policy)
+        improvements = [(x, float(best.evaluations)) for x in better]
+        optima = optima * self._setting.wants_optima
+        return self._verdict(name, allowance)._replace(improvements=improvements, optima=optima)
+
+    def stop(self) -> None:
+        if self._heuristics is not None:
+            self._heuristics.stop()
 
     def _enter_gain(self, cutoff: float) -> None:
         """One that came from outside: at once, since the next chunk ends by the clock."""
@@ -369,7 +432,7 @@ class HybridSearch:
             arrays |= to_arrays((self._tree_part.holdings, self._enumerated), "part")
         for name, running in self._machines.items():
             arrays |= to_arrays(running.state, f"{name.name}.")
-        return arrays
+        return arrays | (self._heuristics.search.snapshot() if self._heuristics else {})
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         restored = HybridSearch(self._setting, self._lanes, self._is_vouched)
@@ -381,9 +444,12 @@ class HybridSearch:
         if (part := restored._tree_part) is not None:
             like = (part.holdings, restored._enumerated)
             part.holdings, restored._enumerated = from_arrays(like, arrays, "part")
-        for name, stage in zip(StageName, restored._stages, strict=True):
+        for name, stage in zip(StageName, restored._stages, strict=False):
             if f"{name.name}.0" in arrays:
                 first = stage.start(restored._model.n, restored._model.m, self._setting.flat.dtype)
                 state = from_arrays(first, arrays, f"{name.name}.")
                 restored._start_stage(name, restored._order(name, 0, _NOTHING), state)
+        if "heuristics.counts" in arrays:
+            with np.errstate(all="ignore"):
+                restored._started_heuristics().search.restore(arrays)
         vars(self).update(vars(restored))

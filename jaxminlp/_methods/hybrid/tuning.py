@@ -56,10 +56,23 @@ BLAME_WORK = 3e4  # after presolve has proved infeasibility, to find the rows to
 
 # A search has stalled after its patience, plus twice the work that led to its last gain.
 PATIENCE, PATIENCE_PER_COLUMN, PATIENT_STEPS = 1e5, 1.5e4, 60  # the steps are of every stage
+MOST_PATIENT_COLUMNS, STEPS_PER_EPISODE = 500, 6
 WAIT_PER_WORK, MOST_PATIENCES = 2, 8
 UNFINISHED_PATIENCES = 5  # without a feasible point, or while a convex model awaits its proof
 LULL = 0.3  # of a stall
 GAIN, INFEASIBLE_GAIN = 1e-6, 0.8  # the share by which the objective, or to which violation, falls
+
+# ---- The heuristics' share of `solve`. A model's size is its columns and its terms.
+HEURISTICS_SHARE, RUGGED_HEURISTICS_SHARE, LEADING_HEURISTICS_SHARE = 1.0, 0.1, 4.0
+HEURISTICS_DELAY = 5e5  # of the lanes' work, which settles most small models without HiGHS
+LEADING_SIZE, RUGGED_LEADING_SIZE = 3000, 30_000  # from here on they come before the lanes
+POINTS_SET_UP, TREE_SET_UP = (
+    200.0,
+    1000.0,
+)  # times the size: the work that those stages then wait for
+LARGEST_FOR_TREE = (
+    15_000  # in a larger model, a sparse solve on the host is faster than one in a lane
+)
 
 # ---- Proofs
 PROOF_GAP = 2e-6

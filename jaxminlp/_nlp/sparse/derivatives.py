@@ -72,7 +72,7 @@ class Derivatives:
         self._of_roots = first[model.roots[self.rows]] + places
         self.columns = columns[self._of_roots]
 
-        self._bends = bends = model.bends[count[model.bends.operands].all(0)]
+        self._bends = bends = model.bends.only(count[model.bends.operands].all(0))
         self._bend_of, places = _ranges(count[bends.operands].prod(0))
         operands = bends.operands[:, self._bend_of]
         self._bend_sources = first[operands] + np.divmod(places, count[operands[1]])
@@ -84,9 +84,9 @@ class Derivatives:
         is_curved[: model.n], is_curved[bends.nodes] = False, True
         self._above_curves: list[Partials] = []
         for slopes in model.slopes:
-            if len((own := slopes[is_curved[slopes.operands[0]]]).nodes):
-                is_curved[own.nodes] = True
-                self._above_curves.append(own)
+            if len((above := slopes.only(is_curved[slopes.operands[0]])).nodes):
+                is_curved[above.nodes] = True
+                self._above_curves.append(above)
         self.is_linear = ~is_curved[model.roots]
         products = sum(len(level.sources) for level in self._levels) + 2 * len(self._bend_of)
         self.work = _LEVEL_WORK * (2 + len(self._levels)) + _PRODUCT_WORK * products

@@ -6,12 +6,11 @@ and restoring feasibility is a formula.
 """
 
 from collections.abc import Generator
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxminlp._nlp.sparse.kkt import SymmetricSystem
-from jaxminlp._nlp.sparse.reduced import Effort, Nlp, ReducedProblem
+from jaxminlp._nlp.sparse.reduced import Effort, LocalSolution, Nlp, ReducedProblem
 
 COLD, WARM = 0.1, 1e-3  # first barriers
 _LEAST_BARRIER, _BARRIER_FALL, _CENTRED = 1e-11, 0.2, 10.0
@@ -23,17 +22,6 @@ _BACKTRACKS, _SHORT_STEP, _SHORT_STEPS, _MOST_FAILURES = 12, 1e-2, 3, 4
 _MARGIN, _ARMIJO, _DUAL_SPREAD = 1e-5, 1e-8, 1e8
 _RUNAWAY = 1e15
 _ITERATION_WORK, _ROW_WORK = 250.0, 0.12  # estimated microseconds
-
-
-class LocalSolution(NamedTuple):
-    x: np.ndarray
-    fun: float  # the model's own objective
-    excess: np.ndarray  # of each row, in tolerances
-    has_converged: bool
-
-    @property
-    def is_feasible(self) -> bool:
-        return bool(self.excess.max(initial=0) <= 1 and np.isfinite(self.fun))
 
 
 def local_solve(
@@ -54,9 +42,7 @@ def local_solve(
                 break
             yield
         x, has_converged = solver.answer, solver.has_converged
-    point = problem.whole(x).clip(nlp.lower, nlp.upper)
-    values = nlp.model.evaluate(point)[nlp.model.roots]
-    return LocalSolution(point, values[0], nlp.excess(values[1:]), has_converged)
+    return nlp.at(problem.whole(x).clip(nlp.lower, nlp.upper))._replace(has_converged=has_converged)
 
 
 class _Solver:

@@ -27,7 +27,7 @@ class Partials(NamedTuple):
     scales: np.ndarray
     factors: np.ndarray
 
-    def __getitem__(self, which: Any) -> "Partials":  # type: ignore[override]
+    def only(self, which: np.ndarray) -> "Partials":
         return Partials(*(part[..., which] for part in self))
 
     @staticmethod
@@ -49,9 +49,9 @@ class _Sums:
         owners, one = slots[self._owners], np.full(len(a), slot_of[ONE])
         self.slopes = [
             Partials(owners, a[None], self._scales, b),
-            Partials(owners, b[None], self._scales, a)[b != one],
+            Partials(owners, b[None], self._scales, a).only(b != one),
         ]
-        self.bends = [Partials(owners, np.array([a, b]), self._scales, one)[b != one]]
+        self.bends = [Partials(owners, np.array([a, b]), self._scales, one).only(b != one)]
 
     def evaluate(self, v: np.ndarray, width: float) -> None:
         terms = self._scales * v[self._a] * v[self._b]

@@ -27,6 +27,17 @@ class Effort:
     evaluations: int = 0
 
 
+class LocalSolution(NamedTuple):
+    x: np.ndarray
+    fun: float  # the model's own objective
+    excess: np.ndarray  # of each row, in tolerances
+    has_converged: bool = False
+
+    @property
+    def is_feasible(self) -> bool:
+        return bool(self.excess.max(initial=0) <= 1 and np.isfinite(self.fun))
+
+
 class Nlp(NamedTuple):
     """Minimise ``weight`` times the first root plus ``cost @ x``; the others are residuals."""
 
@@ -38,10 +49,10 @@ class Nlp(NamedTuple):
     weight: float = 1.0
     cost: np.ndarray | None = None
 
-    def excess(self, residuals: np.ndarray) -> np.ndarray:
-        """Of each row, in tolerances."""
-        misses = np.where(self.equality, abs(residuals), residuals) / self.tolerance
-        return np.where(misses == misses, misses, np.inf)
+    def at(self, x: np.ndarray) -> LocalSolution:
+        values = self.model.evaluate(x)[self.model.roots]
+        misses = np.where(self.equality, abs(values[1:]), values[1:]) / self.tolerance
+        return LocalSolution(x, values[0], np.where(misses == misses, misses, np.inf))
 
 
 class ReducedProblem:
