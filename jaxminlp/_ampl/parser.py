@@ -56,7 +56,7 @@ class NlModel:
         self.start = np.full(header.variables, np.nan)  # NaN where the file gives none
         self.contradiction: str | None = None  # the first bounds that no value meets
 
-        graph = Graph(max_terms=math.inf)  # the size of the file is limited instead
+        graph = Graph()
         graph.may_be_undefined = Domain(graph, {}).may_be_undefined
         self._columns = graph.inputs("x", header.variables)
         self._reader = ExpressionReader(source, graph, self._columns, header.defined)

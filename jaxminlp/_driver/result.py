@@ -191,7 +191,7 @@ def result_of(state: RunState, stop: Stop | None, warning: str | None = None) ->
         message += f" {count} evaluations failed, the first with {state.cache.first_failure}."
     if (reason := flat.trace.fallback) is not None:
         loss = "the search is slower" + " and has no bound" * (state.proved_bound == -np.inf)
-        message += f" The model has no expression graph, so {loss}: {reason}."
+        message += f" Part of the model is array code, so {loss}: {reason}."
     return Result(
         x=flat.decode(best.x.copy()),
         fun=sign * best.fun,

@@ -18,6 +18,9 @@ class Domain:
         self._graph = graph
         self._bounds: dict[int, Bounds | None] = {ONE: (1.0, 1.0), **box}  # None if undefined
 
+    def know_nothing_of(self, inputs: Iterable[int]) -> None:
+        self._bounds.update(dict.fromkeys(inputs))
+
     def may_be_undefined(self, node: int) -> bool:
         """Whether a node may be NaN or infinite, short of a sum or a product that overflows."""
         return self._of(node) is None

@@ -40,7 +40,7 @@ class ModelGraph:
 
     def jacobian_at(self, x: np.ndarray) -> np.ndarray:
         """(1 + m, n), with the objective's gradient on top; NaN where a power has a cusp."""
-        graph = self.graph.copy(max_terms=np.inf)
+        graph = self.graph.copy()
         gradients = Differentiator(graph, self.x).gradients([self.fun, *self.rows])
         entries = [(i, j, node) for i, row in enumerate(gradients) for j, node in row.items()]
         rows, columns, nodes = np.array(entries, int).reshape(-1, 3).T
@@ -62,7 +62,7 @@ class Function:
     def __init__(self, graph: Graph, inputs: Sequence[int], outputs: Sequence[int]) -> None:
         nodes, frozen = graph.below(outputs), []
         if any(graph.op[node] in (Op.SELECT, Op.LESS, Op.FLOOR) for node in nodes):
-            graph = graph.copy(max_terms=np.inf)
+            graph = graph.copy()
             frozen = graph.inputs("frozen", len(inputs))
             outputs = _guarded(graph, dict(zip(inputs, frozen, strict=True)), outputs)
             nodes = graph.below(outputs)

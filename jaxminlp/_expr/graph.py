@@ -6,7 +6,8 @@ A node is an int, and always larger than its operands, so ascending order is top
 import copy
 import math
 from collections import Counter
-from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from enum import IntEnum
 from typing import Any
 
@@ -14,13 +15,11 @@ import numpy as np
 
 Term = tuple[float, int, int]  # coefficient * node * node
 ONE = 0
-MAX_TERMS = 1_500_000  # past this, building takes longer than dense algebra would lose
+_MOST_DERIVED_TERMS = 1_500_000  # past this, building takes longer than dense algebra would lose
 
 
 class Unsupported(Exception):
     """Why the model cannot be written as a scalar graph of a sensible size."""
-
-    place: str | None = None  # the file and line in the user's code
 
 
 class Op(IntEnum):
@@ -87,12 +86,12 @@ class Graph:
         not_negative: the inputs whose declared lower bound is 0 or more.
     """
 
-    def __init__(self, max_terms: float = MAX_TERMS) -> None:
+    def __init__(self) -> None:
         self.op: list[Op] = []
         self.number: list[float] = []
         self.args: list[Any] = []
         self.values: dict[int, float] = {}  # of the constant nodes
-        self.term_count, self._max_terms = 0, max_terms
+        self.term_count, self._max_terms = 0, math.inf
         self.may_be_undefined: Callable[[int], bool] = _never
         self.not_negative: set[int] = set()
         self._known: dict[Hashable, int] = {}
@@ -102,13 +101,21 @@ class Graph:
         self._one_term.clear()
         self.zero = self.constant(0.0)
 
-    def copy(self, max_terms: float = MAX_TERMS) -> "Graph":
+    def copy(self) -> "Graph":
         """A graph with the same nodes, to derive more in."""
         twin = Graph()
         vars(twin).update({name: copy.copy(part) for name, part in vars(self).items()})
-        twin._max_terms = max_terms
         twin.finish_model()
         return twin
+
+    @contextmanager
+    def limited(self) -> Iterator[None]:
+        """Inside, `Unsupported` is raised once too many terms have been added."""
+        self._max_terms = self.term_count + _MOST_DERIVED_TERMS
+        try:
+            yield
+        finally:
+            self._max_terms = math.inf
 
     def finish_model(self) -> None:
         """From now on a term that is zero is dropped, whatever its factors."""

@@ -29,6 +29,7 @@ def narrowed(
     x: list[int],
     limits: Sequence[tuple[int, Interval]],
     dtype: DTypeLike = np.float64,
+    unknown: Sequence[int] = (),
 ) -> tuple[list[int], list[int], int]:
     """One round of propagation from the inputs ``lower`` and ``upper``, rounded outward.
 
@@ -37,6 +38,7 @@ def narrowed(
         x: the model's input nodes.
         limits: pairs of a node and the interval that it must lie in.
         dtype: the precision that the new nodes will be computed in.
+        unknown: further inputs, which may take any value.
 
     Returns:
         New lower and upper bounds, and a node that is positive if some limit cannot be met.
@@ -44,6 +46,7 @@ def narrowed(
     limits = [(node, limit) for node, limit in limits if _is_worthwhile(graph, node)]
     bounds = zip(graph.inputs("lower", len(x)), graph.inputs("upper", len(x)), strict=True)
     pass_ = _Pass(graph, dict(zip(x, bounds, strict=True)), np.dtype(dtype))
+    pass_.leave_unbounded(unknown)
     roots = [pass_.split(node) for node, _ in limits]
     pass_.forward(roots)
     misses = []
@@ -72,13 +75,17 @@ class _Pass:
         self._huge = math.sqrt(np.finfo(dtype).max) / 4
         self._tiny = graph.constant(1 / self._huge)
         self._range: dict[int, Interval] = {ONE: (ONE, ONE), **inputs}
-        self._varying = set(inputs)
+        self._varying, self._columns = set(inputs), set(inputs)
         self._summands: dict[int, Interval] = {}
         self._unsigned = graph.not_negative.copy()  # never negative, so cheaper to bound
         self._zero_is_positive = set(inputs)  # never -0.0, whose inverse is -inf
         self._order: list[int] = []
         self._demands: dict[int, list[Interval]] = {}
         self._split: dict[int, int] = {}
+
+    def leave_unbounded(self, inputs: Sequence[int]) -> None:
+        self._varying.update(inputs)
+        self._range.update(dict.fromkeys(inputs, (self.bottom, self.top)))
 
     def split(self, root: int) -> int:
         """The root with every DOT either one product or a short linear sum."""
@@ -131,7 +138,7 @@ class _Pass:
         return self._range[node]
 
     def _is_column(self, node: int) -> bool:
-        return self.g.op[node] is Op.INPUT and node in self._varying
+        return node in self._columns
 
     def _is_sum(self, node: int) -> bool:
         return self.g.op[node] is Op.DOT and self.g.args[node][0][2] == ONE

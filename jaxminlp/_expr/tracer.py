@@ -2,36 +2,36 @@
 
 import functools
 import itertools
-import os
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jax.extend.source_info_util import summarize
 from jax.lax import GatherScatterMode, RoundingMethod
 
 from jaxminlp._expr import primitives
 from jaxminlp._expr.domain import Domain
 from jaxminlp._expr.graph import ONE, Graph, Unsupported
 from jaxminlp._expr.movement import MOVEMENT, addresses, window
+from jaxminlp._limits import MAX_NONZEROS
 
-_MAX_ELEMENTS = 150_000  # all operations together; past this, XLA's own vector code is better
-_SCAN_STEP_ELEMENTS = 10  # reading the body once more costs about as much as these
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call"}
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-_OUR_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call"}
+SCAN_STEP_ELEMENTS = 10  # reading the body once more costs about as much as these
+_MAX_ELEMENTS = 3 * MAX_NONZEROS  # all operations together
+# A look-up by a variable becomes a tree of choices. A larger one is slow, and bounds little.
+_MOST_ENTRIES, _MOST_CHOICES = 128, 5000  # that one index can reach; and all of them together
 Nodes = np.ndarray
 
 
 class Reader:
-    """Raises `Unsupported` for what a graph cannot follow exactly, with the user's line."""
+    """Raises `Unsupported` for what a graph cannot follow exactly."""
 
     def __init__(self, graph: Graph, domain: Domain, dtype: np.dtype) -> None:
         self._graph, self._domain, self._dtype = graph, domain, dtype
         self._elements = 0
         self._masks: set[int] = set()  # booleans that were turned into numbers
+        self.indices: set[int] = set()  # of the look-ups by a variable or a param
 
     def constants(self, value: Any) -> Nodes:
         if getattr(getattr(value, "dtype", np.dtype(float)), "kind", "V") not in "biuf":
@@ -40,7 +40,8 @@ class Reader:
         if array.ndim == 0:
             return np.array(self._graph.constant(float(array)))
         distinct, where = np.unique(array, return_inverse=True)
-        self._spend(len(distinct))
+        if len(distinct) > MAX_NONZEROS:
+            raise Unsupported("it is too large to unroll")
         nodes = np.array([self._graph.constant(number) for number in distinct.tolist()], int)
         return nodes[where].reshape(array.shape)
 
@@ -54,20 +55,20 @@ class Reader:
             return self.constants(atom.val) if isinstance(atom, Literal) else known[atom]
 
         for equation in body.eqns:
-            try:
-                results = self._equation(equation, [nodes_of(atom) for atom in equation.invars])
-                results = results if isinstance(results, list) else [results]
-                for variable, result in zip(equation.outvars, results, strict=True):
-                    known[variable] = self._typed(np.asarray(result, int), variable.aval)
-            except Unsupported as error:
-                error.place = error.place or _place_of(equation, body)
-                raise
+            results = self.apply(equation, [nodes_of(atom) for atom in equation.invars])
+            known.update(zip(equation.outvars, results, strict=True))
         return [nodes_of(atom) for atom in body.outvars]
 
+    def apply(self, equation: JaxprEqn, args: list[Nodes]) -> list[Nodes]:
+        """The nodes of an equation's results. A matrix that multiplies may be floats."""
+        results = self._equation(equation, args)
+        pairs = zip(equation.outvars, results if type(results) is list else [results], strict=True)
+        return [self._typed(np.asarray(result, int), variable.aval) for variable, result in pairs]
+
     def _spend(self, elements: int) -> None:
+        if self._elements + elements > _MAX_ELEMENTS:
+            raise Unsupported("it is too large to unroll")
         self._elements += elements
-        if self._elements > _MAX_ELEMENTS:
-            raise Unsupported("it is too large")
 
     def _typed(self, nodes: Nodes, aval: Any) -> Nodes:
         """The graph has one type, so it follows another only where the values are the same."""
@@ -77,25 +78,30 @@ class Reader:
         if getattr(dtype, "kind", "") in ("i", "u"):
             whole, limits = 2 ** (np.finfo(self._dtype).nmant + 1), np.iinfo(dtype)
             least, most = max(limits.min, -whole), min(limits.max, whole)
-            if not self._domain.holds(nodes.ravel().tolist(), least, most):
+            if not self._domain.holds(set(nodes.ravel().tolist()), least, most):
                 raise Unsupported(f"a value of type {dtype} may overflow within the bounds")
             return nodes
         if dtype not in (np.float32, np.float16):
             raise Unsupported(f"it uses a value of type {dtype}")
-        return self.constants(self._concrete(nodes, f"a value of type {dtype}").astype(dtype))
+        return self.constants(self.concrete(nodes, f"a value of type {dtype}").astype(dtype))
 
-    def _concrete(self, nodes: Nodes, role: str = "an index") -> np.ndarray:
+    def concrete(self, nodes: Nodes, role: str = "an index") -> np.ndarray:
         try:
             values = [self._graph.values[node] for node in nodes.ravel().tolist()]
         except KeyError:
             raise Unsupported(f"{role} depends on the variables or params") from None
         return np.array(values).reshape(nodes.shape)
 
+    def _is_constant(self, nodes: Nodes) -> bool:
+        return all(map(self._graph.values.__contains__, nodes.ravel().tolist()))
+
     def _check_masking(self, equation: JaxprEqn, a: Nodes, b: Nodes) -> None:
         """XLA turns some products with a boolean into a `where`, so False * NaN may be 0 or NaN."""
         for variable, mask, factor in zip(equation.invars, (a, b), (b, a), strict=True):
-            is_masked = _kind(variable) == "b" or not self._masks.isdisjoint(mask.ravel().tolist())
-            if is_masked and any(map(self._domain.may_be_undefined, factor.ravel().tolist())):
+            is_masked = _kind(variable) == "b"
+            if self._masks and not _is_numbers(mask):
+                is_masked |= not self._masks.isdisjoint(mask.ravel().tolist())
+            if is_masked and self._may_be_undefined(factor).any():
                 raise Unsupported(
                     "a boolean multiplies what may be NaN or infinite (use jnp.where)"
                 )
@@ -111,7 +117,7 @@ class Reader:
         name, params = equation.primitive.name, equation.params
         if name in MOVEMENT:
             return MOVEMENT[name](*args, **params)
-        if name in _CALLS:
+        if name in CALLS:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], args)
         if name in ("mul", "dot_general"):
             self._check_masking(equation, *args)
@@ -124,19 +130,32 @@ class Reader:
             return getattr(self, f"_read_{name}")(equation, *args)
         return self._each(_scalar_rule(name, equation), *args)
 
+    def _read_mul(self, _: JaxprEqn, a: Nodes, b: Nodes) -> Nodes:
+        """Most entries of a large constant may be zero, and then cost nothing."""
+        zero = self._graph.zero
+        if not ((a == zero).any() or (b == zero).any()):
+            return self._each(Graph.times, a, b)
+        used = ((a != zero) & (b != zero)) | self._may_be_undefined(a) | self._may_be_undefined(b)
+        result = np.full(used.shape, zero)
+        result[used] = self._each(Graph.times, *(c[used] for c in np.broadcast_arrays(a, b)))
+        return result
+
     def _reduce(self, equation: JaxprEqn, a: Nodes) -> Nodes:
         axes, name = equation.params["axes"], equation.primitive.name
         shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
         length = int(np.prod([a.shape[axis] for axis in axes]))
         moved = np.moveaxis(a, axes, range(-len(axes), 0))
-        lines = moved.reshape(int(np.prod(shape)), length).tolist()
-        self._spend(a.size // 4)
+        lines = moved.reshape(int(np.prod(shape)), length)
+        used = lines != self._graph.zero
+        self._spend(int(used.sum()) // 4)
         if name == "reduce_sum":
-            return np.reshape([self._graph.total(line) for line in lines], shape)
+            terms = (line[mask].tolist() for line, mask in zip(lines, used, strict=True))
+            return np.reshape(list(map(self._graph.total, terms)), shape)
         if length == 0:
             raise Unsupported("it reduces an empty array")
         rule = _scalar_rule(primitives.REPEATED[name], equation)
-        return np.reshape([primitives.pairwise(self._graph, rule, line) for line in lines], shape)
+        results = [primitives.pairwise(self._graph, rule, line) for line in lines.tolist()]
+        return np.reshape(results, shape)
 
     def _running(self, equation: JaxprEqn, a: Nodes) -> Nodes:
         axis, step = equation.params["axis"], -1 if equation.params["reverse"] else 1
@@ -149,7 +168,7 @@ class Reader:
         name, params = equation.primitive.name, equation.params
         if name == "scatter" and params["update_jaxpr"] is not None:
             raise Unsupported("it scatters with a function of its own")
-        starts = self._concrete(indices).astype(int)
+        starts = self.concrete(indices).astype(int)
         places, inside = addresses(a.shape, starts, updates.shape, params["dimension_numbers"])
         inside |= params["mode"] == GatherScatterMode.CLIP
         self._spend(updates.size // 4)
@@ -169,22 +188,65 @@ class Reader:
         return np.reshape(result, a.shape)
 
     def _read_gather(self, equation: JaxprEqn, a: Nodes, indices: Nodes) -> Nodes:
-        shape = equation.outvars[0].aval.shape  # type: ignore[attr-defined]
-        starts = self._concrete(indices).astype(int)
-        places, inside = addresses(a.shape, starts, shape, equation.params["dimension_numbers"])
-        if not inside.all() and equation.params["mode"] == GatherScatterMode.FILL_OR_DROP:
-            raise Unsupported("an index is out of range")
-        return a.ravel()[places]
+        shape, params = equation.outvars[0].aval.shape, equation.params  # type: ignore[attr-defined]
+        numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+        fills = params["mode"] == GatherScatterMode.FILL_OR_DROP
+
+        def pick(starts: list[Any]) -> Nodes:
+            corners = np.stack([np.broadcast_to(s, indices.shape[:-1]) for s in starts], -1)
+            places, inside = addresses(a.shape, corners, shape, numbers)
+            if inside.all() or not fills:
+                return a.ravel()[places]
+            return np.where(inside, a.ravel()[places], self.constants(params["fill_value"]))
+
+        ends = [(-fills, a.shape[k] - sizes[k] + fills) for k in numbers.start_index_map]
+        starts = [indices[..., k] for k in range(len(ends))]
+        return self._look_up(pick, starts, ends, numbers.offset_dims, math.prod(shape))
 
     def _read_dynamic_slice(self, equation: JaxprEqn, a: Nodes, *starts: Nodes) -> Nodes:
-        corner = [int(self._concrete(start)) for start in starts]
-        return a[window(a.shape, corner, equation.params["slice_sizes"])]
+        sizes = equation.params["slice_sizes"]
+        ends = [(0, whole - size) for whole, size in zip(a.shape, sizes, strict=True)]
+
+        def pick(corner: list[Any]) -> Nodes:
+            return a[window(a.shape, list(map(int, corner)), sizes)]
+
+        return self._look_up(pick, starts, ends, (), math.prod(sizes))
+
+    def _look_up(
+        self,
+        pick: Callable[[list[Any]], Nodes],
+        indices: Sequence[Nodes],
+        ends: Sequence[tuple[int, int]],
+        new_axes: Sequence[int],
+        size: int,
+    ) -> Nodes:
+        """What ``pick`` gives for the values of some indices, by bisection between their ends."""
+        varying = [k for k, index in enumerate(indices) if not self._is_constant(index)]
+        entries = math.prod(ends[k][1] - ends[k][0] + 1 for k in varying)
+        if varying and (entries > _MOST_ENTRIES or entries * size > _MOST_CHOICES):
+            raise Unsupported("it looks up a large table by a variable")
+        self.indices.update(node for k in varying for node in indices[k].ravel().tolist())
+
+        def within(ranges: list[Any]) -> Nodes:
+            k = next((k for k in varying if ranges[k][0] < ranges[k][1]), None)
+            if k is None:
+                return pick([low for low, _ in ranges])
+            middle = sum(ranges[k]) // 2
+            halves = (middle + 1, ranges[k][1]), (ranges[k][0], middle)
+            is_above = self._each(Graph.less, self.constants(middle), indices[k])
+            choices = (within([*ranges[:k], half, *ranges[k + 1 :]]) for half in halves)
+            return self._each(Graph.select, np.expand_dims(is_above, new_axes), *choices)
+
+        def range_of(k: int) -> tuple[Any, Any]:
+            return ends[k] if k in varying else (self.concrete(indices[k]).astype(int), None)
+
+        return within(list(map(range_of, range(len(indices)))))
 
     def _read_dynamic_update_slice(
         self, _: JaxprEqn, a: Nodes, new: Nodes, *starts: Nodes
     ) -> Nodes:
         result = a.copy()
-        result[window(a.shape, [int(self._concrete(start)) for start in starts], new.shape)] = new
+        result[window(a.shape, [int(self.concrete(start)) for start in starts], new.shape)] = new
         return result
 
     def _read_iota(self, equation: JaxprEqn) -> Nodes:
@@ -214,7 +276,7 @@ class Reader:
         carry, outputs = list(args[fixed : fixed + carried]), []
         step = -1 if params["reverse"] else 1
         for i in range(params["length"])[::step]:
-            self._spend(_SCAN_STEP_ELEMENTS)
+            self._spend(SCAN_STEP_ELEMENTS)
             slices = [np.asarray(series[i]) for series in args[fixed + carried :]]
             results = self.read(params["jaxpr"], [*args[:fixed], *carry, *slices])
             carry = results[:carried]
@@ -224,21 +286,31 @@ class Reader:
     def _read_dot_general(self, equation: JaxprEqn, a: Nodes, b: Nodes) -> Nodes:
         summed, batched = equation.params["dimension_numbers"]
         left, right = (_as_matrices(*side) for side in zip((a, b), batched, summed, strict=True))
-        # Zero times an entry is zero only if the entry is finite.
-        sides = [(side, self._may_be_undefined(side)) for side in (left, right)]
         nodes, zero = [], self._graph.zero
+        # Zero times an entry is zero only if the entry is finite.
+        sides = [
+            (side, side != (0 if _is_numbers(side) else zero), self._may_be_undefined(side))
+            for side in (left, right)
+        ]
         for batch in range(len(left)):
-            lines = (zip(side[batch], undefined[batch], strict=True) for side, undefined in sides)
-            for (row, in_row), (column, in_column) in itertools.product(*lines):
-                used = ((row != zero) & (column != zero)) | in_row | in_column
-                self._spend(1 + int(used.sum()) // 2)
-                pairs = zip(row[used].tolist(), column[used].tolist(), strict=True)
-                nodes.append(self._graph.dot([(1.0, *pair) for pair in pairs]))
+            lines = (zip(*(part[batch] for part in side), strict=True) for side in sides)
+            for row, column in itertools.product(*lines):
+                used = np.flatnonzero((row[1] & column[1]) | row[2] | column[2])
+                self._spend(1 + len(used) // 2)
+                first, second = row[0][used].tolist(), column[0][used].tolist()
+                if _is_numbers(b):
+                    first, second = second, first
+                if _is_numbers(a) or _is_numbers(b):
+                    nodes.append(self._graph.dot(zip(first, second, itertools.repeat(ONE))))
+                else:
+                    nodes.append(self._graph.dot(zip(itertools.repeat(1.0), first, second)))
         if _kind(equation.outvars[0]) == "b":
             nodes = [self._graph.less(zero, count) for count in nodes]
         return np.array(nodes).reshape(equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
 
     def _may_be_undefined(self, nodes: Nodes) -> np.ndarray:
+        if _is_numbers(nodes):
+            return ~np.isfinite(nodes)
         distinct = np.unique(nodes).tolist()
         return np.isin(nodes, list(filter(self._domain.may_be_undefined, distinct)))
 
@@ -251,13 +323,15 @@ class Reader:
         return self._each(primitives.truncate, a) if old == "f" and new != "f" else a
 
 
-def _place_of(equation: JaxprEqn, body: Jaxpr) -> str | None:
-    """The user's line that made an equation."""
-    # JAX caches the jaxprs of its own functions, along with the line that first called them.
-    if _JAX_FOLDER in (body.debug_info.func_src_info or ""):
-        return None
-    place = summarize(equation.source_info)
-    return None if place.startswith(_OUR_FOLDER) else place or None
+def has_rule(name: str) -> bool:
+    """Whether a graph may hold a primitive; that can depend on its operands too."""
+    tables = (MOVEMENT, CALLS, primitives.ELEMENTWISE, primitives.LOGICAL, primitives.REPEATED)
+    is_special = name in ("scatter", "reduce_sum", "integer_pow", "round")
+    return is_special or hasattr(Reader, f"_read_{name}") or any(name in t for t in tables)
+
+
+def _is_numbers(array: np.ndarray) -> bool:
+    return array.dtype.kind == "f"
 
 
 def _kind(variable: Any) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxminlp._heuristics import tuning
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._nlp.sparse.derivatives import Derivatives
 from jaxminlp._nlp.sparse.model import SparseModel
 from jaxminlp._nlp.sparse.reduced import Effort, Nlp
@@ -47,20 +48,18 @@ class HostModel:
         is_used: a mask of the columns that those rows and the objective depend on.
     """
 
-    def __init__(self, analysis: Analysis, least_size: float) -> None:
+    def __init__(self, analysis: Analysis, least_size: float, clock: Clock | None = None) -> None:
         lifted, structure, flat = analysis.lifted, analysis.structure, analysis.flat
         self._least_size = least_size
         self.lifted, self.n, self.effort = lifted, flat.size, Effort()
-        graph, roots = structure.with_data(flat)
         equality, tolerance = structure.sides.equality, structure.sides.tolerances(flat)
         whole = Relaxation(lifted, lifted.rows, lifted.terms(lifted.lower, lifted.upper))
         lower, upper = lifted.lower.copy(), lifted.upper.copy()
         if whole.tighten(lower, upper, np.inf, tuning.ROOT_ROUNDS)[0][0]:
             lower, upper = lifted.lower, lifted.upper
         self.box, self.discrete = Box(lower[:, 0], upper[:, 0]), np.flatnonzero(flat.discrete)
-        self.nlp = Nlp(
-            SparseModel(graph, structure.x, roots), equality, tolerance, *flat.natural_bounds
-        )
+        oracle = SparseModel.of(flat, clock or Clock())
+        self.nlp = Nlp(oracle, equality, tolerance, *flat.natural_bounds)
         self.has_reals = len(self.box.free(np.flatnonzero(~flat.discrete))) > 0
         rows = cuts.strengthened(lifted.rows, lower, upper, lifted.domains.is_integer)
         self.relaxation = Relaxation(lifted, rows, lifted.terms(lower, upper))
@@ -75,6 +74,9 @@ class HostModel:
             [isinstance(d, Product) for d in lifted.columns.definitions]
         )
         self.cut_sides = sides * [any(has_product[j] for j in row.coefficients) for row in own]
+        # Only gradients tell anything of array code, so it is taken to be convex.
+        is_array = np.isin([structure.fun, *structure.residuals], list(structure.after_arrays))
+        self.cut_sides[is_array & ~np.append(False, equality)] = 1
         is_cut = (self.cut_sides != 0) & (self.is_convex | ~np.append(False, equality))
         self.cuts_objective = bool(is_cut[0])
         self.is_used = self._below([row for row, cut in zip(own, is_cut, strict=True) if not cut])

@@ -19,7 +19,11 @@ _STEPS = {"floor", "ceil", "round", "sign", "rem", "lt", "le", "gt", "ge", "eq",
 def with_exact_division(jaxpr: Jaxpr) -> Jaxpr:
     names = {primitive.name for primitive in primitives_of(jaxpr)}
     has_steps = not names.isdisjoint(_STEPS) or _truncates(jaxpr)
-    return rewritten(jaxpr, _equation) if "div" in names and has_steps else jaxpr
+    return with_each_division_exact(jaxpr) if "div" in names and has_steps else jaxpr
+
+
+def with_each_division_exact(jaxpr: Jaxpr) -> Jaxpr:
+    return rewritten(jaxpr, _equation)
 
 
 def _truncates(jaxpr: Any) -> bool:

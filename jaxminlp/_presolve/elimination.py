@@ -50,6 +50,8 @@ class _Planner:
         self._lower = self._g.inputs("lower", layout.size)
         self._upper = self._g.inputs("upper", layout.size)
         self._columns = [row.columns for row in self._rows]
+        # A tape cannot compute what follows from an array node.
+        self._is_scalar = [node not in structure.after_arrays for node in structure.residuals]
         self._rows_of: list[list[int]] = [[] for _ in range(layout.size)]
         for i, columns in enumerate(self._columns):
             for j in columns:
@@ -82,7 +84,7 @@ class _Planner:
         layout, g = self._layout, self._g
         width = np.where(layout.discrete & ~layout.in_value_set, layout.upper - layout.lower, 0)
         used: set[int] = set()
-        for i in np.flatnonzero(self._equality).tolist():
+        for i in np.flatnonzero(self._equality & np.array(self._is_scalar, bool)).tolist():
             row = self._rows[i]
             options = [j for j in row.linear if width[j] > 1 and row.is_linear_in(j)]
             options = [j for j in options if j not in used and abs(row.linear[j]) > 1e-3]
@@ -99,7 +101,8 @@ class _Planner:
         return len(self.unknown) < before
 
     def _is_alone(self, j: int, i: int) -> bool:
-        return len(self.unknown & self._columns[i]) == 1 and self._rows[i].is_linear_in(j)
+        is_solvable = self._is_scalar[i] and self._rows[i].is_linear_in(j)
+        return is_solvable and len(self.unknown & self._columns[i]) == 1
 
     def _by_equality(self, j: int) -> bool:
         for i in self._rows_of[j]:
@@ -133,7 +136,9 @@ class _Planner:
             self._structure.objective,
             self.unknown & self._columns[i],
         )
-        if len(pair) != 2 or pair & (row.rest_columns | objective.rest_columns):
+        if len(pair) != 2 or not self._is_scalar[i]:
+            return
+        if pair & row.rest_columns or pair & objective.rest_columns:
             return
         (k,) = pair - {j}
         ratio = row.linear[j] / row.linear[k]

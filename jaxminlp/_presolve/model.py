@@ -16,7 +16,7 @@ from jaxminlp._expr.newton import newton_step
 from jaxminlp._kernels import platforms
 from jaxminlp._kernels.linker import Function
 from jaxminlp._kernels.tape import Tape, tape_of
-from jaxminlp._model.arrays import Array, namespace
+from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.tracing import once_per_trace
 from jaxminlp._presolve.dense import DenseModel
@@ -26,10 +26,11 @@ from jaxminlp._presolve.nearness import nearness_ranks
 from jaxminlp._presolve.oracle import Evaluator, KktOracle, KktSystem, NewtonStep, Propagator
 from jaxminlp._presolve.scaling import Scales
 from jaxminlp._presolve.space import Space, padded, size_class, value_sets
-from jaxminlp._presolve.structure import opaque_sides, structure_of
+from jaxminlp._presolve.structure import structure_of
 
 _NO_SPACE = Space(*[None] * len(Space._fields))
-
+# Writing down more takes seconds longer than compiling dense steps, unless the model is large.
+_MOST_NEWTON_TERMS, _NEWTON_TERMS_PER_TERM = 700_000, 20
 
 _Part = TypeVar("_Part")
 _BUILDING = threading.RLock()  # threads share a problem's graph, to which each part adds nodes
@@ -58,20 +59,29 @@ class PresolvedModel:
 
     def __init__(self, flat: Flat, by_class: bool, opaque: bool, on_cpu: bool) -> None:
         self.layout, self.dtype, self.on_cpu = flat.layout, flat.dtype, on_cpu
-        self.structure = structure = None if opaque else structure_of(flat)
-        self.sides = structure.sides if structure else opaque_sides(flat)
+        self._read = read = structure_of(flat)
+        self.structure = None if opaque else read
+        self.is_scalar = not opaque and not read.arrays
+        self.sides = read.sides
         sizes = flat.size, max(len(self.sides.row), 1)
         self.n, self.m = map(size_class, sizes) if by_class else sizes
-        self.pinned = ~flat.layout.relaxable
-        if structure is not None:
-            self.pinned = self.pinned | (structure.without_gradient & flat.discrete)
+        self.pinned = ~flat.layout.relaxable | (read.without_gradient & flat.discrete)
+        if read.is_switch.any() and not self._suits_newton_tape:
+            self.pinned |= read.is_switch  # only the graph has their relaxation
+
+    @property
+    def _suits_newton_tape(self) -> bool:
+        most = max(_MOST_NEWTON_TERMS, _NEWTON_TERMS_PER_TERM * self._read.size)
+        return self.is_scalar and self._read.newton_terms <= most
+
+    @property
+    def scores_by_function(self) -> bool:
+        """A tape rounds differently, and so may fall on the other side of a step."""
+        return not self.is_scalar or self._read.has_steps
 
     @_built_once
     def elimination(self) -> Elimination | None:
-        try:
-            return eliminate(self.structure, self.layout) if self.structure else None
-        except Unsupported:
-            return None
+        return eliminate(self.structure, self.layout) if self.structure else None
 
     @property
     def eliminated(self) -> np.ndarray:
@@ -91,12 +101,11 @@ class PresolvedModel:
         return self.fixed_space.joined(self.varying_space(flat, scales))
 
     def as_vouched(self, space: Space, convex: bool) -> Space:
-        """A user who vouches for convexity has not seen the relaxation that we give a switch."""
-        if not convex or self.structure is None:
+        """A user who vouches for convexity has not seen how we relax a switch or a look-up."""
+        if not convex:
             return space
-        return space._replace(
-            pinned=space.pinned | padded(self.structure.is_switch, self.n)[:, None]
-        )
+        unseen = self._read.has_unseen_relaxation & self.layout.discrete
+        return space._replace(pinned=space.pinned | padded(unseen, self.n)[:, None])
 
     def varying_space(self, flat: Flat, scales: Scales) -> Space:
         """The parts of the space that `fixed_space` lacks."""
@@ -126,10 +135,17 @@ class PresolvedModel:
             is_row=(np.arange(m) < len(self.sides.row))[:, None],
         )
 
+    @property
+    def declared_space(self) -> Space:
+        """With the bounds that the variables were declared with, and nothing else that varies."""
+        lower, upper = (
+            padded(end, self.n)[:, None] for end in (self.layout.lower, self.layout.upper)
+        )
+        return self.fixed_space._replace(lower=lower, upper=upper)
+
     def evaluator(self, flat: Flat, *, for_proof: bool = False) -> Evaluator:
         tape = self._with_data(self._value_tape, flat)
-        # A tape rounds differently, and so may fall on the other side of a step.
-        if tape is None or for_proof or (self.structure and self.structure.has_steps):
+        if tape is None or for_proof or self.scores_by_function:
             return self.checker(flat)._replace(tape=tape)
         return Evaluator(tape, None)
 
@@ -154,9 +170,7 @@ class PresolvedModel:
 
     def data(self, flat: Flat) -> Array:
         """The params as the tapes read them."""
-        xp = namespace(flat.data)
-        leaves = [xp.ravel(leaf).astype(self.dtype) for leaf in flat.data]
-        return xp.concatenate([np.zeros(0, self.dtype), *leaves])
+        return self._read.data_of(flat)
 
     @property
     def has_tree_tapes(self) -> bool:
@@ -169,7 +183,7 @@ class PresolvedModel:
         return KktOracle(*bare[:2]), Propagator(bare[2])
 
     def _with_data(self, tape: Tape | None, flat: Flat) -> Tape | None:
-        return dataclasses.replace(tape, data=self.data(flat)) if tape and flat.data else tape
+        return dataclasses.replace(tape, data=self.data(flat)) if tape and self._read.data else tape
 
     def _tape(self, inputs: Iterable[tuple[str, int]], *outputs: Sequence[int]) -> Tape:
         assert self.structure is not None
@@ -191,18 +205,20 @@ class PresolvedModel:
         if (done := self.elimination) is None:
             return None
         inputs = [("x", self.n), ("lower", self.n), ("upper", self.n)]
+        if self.scores_by_function:
+            return self._tape(inputs, self._columns(done.x)) if done.columns.any() else None
         return self._tape(inputs, self._columns(done.x), [done.fun], self._rows(done.residuals))
 
     @_built_once
     def _kkt_tapes(self) -> tuple[Tape, Tape] | tuple[None, None]:
-        if (model := self.structure) is None:
+        if (model := self.structure) is None or not self._suits_newton_tape:
             return None, None
         graph, n, m, columns = model.graph, self.n, self.m, len(model.x)
         try:
-            norms = slope_norms(graph, model.x, [model.fun, *model.residuals])
-            step = newton_step(graph, model.x, model.fun, model.residuals)
+            with graph.limited():
+                norms = slope_norms(graph, model.x, [model.fun, *model.residuals])
+                step = newton_step(graph, model.x, model.fun, model.residuals)
         except Unsupported:
-            graph.term_count = 0  # the other tapes may still fit
             return None, None
         values = [model.fun, *self._rows(model.residuals)]
         slopes = self._tape([("x", n), ("reach", n)], values, norms[:1], self._rows(norms[1:], 0))
@@ -227,9 +243,11 @@ class PresolvedModel:
         for residual, slack, is_equality in rows:
             limits.append((residual, (graph.affine(slack, -1.0) if is_equality else bottom, slack)))
         try:
-            lower, upper, miss = intervals.narrowed(graph, model.x, limits, self.dtype)
+            with graph.limited():
+                lower, upper, miss = intervals.narrowed(
+                    graph, model.x, limits, self.dtype, model.results
+                )
         except Unsupported:
-            graph.term_count = 0
             return None
         inputs = [("lower", n), ("upper", n), ("slack", m), ("cutoff", 1)]
         return self._tape(inputs, self._columns(lower), self._columns(upper), [miss])

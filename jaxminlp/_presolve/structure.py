@@ -1,20 +1,23 @@
 """What the graph reveals whatever the params: which rows are linear, and what each touches."""
 
 import functools
+import heapq
 import math
-from itertools import compress
+from collections.abc import Iterable, Sequence
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxminlp._expr.derivatives import Differentiator
-from jaxminlp._expr.domain import Domain
-from jaxminlp._expr.graph import ONE, STEPS, Graph, Op, Term, Unsupported
+from jaxminlp._expr.graph import ONE, STEPS, Graph, Op, Term
 from jaxminlp._expr.switches import with_relaxed_switches
-from jaxminlp._expr.tracer import Reader
-from jaxminlp._model.arrays import namespace
+from jaxminlp._model.arrays import Array, is_traced, namespace
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.precision import precision
 from jaxminlp._model.tracing import LIMITS, VALUES, once_per_trace
+from jaxminlp._presolve.reading.arrays import ArrayNode
+from jaxminlp._presolve.reading.model import ModelReader
 
 
 class Sides(NamedTuple):
@@ -48,31 +51,39 @@ class Split(NamedTuple):
 
 
 class Structure:
-    """A model as a graph over the inputs ``x`` (natural coordinates) and ``data``."""
+    """A model as a graph over the inputs ``x`` (natural coordinates), ``data`` and ``results``.
+
+    The last are those of its ``arrays``, whose operands are nodes of the graph in turn.
+    """
 
     def __init__(self, flat: Flat) -> None:
         source = flat.trace.expressions
         self.graph = graph = Graph() if source is None else source.graph.copy()
         self.x = graph.inputs("x", flat.size)
-        self.data = graph.inputs("data", sum(np.size(leaf) for leaf in flat.data))
-        reader = _reader(graph, flat)
+        reader = ModelReader(graph, flat)
         if source is None:
-            fun, rows, lower, upper = _read(reader, graph, flat, (*VALUES, *LIMITS))
+            fun, rows, lower, upper = reader.read((*VALUES, *LIMITS))
         else:
             fun, rows = source.fun, source.rows
-            lower, upper = (reader.constants(end).tolist() for end in flat.trace.limits(()))
+            lower, upper = (reader.scalars.constants(end).tolist() for end in flat.trace.limits(()))
+        self.data, self._data_code = reader.data, reader.data_code
+        self.results = [node for array in reader.arrays for node in array.results]
+        flat.trace.fallback = reader.reason
         self.sides = _sides(graph, lower, upper)
         residuals = [
             graph.dot([(sign, rows[i], ONE), (-sign, (upper if sign > 0 else lower)[i], ONE)])
             for i, sign in zip(self.sides.row.tolist(), self.sides.sign.tolist(), strict=True)
         ]
         roots, layout = [graph.affine(fun, flat.trace.sign), *residuals], flat.layout
+        roots += [node for array in reader.arrays for node in array.operands]
         is_binary = layout.discrete & layout.relaxable & ~layout.in_value_set & (source is None)
         is_binary &= (layout.lower == 0) & (layout.upper == 1)
         binaries = set(compress(self.x, is_binary))
         roots, switches = with_relaxed_switches(graph, roots, binaries, set(self.data), flat.dtype)
         self.is_switch = np.isin(self.x, list(switches))  # the user wrote no relaxation for it
-        self.fun, *self.residuals = graph.flattened(roots)
+        self._roots = graph.flattened(roots)
+        (self.fun, *self.residuals), self.arrays = _apart(self._roots, reader.arrays)
+        self._indices = reader.scalars.indices
         graph.finish_model()
 
     @functools.cached_property
@@ -80,15 +91,28 @@ class Structure:
         """The model's own terms, without those that are derived from them."""
         return sum(len(self.graph.args[node]) for node in self._columns)
 
+    def data_of(self, flat: Flat) -> Array:
+        """The values of the inputs ``data``."""
+        code, xp = self._data_code, namespace(flat.data)
+        if not code.steps:
+            leaves = dict(zip(code.params, flat.data, strict=True))
+            parts = [xp.ravel(leaves[value]).astype(flat.dtype) for value in code.results]
+            return xp.concatenate([np.zeros(0, flat.dtype), *parts])
+        with precision(flat.dtype == np.float64):
+            values = flat.trace.jitted(code)(np.zeros(0, flat.dtype), flat.data)
+        return values if is_traced(values) else np.asarray(values)
+
     def with_data(self, flat: Flat) -> tuple[Graph, list[int]]:
         """A graph, and in it the objective and the residuals with the params as constants."""
-        graph, roots = self.graph, [self.fun, *self.residuals]
-        if not self.data:
-            return graph, roots
-        graph = graph.copy(max_terms=math.inf)
-        values = np.concatenate([np.ravel(leaf) for leaf in flat.data]).astype(float).tolist()
-        constants = dict(zip(self.data, map(graph.constant, values), strict=True))
-        return graph, graph.flattened(graph.substituted(roots, constants))
+        return self.with_data_and_arrays(flat)[:2]
+
+    def with_data_and_arrays(self, flat: Flat) -> tuple[Graph, list[int], list[ArrayNode]]:
+        graph, roots = self.graph, self._roots
+        if self.data:
+            graph, values = graph.copy(), self.data_of(flat).tolist()
+            constants = dict(zip(self.data, map(graph.constant, values), strict=True))
+            roots = graph.flattened(graph.substituted(roots, constants))
+        return graph, *_apart(roots, self.arrays)
 
     @functools.cached_property
     def with_hidden_domain(self) -> list[int]:
@@ -100,8 +124,37 @@ class Structure:
     def columns_below(self, roots: list[int]) -> dict[int, frozenset[int]]:
         """The columns that each root, and each node below one, depends on."""
         found = {node: frozenset([j]) for j, node in enumerate(self.x)}
-        for node in self.graph.below([ONE, *roots], found):
-            found[node] = frozenset().union(*[found[a] for a in self.graph.operands(node)])
+
+        def columns_of(nodes: Sequence[int]) -> frozenset[int]:
+            parts = {id(found[node]): found[node] for node in nodes if found[node]}
+            return parts.popitem()[1] if len(parts) == 1 else frozenset().union(*parts.values())
+
+        def visit(nodes: list[int]) -> None:
+            for node in self.graph.below([ONE, *nodes], found):
+                found[node] = columns_of(self.graph.operands(node))
+
+        for array in self.arrays:
+            visit(array.operands)
+            found.update(dict.fromkeys(array.results, columns_of(array.operands)))
+        visit(roots)
+        return found
+
+    def mask_of(self, nodes: Iterable[int]) -> np.ndarray:
+        """Of the columns that some nodes depend on."""
+        return np.isin(self.x, self.graph.below(self._with_operands(nodes)))
+
+    def _with_operands(self, nodes: Iterable[int]) -> list[int]:
+        below = set(self.graph.below(nodes))
+        used = (array for array in self.arrays if not below.isdisjoint(array.results))
+        return [*below, *(node for array in used for node in array.operands)]
+
+    @functools.cached_property
+    def after_arrays(self) -> set[int]:
+        """The model's nodes that depend on the result of an array node."""
+        found = set(self.results)
+        for node in self.graph.below(self._roots) if found else ():
+            if not found.isdisjoint(self.graph.operands(node)):
+                found.add(node)
         return found
 
     @functools.cached_property
@@ -118,32 +171,62 @@ class Structure:
 
     @functools.cached_property
     def has_steps(self) -> bool:
-        return any(self.graph.op[node] in STEPS for node in self._columns)
+        is_in_array = any(array.code.has_steps for array in self.arrays)
+        return is_in_array or any(self.graph.op[node] in STEPS for node in self._columns)
 
     @functools.cached_property
     def without_gradient(self) -> np.ndarray:
         """Mask of the columns that reach the model only through comparisons or rounding."""
-        roots = [self.fun, *self.residuals]
-        mask = np.zeros(len(self.x), bool)
-        if self.has_steps:
-            for root in roots:
-                mask[list(self._columns[root])] = True
-            for gradient in Differentiator(self.graph, self.x).gradients(roots):
-                mask[list(gradient)] = False
-        return mask
+        if not self.has_steps:
+            return np.zeros(len(self.x), bool)
+        inputs = [*self.x, *self.results]
+        differentiator = Differentiator(self.graph.copy(), inputs)
+
+        def sloped(roots: Iterable[int]) -> set[int]:
+            return {inputs[j] for row in differentiator.gradients(list(roots)) for j in row}
+
+        found = sloped([self.fun, *self.residuals])
+        for array in self.arrays:
+            if not found.isdisjoint(array.results):
+                found |= sloped(compress(array.operands, array.code.has_slope))
+        return self.mask_of(self._roots) & ~np.isin(self.x, list(found))
+
+    @functools.cached_property
+    def has_unseen_relaxation(self) -> np.ndarray:
+        """Mask of the columns whose fractions mean what the user never wrote down."""
+        rough = (node for array in self.arrays if array.code.has_steps for node in array.operands)
+        return self.is_switch | self.mask_of([*self._indices, *rough])
+
+    @functools.cached_property
+    def newton_terms(self) -> float:
+        """About how many terms the second derivatives and their factorisation would take."""
+        graph, columns, total = self.graph, self._columns, 0.0
+        entries: dict[int, float] = {}  # of the Hessian of each node that has one
+        for node in graph.below(self._roots):
+            op, own = graph.op[node], graph.operands(node)
+            is_flat = op in (Op.SELECT, *STEPS) or not own
+            pairs = [t[1:] for t in graph.args[node]] if op is Op.DOT else [(node, node)]
+            terms = sum(entries.get(a, 0) for a in own)
+            terms += sum(len(columns[a]) * len(columns[b]) for a, b in pairs if b and not is_flat)
+            if terms:
+                entries[node] = min(terms, len(columns[node]) ** 2)
+            total += terms
+        return total + max(entries.values(), default=0) ** 1.5 / 6
 
     def _split(self, root: int) -> Split:
         graph, offset = self.graph, self.graph.values.get(root, 0.0)
         linear: dict[int, float] = {}
         rest: list[Term] = []
         pending = {} if root in graph.values else {root: 1.0}
-        while pending:
-            node = max(pending)
-            weight = pending.pop(node)
+        queue = [-node for node in pending]
+        while queue:
+            weight = pending.pop(node := -heapq.heappop(queue))
             is_sum = graph.op[node] is Op.DOT
             offset += weight * graph.number[node] * is_sum
             for scale, a, b in graph.args[node] if is_sum else [(1.0, node, ONE)]:
                 if b == ONE and graph.op[a] is Op.DOT:
+                    if a not in pending:
+                        heapq.heappush(queue, -a)
                     pending[a] = pending.get(a, 0.0) + weight * scale
                 elif b == ONE and graph.op[a] is Op.INPUT and graph.args[a][0] == "x":
                     linear[graph.args[a][1]] = linear.get(graph.args[a][1], 0.0) + weight * scale
@@ -154,45 +237,18 @@ class Structure:
 
 
 @once_per_trace
-def structure_of(flat: Flat) -> Structure | None:
-    """The model's structure, or None if it is no scalar graph; found once for each trace."""
-    try:
-        return Structure(flat)
-    except Unsupported as error:
-        flat.trace.fallback = f"{error} at {error.place}" if error.place else str(error)
-        return None
+def structure_of(flat: Flat) -> Structure:
+    """The model's structure, found once for each trace."""
+    return Structure(flat)
 
 
-def opaque_sides(flat: Flat) -> Sides:
-    """The sides of a model whose functions cannot be read, though its limits mostly can."""
-    graph = Graph()
-    try:
-        lower, upper = _read(_reader(graph, flat), graph, flat, LIMITS)
-    except Unsupported:
-        lower, upper = (graph.inputs(name, flat.row_count) for name in ("lower", "upper"))
-    return _sides(graph, lower, upper)
-
-
-def _reader(graph: Graph, flat: Flat) -> Reader:
-    """One that knows the declared bounds, which no later call can widen."""
-    layout = flat.layout
-    lower, upper = (layout.to_natural(end).tolist() for end in (layout.lower, layout.upper))
-    box = dict(zip(graph.inputs("x", flat.size), zip(lower, upper, strict=True), strict=True))
-    domain = Domain(graph, box)
-    graph.may_be_undefined = domain.may_be_undefined
-    graph.not_negative = {node for node, (least, _) in box.items() if least >= 0}
-    return Reader(graph, domain, flat.dtype)
-
-
-def _read(reader: Reader, graph: Graph, flat: Flat, outputs: tuple[int, ...]) -> list[Any]:
-    jaxpr, used = flat.trace.part(outputs)
-    sizes = [np.size(leaf) for leaf in flat.data]
-    parts = np.split(np.array(graph.inputs("data", sum(sizes)), int), np.cumsum(sizes, dtype=int))
-    data = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, flat.data, strict=False)]
-    constants = [reader.constants(value) for value in compress(flat.trace.constants, used)]
-    inputs = [np.array(graph.inputs("x", flat.size)), *data]
-    found = reader.read(jaxpr, [*constants, *compress(inputs, used[-len(inputs) :])])
-    return [nodes.tolist() for nodes in found]
+def _apart(roots: list[int], arrays: list[ArrayNode]) -> tuple[list[int], list[ArrayNode]]:
+    """The first roots; and the array nodes over the others, which are their operands."""
+    first = len(roots) - sum(len(array.operands) for array in arrays)
+    operands = iter(roots[first:])
+    return roots[:first], [
+        a._replace(operands=[*islice(operands, len(a.operands))]) for a in arrays
+    ]
 
 
 def _sides(graph: Graph, lower: list[int], upper: list[int]) -> Sides:

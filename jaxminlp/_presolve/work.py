@@ -4,12 +4,15 @@ They share a search's effort and tell when it has stalled. Unlike the clock, the
 every run.
 """
 
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from collections.abc import Sequence
+
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxminlp._kernels.linker import Routine
 from jaxminlp._kernels.tape import Tape
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.tracing import once_per_trace
+from jaxminlp._presolve.reading.partition import elements_of
 
 INSTRUCTION = 0.012
 _CALL, _OPERATION, _PRODUCT = 5.0, 0.025, 0.005  # of the user's function, and of dense algebra
@@ -29,16 +32,18 @@ def work_of(routine: Routine | None, passes: int = 1, products: float = 0) -> fl
 @once_per_trace
 def _model_size(flat: Flat) -> float:
     expressions = flat.trace.expressions
-    return expressions.graph.term_count if expressions else _operations(flat.trace.jaxpr)
+    return expressions.graph.term_count if expressions else operations_of(flat.trace.jaxpr.eqns)
 
 
-def _operations(jaxpr: Jaxpr) -> float:
+def operations_of(equations: Sequence[JaxprEqn]) -> float:
     """A rough count of the arithmetic in one evaluation."""
     total = 0.0
-    for equation in jaxpr.eqns:
+    for equation in equations:
         name, atoms = equation.primitive.name, [*equation.invars, *equation.outvars]
         size = max((getattr(atom.aval, "size", 1) for atom in atoms), default=1)
-        inner = sum(map(_operations, jaxprs_in_params(equation.params)))
+        if name == "dot_general":
+            size = elements_of(equation) * _PRODUCT / _OPERATION
+        inner = sum(operations_of(body.eqns) for body in jaxprs_in_params(equation.params))
         repeats = equation.params.get("length", _DEAR if name == "while" else 1)
         total += inner * repeats or size * (_DEAR if name in _DEAR_PRIMITIVES else 1)
     return total

@@ -217,7 +217,7 @@ def curved_sides(structure: Structure, flat: Flat) -> tuple[np.ndarray, bool]:
     )
     sides = 1.0 * is_convex - (is_concave & np.append(False, structure.sides.equality))
     is_relaxed = sides[1:] * structure.sides.equality
-    is_known = np.all(is_affine | (sides != 0))
+    is_known = np.all(is_affine | (sides != 0)) and not structure.arrays
     return sides, bool(is_known and _may_relax(columns, variables, objective, own, is_relaxed))
 
 

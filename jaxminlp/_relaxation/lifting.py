@@ -30,7 +30,7 @@ _CLEAR = 1e-3  # rounding does not carry a value so far, across a whole number
 
 
 class Lifter:
-    """``columns`` holds one for each of the inputs ``x``, which must be the graph's only ones."""
+    """``columns`` holds one for each of the inputs ``x``. Nothing is known of other inputs."""
 
     def __init__(self, graph: Graph, x: Sequence[int], columns: Columns) -> None:
         self._graph, self._columns, self.algebra = graph, columns, Algebra(columns)
@@ -84,6 +84,8 @@ class Lifter:
         op, number, args = graph.op[node], graph.number[node], graph.args[node]
         if op is Op.CONSTANT:
             return self._constant(node, number)
+        if op is Op.INPUT:
+            return self._opaque(node)
         if op is Op.DOT:
             return self._shortened(total([(term[0], self._product(term)) for term in args], number))
         if op is Op.MAX:

@@ -168,7 +168,7 @@ def test_the_graph_follows_a_program(tree):
         return jnp.broadcast_to(value_of(tree, JNP, x, convert), x.shape[1:])
 
     structure = structure_of(flatten(jm.Problem(objective, jm.Real(LOWER, UPPER))))
-    if structure is None:
+    if structure.arrays:
         assert "masked" in repr(tree) or "whole" in repr(tree)
         return
     # Operation by operation and always at one shape, so that JAX compiles each only once.

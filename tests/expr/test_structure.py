@@ -39,11 +39,6 @@ def test_an_integer_seen_only_through_a_comparison_is_never_relaxed():
     assert analysis.pinned.tolist() == [True, False]
 
 
-def test_a_linear_solve_leaves_the_model_to_dense_algebra():
-    analysis = analysed(lambda x: jnp.linalg.solve(jnp.diag(x) + 1, x)[0], jm.Real(1, 2, shape=2))
-    assert analysis.structure is None
-
-
 def test_defined_variables_epigraphs_and_slacks_are_computed():
     def rows(x):
         n, defined, _, over, under = x

@@ -1,4 +1,4 @@
-"""What keeps the graph on each release of JAX, what is declined, and the proofs that follow."""
+"""What keeps the graph on each release of JAX, what does not, and the proofs that follow."""
 
 import re
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
 
 import jaxminlp as jm
@@ -61,6 +62,13 @@ KEPT = {
     "rounding": lambda x: jnp.round(jnp.append(x + 2.0**52, x * 0.49999999999999994)) % 7,
     "sign of NaN": lambda x: jnp.isnan(jnp.sign(jnp.sqrt(x))),
     "zero times NaN": lambda x: jnp.isnan(jnp.append(0 * jnp.log(x), 1.0 * MASK @ jnp.sqrt(x))),
+    "look-up": lambda x: jnp.asarray(WEIGHTS)[(5 * x).astype(int)] + x[x[0].astype(int)],
+    "look-up that fills": lambda x: jnp.take(WEIGHTS, (5 * x).astype(int), fill_value=-1),
+    "look-up of rows": lambda x: jnp.asarray(WEIGHTS.reshape(4, 2))[x.astype(int)],
+    "look-up of cells": lambda x: jnp.asarray(1.0 * MASK)[(x > 0) * 1, x.astype(int)],
+    "sparse matrices": lambda x: BCOO.fromdense(2.0 * MASK, nse=5) @ x,
+    "compressed rows": lambda x: BCSR.fromdense(2.0 * MASK, nse=3) @ x,
+    "array code of constants": lambda x: jnp.linalg.inv(jnp.eye(4) + 1) @ x[jnp.argsort(POINTS[0])],
     "mask of what is defined": lambda x: (x > 0) * jnp.log(x + 3),
 }
 
@@ -90,7 +98,10 @@ def test_a_supported_construct_keeps_the_graph(construct):
         (lambda x: jnp.sort(x), "the primitive sort"),
         (jax.jit(lambda x: 2 * jnp.sort(x)), "the primitive sort"),
         (lambda x: lax.scan(lambda c, _: (jnp.sort(c), None), x, length=2)[0], "primitive sort"),
-        (lambda x: jnp.asarray(WEIGHTS)[x.astype(int)], "an index depends on the variables"),
+        (lambda x: jnp.arange(999.0)[x.astype(int)], "a large table"),
+        (lambda x: x.at[x[0].astype(int)].set(0), "an index depends on the variables"),
+        (lambda x: abs(jnp.fft.fft(x)), "the primitive fft"),
+        (lambda x: abs(x + 1j), "not a real number|complex128"),
         (lambda x: (1e5 * x).astype(jnp.int32) ** 2, "int32 may overflow"),
         (lambda x: (1e10 * x).astype(jnp.int32), "int32 may overflow"),
         (lambda x: jnp.sqrt(x).astype(int), "int64 may overflow"),
@@ -99,11 +110,15 @@ def test_a_supported_construct_keeps_the_graph(construct):
         (lambda x: x.astype(jnp.float32), "float32 depends on the variables"),
     ],
 )
-def test_what_is_declined_is_named_with_its_line(function, reason):
+def test_array_code_is_named_with_its_line_and_gives_the_same_values(function, reason):
     flat = flat_of(function)
     line = getattr(function, "__wrapped__", function).__code__.co_firstlineno
-    assert structure_of(flat) is None
-    assert re.search(rf"{reason}.* at .*test_tracer\.py:{line}\b", flat.trace.fallback)
+    structure = structure_of(flat)
+    assert re.search(rf"({reason}).* at .*test_tracer\.py:{line}\b", flat.trace.fallback)
+    graph, x, (array,) = structure.graph, structure.x, structure.arrays
+    results = array.code(Function(graph, x, array.operands)(POINTS[0]), ())
+    ours = Function(graph, x + array.results, structure.residuals)(np.append(POINTS[0], results))
+    assert_allclose(ours, flat.values(POINTS[0])[1], rtol=1e-12)
 
 
 def test_a_masked_logarithm_is_solved_as_jax_evaluates_it():
@@ -112,7 +127,7 @@ def test_a_masked_logarithm_is_solved_as_jax_evaluates_it():
     )
     result = jm.solve(problem)
     assert result.fun == min(n for n in range(-3, 6) if problem.evaluate(n).violation == 0)
-    assert re.search(r"no expression graph.*jnp\.where.*test_tracer\.py:\d+", result.message)
+    assert re.search(r"array code.*jnp\.where.*test_tracer\.py:\d+", result.message)
 
 
 def test_crossed_axes_are_solved():

@@ -40,10 +40,9 @@ def routines(problem):
 @pytest.mark.parametrize(
     ("module", "name", "value", "expected"),
     [
-        (presolve, "eliminate", refuse, [None, Tape, Tape]),
         (newton, "_MAX_PRODUCTS", 0, [Tape, Function, Tape]),
         (intervals, "narrowed", refuse, [Tape, Tape, None]),
-        (presolve, "structure_of", lambda flat: None, [None, Function, None]),
+        (presolve.PresolvedModel, "_suits_newton_tape", False, [Tape, Function, Tape]),
     ],
 )
 def test_each_tape_may_be_missing(module, name, value, expected, monkeypatch, float64):

@@ -140,7 +140,7 @@ def test_an_accelerators_tapes_give_the_same_values(idiom, float64, request):
     other = presolved(flat, by_class=True)
     random = np.random.default_rng(3)
     x, slack = random.uniform(-2, 2, (4, LANES)), random.uniform(0, 3, (4, LANES))
-    assert other.evaluator(flat).tape.is_by_levels
+    assert other.propagator(flat).tape.is_by_levels
 
     def results(model):
         bounds = tighten(model.propagator(flat), x - 1, x + 1, slack, slack[0])

@@ -89,7 +89,7 @@ def test_no_bound_passes_a_feasible_point_of_a_random_program(
     rows = {"equalities" if is_equality else "inequalities": lambda v: function(row)(v) - level}
     problem = jm.Problem(function(objective), variables, **rows)
     found = problem.evaluate(tuple(point))
-    assume(found.violation <= 1e-12 and np.isfinite(found.fun) and structure_of(flatten(problem)))
+    assume(found.violation <= 1e-12 and np.isfinite(found.fun))
     margin = 1e-9 * (1 + abs(found.fun))
     assert bound_of(problem, float(found.fun) + 1e6 * margin, steps=16) <= found.fun + margin
 

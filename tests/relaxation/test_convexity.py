@@ -19,7 +19,7 @@ A = np.random.default_rng(0).normal(size=(5, 3))
 def is_convex(objective, lower=0.1, upper=4.0):
     flat = flatten(jm.Problem(objective, jm.Real(lower, upper, shape=3)))
     with np.errstate(all="ignore"):
-        return structure_of(flat) is not None and curved_sides(structure_of(flat), flat)[1]
+        return curved_sides(structure_of(flat), flat)[1]
 
 
 CONVEX = {

@@ -77,7 +77,7 @@ class Answers:
         # The search judged its point with other rounding, and may disagree on feasibility.
         is_proved: Array = np.where(solution.feasible, found.is_optimal, found.is_empty)
         doubtful = ~solution.feasible & is_defined & ~is_proved & has_begun
-        if doubtful.any() and presolved(self._table.flat, by_class=False).structure is not None:
+        if doubtful.any():
             is_proved[doubtful] = np.concatenate(in_tiles(self._is_empty, doubtful))
         if_feasible, if_not = (
             np.where(is_proved, *map(_STATUSES.index, pair))

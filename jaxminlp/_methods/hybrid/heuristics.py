@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 class Heuristics:
     def __init__(self, setting: Setting, analysis: Analysis) -> None:
         self._flat = flat = setting.flat
-        self._model = HostModel(analysis, float(setting.scales.least_size))
+        self._model = HostModel(analysis, float(setting.scales.least_size), setting.clock)
         given = setting.starts[~np.isnan(setting.starts).all(1)]
         starts = flat.layout.to_natural(np.where(given == given, given, setting.best).T).T
         centre = flat.layout.to_natural(setting.best)

@@ -212,8 +212,7 @@ class Hybrid(Method):
     def _kernel(self, flat: Flat) -> _Rounds:
         """From the declared bounds and the structure alone, since the rest may be traced."""
         model = presolved(flat, by_class=False)
-        lower, upper = flat.layout.lower[:, None], flat.layout.upper[:, None]
-        declared = model.fixed_space._replace(lower=lower, upper=upper)
+        declared = model.declared_space
         points = plan.enumeration_size(model, declared)
         traits = plan.traits_of(model, flat, declared, self.convex, points)
         # A short budget leaves no time to enumerate on the side.

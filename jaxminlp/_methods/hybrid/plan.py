@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxminlp._kernels.tape import Tape
 from jaxminlp._methods.hybrid import tuning
 from jaxminlp._methods.hybrid.enumeration import Enumeration, point_count
 from jaxminlp._methods.hybrid.policy import StageName, Traits
@@ -44,7 +43,7 @@ def traits_of(
         work = count / tuning.CPU_LANES * batch
     return Traits(
         convex=convex,
-        is_rugged=len(model.sides.row) == 0 or model.structure is None,
+        is_rugged=len(model.sides.row) == 0 or not model.is_scalar,
         real_share=float(np.sum((lower < upper) & ~space.discrete) / max(np.sum(lower < upper), 1)),
         free_columns=int(np.sum(space.lower < space.upper)),
         enumeration_work=work,
@@ -52,7 +51,11 @@ def traits_of(
 
 
 def _size(model: PresolvedModel) -> int:
-    return model.layout.size + (model.structure.size if model.structure else 0)
+    """Array code counts for much, since each stage compiles it; unless one stage may do all."""
+    size = model.layout.size + (model.structure.size if model.structure else 0)
+    if model.is_scalar or enumeration_size(model, model.declared_space) <= tuning.WHOLE_ENUMERATION:
+        return size
+    return size + tuning.ARRAY_SIZE
 
 
 def heuristics_lead(model: PresolvedModel, lanes: int | None) -> bool:
@@ -94,9 +97,17 @@ def enumeration_size(model: PresolvedModel, space: Space) -> float:
 
 
 def is_too_dense(model: PresolvedModel, flat: Flat) -> bool:
-    """Whether the tree would need dense matrices, and too large ones."""
-    entries = tuning.CPU_LANES * model.n * (model.n + model.m)
-    return entries > tuning.MOST_DENSE and not isinstance(model.kkt_oracle(flat).of_steps, Tape)
+    """Whether the tree would need dense matrices, and too large or too slow ones."""
+    if model.has_tree_tapes:
+        return False
+    has_rival = model.structure is not None and model.dtype == np.float64 and model.on_cpu
+    is_slow = has_rival and _newton_work(model, flat) > tuning.SLOWEST_DENSE
+    return is_slow or tuning.CPU_LANES * model.n * (model.n + model.m) > tuning.MOST_DENSE
+
+
+def _newton_work(model: PresolvedModel, flat: Flat) -> float:
+    n, m = model.n, model.m
+    return work_of(model.kkt_oracle(flat).of_steps, passes=4 * n, products=n**2 * (n / 6 + m))
 
 
 def is_loose(flat: Flat) -> Array:
@@ -133,7 +144,7 @@ def stage_model(
         steepest = padded(steepest.astype(flat.dtype), model.n)[:, None]
         return PointModel(space, evaluator, model.genome, choices, steepest, work)
     n, m, oracle, propagator = model.n, model.m, model.kkt_oracle(flat), model.propagator(flat)
-    iteration = work_of(oracle.of_steps, passes=4 * n, products=n**2 * (n / 6 + m))
+    iteration = _newton_work(model, flat)
     iteration += INSTRUCTION * float(np.dot(tuning.ITERATION_LINES, (1, n, m)))
     a_round = work_of(propagator.tape) + INSTRUCTION * float(np.dot(tuning.ROUND_LINES, (1, n)))
     return TreeModel(

@@ -176,6 +176,8 @@ class HybridSearch:
         with self._setting.clock.compiling(), np.errstate(all="ignore"):
             if (sides := self.analysis.convex_sides) is None:
                 return
+            if structure.is_switch.any() and not self._model.has_tree_tapes:
+                return  # the user's function lacks the relaxation that is convex
         self._convex = True
         self._space = self._space._replace(convex_side=padded(sides, self._model.m)[:, None])
         if (tree := self._machines.get(StageName.TREE)) is not None:

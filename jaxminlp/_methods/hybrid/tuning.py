@@ -66,6 +66,7 @@ GAIN, INFEASIBLE_GAIN = 1e-6, 0.8  # the share by which the objective, or to whi
 HEURISTICS_SHARE, RUGGED_HEURISTICS_SHARE, LEADING_HEURISTICS_SHARE = 1.0, 0.1, 4.0
 HEURISTICS_DELAY = 5e5  # of the lanes' work, which settles most small models without HiGHS
 LEADING_SIZE, RUGGED_LEADING_SIZE = 3000, 30_000  # from here on they come before the lanes
+ARRAY_SIZE = 3000  # that array code counts for: a stage takes a second or two to compile it
 POINTS_SET_UP, TREE_SET_UP = (
     200.0,
     1000.0,
@@ -108,6 +109,7 @@ TREE_SHARE, CONVEX_TREE_SHARE = 0.45, 0.9  # of the lanes, for the main tree
 POOL_DEPTHS = ((16, 16), (128, 128), (1024, 64))  # nodes for each lane, up to so many columns
 LEAST_POOL_DEPTH = 8
 MOST_DENSE = 3e7  # entries in the Jacobians and Hessians of all lanes; about 2 GiB at work
+SLOWEST_DENSE = 1e5  # the work of an iteration; a step of slower ones would overrun a time limit
 STACK = 8  # open nodes that a lane remembers in a neighbourhood
 ITERATIONS, WAITING_SHARE = 7, 0.6  # a step ends when this share of lanes has waited for so many
 MOST_ROUNDS, STEADY_ROUNDS = 24, 3  # of finding nodes in a step: on a CPU, and on an accelerator

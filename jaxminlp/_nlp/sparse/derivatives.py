@@ -37,6 +37,8 @@ def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Derivatives:
     """Columns are numbered among the ``free`` ones. Raises `Unsupported` if they are too dense.
 
+    With the slots ``v`` of some point, a column times what is fixed at zero counts as fixed too.
+
     Attributes:
         rows, columns: where the entries of the roots' Jacobian lie, row by row.
         pairs: (2, k) where those of the Hessian do. A place may repeat, and stands for its
@@ -44,13 +46,19 @@ class Derivatives:
         is_linear: a mask of the roots.
     """
 
-    def __init__(self, model: SparseModel, free: np.ndarray) -> None:
+    def __init__(self, model: SparseModel, free: np.ndarray, v: np.ndarray | None = None) -> None:
         self._model, self._n, n = model, len(free), max(len(free), 1)
         first, count = np.zeros((2, model.node_count), int)  # of each node's gradient entries
         first[free], count[free] = np.arange(len(free)), 1
         columns, self._size = np.arange(n), len(free)
         self._levels: list[_Level] = []
         for slopes in model.slopes:
+            if v is not None:
+                is_zero = (slopes.operands[0] < model.n) & (slopes.factors < model.node_count)
+                is_zero[is_zero] = (count[factors := slopes.factors[is_zero]] == 0) & (
+                    v[factors] == 0
+                )
+                slopes = slopes.only(~is_zero)
             owners, places = _ranges(count[slopes.operands[0]])
             sources = first[slopes.operands[0, owners]] + places
             keys, targets = np.unique(
@@ -90,6 +98,9 @@ class Derivatives:
         self.is_linear = ~is_curved[model.roots]
         products = sum(len(level.sources) for level in self._levels) + 2 * len(self._bend_of)
         self.work = _LEVEL_WORK * (2 + len(self._levels)) + _PRODUCT_WORK * products
+        self._varies = count > 0
+        if model.arrays:
+            self.work += model.arrays.oracle.derivatives_work(self._varies[model.arrays.operands])
 
     def gradients(self, v: np.ndarray) -> np.ndarray:
         """Of all nodes, from the slots `with_derivatives`."""
@@ -107,6 +118,8 @@ class Derivatives:
         for slopes in reversed(self._above_curves):
             handed = adjoints[slopes.nodes] * slopes.scales * v[slopes.factors]
             np.add.at(adjoints, slopes.operands[0], handed)
+        if self._model.arrays:
+            self._model.arrays.bend(v, adjoints, self._varies)
         each = (adjoints[bends.nodes] * bends.scales * v[bends.factors])[self._bend_of]
         left, right = gradients[self._bend_sources]
         return np.bincount(self._pair_of, each * left * right, self.pairs.shape[1])

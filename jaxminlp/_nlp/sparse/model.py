@@ -12,7 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxminlp._expr.graph import FUNCTIONS, ONE, Graph, Op
+from jaxminlp._kernels.compile import Clock
+from jaxminlp._model.flat import Flat
+from jaxminlp._nlp.sparse.arrays import ArrayOracle
 from jaxminlp._nlp.sparse.rules import RULES, rounded_max
+from jaxminlp._presolve.structure import structure_of
 
 _STEEPEST = 1e20  # stands in for an infinite derivative
 _GROUP_WORK, _TERM_WORK = 8.0, 0.008  # estimated microseconds
@@ -98,8 +102,35 @@ class _Functions:
                 v[places] = part
 
 
+class _Arrays:
+    """The array nodes. Their bends are all given to their first result, and hold their weights."""
+
+    def __init__(self, oracle: ArrayOracle, slot_of: np.ndarray, end: int) -> None:
+        self.oracle, (rows, columns), pairs = oracle, oracle.entries, oracle.pairs
+        self.results, self.operands = slot_of[oracle.results], slot_of[oracle.operands]
+        self.end = end + len(rows) + pairs.shape[1]
+        self._first, self._second = slice(end, end + len(rows)), slice(end + len(rows), self.end)
+        first, second = np.split(np.arange(end, self.end), [len(rows)])
+        ones, halves = np.ones(len(rows)), 1 / (1 + (pairs[0] == pairs[1]))
+        self.slopes = [Partials(self.results[rows], self.operands[None, columns], ones, first)]
+        owners = np.full(len(halves), self.results[0])
+        self.bends = [Partials(owners, self.operands[pairs], halves, second)]
+
+    def evaluate(self, v: np.ndarray, width: float) -> None:
+        v[self.results] = self.oracle.values(v[self.operands])
+
+    def differentiate(self, v: np.ndarray) -> None:
+        v[self._first] = self.oracle.jacobian(v[self.operands])
+
+    def bend(self, v: np.ndarray, adjoints: np.ndarray, varies: np.ndarray) -> None:
+        """Fill in the second derivatives, once the adjoints are known."""
+        found = self.oracle.hessian(v[self.operands], adjoints[self.results], varies[self.operands])
+        v[self._second] = np.nan_to_num(found).clip(-_STEEPEST, _STEEPEST)
+        adjoints[self.results[0]] = 1
+
+
 class SparseModel:
-    """The ``roots`` of a graph whose only inputs are ``x``, which take the first slots.
+    """The ``roots`` of a graph over the inputs ``x``, which take the first slots, and ``arrays``.
 
     Attributes:
         slopes: the first derivatives, level by level.
@@ -108,9 +139,16 @@ class SparseModel:
         work: of one evaluation, in estimated microseconds.
     """
 
-    def __init__(self, graph: Graph, x: Sequence[int], roots: Sequence[int]) -> None:
-        self.n, levels = len(x), _levels(graph, x, roots)
-        constants = [node for node in graph.below([ONE, *roots]) if node in graph.values]
+    def __init__(
+        self,
+        graph: Graph,
+        x: Sequence[int],
+        roots: Sequence[int],
+        arrays: ArrayOracle | None = None,
+    ) -> None:
+        self.n, levels = len(x), _levels(graph, x, roots, arrays)
+        tops = [ONE, *roots, *(arrays.operands if arrays else ())]
+        constants = [node for node in graph.below(tops) if node in graph.values]
         groups = [group for level in levels for group in level]
         order = [*x, *constants, *(node[0] for group in groups for node in group)]
         # The last entry names a further slot, which holds zero.
@@ -118,7 +156,8 @@ class SparseModel:
         slot_of[order] = np.arange(len(order))
         self.roots, self.node_count, end = slot_of[list(roots)], len(order), len(order) + 1
         self.is_sum = np.zeros(len(order), bool)
-        self._groups: list[_Sums | _Functions] = []
+        self._groups: list[_Sums | _Functions | _Arrays] = []
+        self.arrays: _Arrays | None = None
         self.slopes: list[Partials] = []
         for level in levels:
             for nodes in level:
@@ -126,6 +165,10 @@ class SparseModel:
                 if nodes[0][1] is Op.DOT:
                     self._groups.append(_Sums(nodes, slots, slot_of))
                     self.is_sum[slots] = True
+                elif nodes[0][1] is Op.INPUT and arrays:
+                    self.arrays = _Arrays(arrays, slot_of, end)
+                    self._groups.append(self.arrays)
+                    end = self.arrays.end
                 else:
                     with np.errstate(all="ignore"):
                         self._groups.append(functions := _Functions(nodes, slots, slot_of, end))
@@ -137,6 +180,14 @@ class SparseModel:
         self._blank[slot_of[constants]] = [graph.values[node] for node in constants]
         terms = sum(len(level.nodes) for level in self.slopes)
         self.work = _GROUP_WORK * (1 + len(groups)) + _TERM_WORK * (terms + end)
+        self.work += arrays.work if arrays else 0
+
+    @classmethod
+    def of(cls, flat: Flat, clock: Clock) -> "SparseModel":
+        """Of a problem's objective and residuals, at its params."""
+        structure = structure_of(flat)
+        graph, roots, arrays = structure.with_data_and_arrays(flat)
+        return cls(graph, structure.x, roots, ArrayOracle(arrays, flat, clock) if arrays else None)
 
     def evaluate(self, x: np.ndarray, width: float = 0.0) -> np.ndarray:
         """The slots, without the derivatives. Each kink is rounded off over ``width``."""
@@ -155,12 +206,20 @@ class SparseModel:
         return v.clip(-_STEEPEST, _STEEPEST, out=v)
 
 
-def _levels(graph: Graph, x: Sequence[int], roots: Sequence[int]) -> list[list[list[_Node]]]:
+def _levels(
+    graph: Graph, x: Sequence[int], roots: Sequence[int], arrays: ArrayOracle | None
+) -> list[list[list[_Node]]]:
     """The nodes that need computing, by level and then by op."""
     depth: dict[int, int] = defaultdict(int)
     found: dict[int, dict[Op, list[_Node]]] = defaultdict(lambda: defaultdict(list))
-    for node in _binary(graph, graph.below(roots, set(x))):
+    first = graph.below(arrays.operands, set(x)) if arrays else []
+    first += arrays.results if arrays else []
+    for node in _binary(graph, [*first, *graph.below(roots, {*x, *first})]):
         name, op, _, args = node
+        if op is Op.INPUT:  # all the results come together, after all their operands
+            depth[name] = depth[first[-1]] = depth[first[-1]] or 1 + max(found, default=0)
+            found[depth[name]][op].append(node)
+            continue
         operands = [a for term in args for a in term[1:]] if op is Op.DOT else args
         depth[name] = 1 + max(map(depth.__getitem__, operands))
         found[depth[name]][op].append(node)

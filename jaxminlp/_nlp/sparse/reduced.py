@@ -64,10 +64,10 @@ class ReducedProblem:
         is_kept = np.ones(len(nlp.equality), bool)
         for remaining in reversed(range(_PASSES)):
             self.free = free = np.flatnonzero(lower < upper)
-            self._derivatives = derivatives = Derivatives(model, free)
-            effort.work += SET_UP_PASSES * (derivatives.work + model.work)
             self._point = _inside(start, lower, upper, push)
             v = model.evaluate(self._point)
+            self._derivatives = derivatives = Derivatives(model, free, v)
+            effort.work += SET_UP_PASSES * (derivatives.work + model.work)
             slopes = derivatives.jacobian(derivatives.gradients(model.with_derivatives(v)))
             if remaining:
                 lower[free], upper[free] = self._presolved(v, slopes, lower, upper, is_kept)

@@ -1,0 +1,1 @@
+"""Read a traced model into a scalar graph, and into array nodes where a graph does not suit."""
