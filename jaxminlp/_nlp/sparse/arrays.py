@@ -38,6 +38,7 @@ class ArrayOracle:
 
     def __init__(self, nodes: Sequence[ArrayNode], flat: Flat, clock: Clock) -> None:
         self._codes, self._flat, self._clock = [node.code for node in nodes], flat, clock
+        self.is_discrete = flat.discrete
         self.operands = [a for node in nodes for a in node.operands]
         self.results = [a for node in nodes for a in node.results]
         self._counts = np.array([(len(node.results), len(node.operands)) for node in nodes]).T

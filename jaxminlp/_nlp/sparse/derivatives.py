@@ -100,7 +100,20 @@ class Derivatives:
         self.work = _LEVEL_WORK * (2 + len(self._levels)) + _PRODUCT_WORK * products
         self._varies = count > 0
         if model.arrays:
+            self._linearise_relaxed_operands(free[model.arrays.oracle.is_discrete[free]])
             self.work += model.arrays.oracle.derivatives_work(self._varies[model.arrays.operands])
+
+    def _linearise_relaxed_operands(self, integers: np.ndarray) -> None:
+        """Of array nodes, as Gauss-Newton does: the saddles of ``on * x`` would stall a solve."""
+        assert self._model.arrays
+        is_relaxed, is_result = np.zeros((2, self._model.node_count), bool)
+        is_relaxed[integers] = is_result[self._model.arrays.results] = True
+        for slopes in self._model.slopes:
+            is_relaxed[slopes.nodes[is_relaxed[slopes.operands[0]]]] = True
+        self._above_curves = [
+            slopes.only(~(is_result[slopes.nodes] & is_relaxed[slopes.operands[0]]))
+            for slopes in self._above_curves
+        ]
 
     def gradients(self, v: np.ndarray) -> np.ndarray:
         """Of all nodes, from the slots `with_derivatives`."""
