@@ -1,8 +1,10 @@
 """The command line: in a real process where streams and settings matter, else in this one."""
 
+import itertools
 import json
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import pytest
 
@@ -52,7 +54,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def process(*arguments):
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, timeout=300)
 
 
 @pytest.mark.quick
@@ -69,6 +71,37 @@ def test_json_stands_alone(folder):
     assert (done.returncode, found["x"], found["fun"]) == (0, {"k": 3}, 0.1)
     for noise in ("from Python", "from the descriptor", "while tracing", "at exit"):
         assert noise in done.stderr
+
+
+STUCK = """
+import signal, threading
+import jaxminlp as jm
+from jaxminlp._kernels import compile
+
+def endless(lowered):
+    signal.raise_signal(signal.SIGTERM)
+    threading.Event().wait()
+
+problem = jm.Problem(lambda x: (x - 1) ** 2, jm.Real(0, 6))
+jm.solve(problem, time_limit=0)
+compile._cached = lambda key, *_: endless(key)
+"""
+
+
+def test_a_signal_gives_the_answer_and_no_compilation_delays_the_exit(folder):
+    (folder / "stuck.py").write_text(STUCK)
+    done = process("-m", "jaxminlp", "solve", "stuck.py", "--json")
+    found = json.loads(done.stdout)
+    assert (done.returncode, found["stop"], found["fun"]) == (0, "interrupted", 4)
+    assert found["multipliers"]["bounds"] is None and "multipliers are left out" in done.stderr
+
+
+def test_reading_counts_as_set_up(folder, capsys, monkeypatch):
+    times = itertools.count(0, 1000)
+    for module in ("solve", "search"):
+        monkeypatch.setattr(f"jaxminlp._cli.{module}.time", Mock(perf_counter=times.__next__))
+    run(["solve", "model.py", "--json", "--time-limit", "0"])
+    assert json.loads(capsys.readouterr().out)["compile_seconds"] > 1000
 
 
 def test_nothing_feasible_is_status_1(folder, capsys):

@@ -12,6 +12,7 @@ from jaxminlp._ampl.header import REFORMULATE, USE_BUILT_INS, Header, read_heade
 from jaxminlp._ampl.names import read_names
 from jaxminlp._ampl.opcodes import Sum, node_of
 from jaxminlp._ampl.source import BinarySource, NlError, Source, TextSource
+from jaxminlp._collector import collector_paused
 from jaxminlp._expr.domain import Domain
 from jaxminlp._expr.evaluation import ModelGraph
 from jaxminlp._expr.graph import Graph
@@ -20,6 +21,7 @@ from jaxminlp._expr.graph import Graph
 _INTEGER_SLACK = 1e-9
 
 
+@collector_paused()
 def parse(path: str | os.PathLike[str]) -> "NlModel":
     """Read a file, or raise an `NlError` that names the place and the cause."""
     name = os.fspath(path)

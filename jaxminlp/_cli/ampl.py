@@ -1,8 +1,10 @@
 """``jaxminlp STUB -AMPL``: the call that Pyomo, JuMP and AMPL make."""
 
 import os
+import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,21 +25,26 @@ def solve_stub(arguments: Sequence[str]) -> Exit:
     sol = path.with_suffix(".sol")
     sol.unlink(missing_ok=True)  # an earlier answer must not pass for this one
     options = converted(read_keywords(os.environ.get(OPTIONS_VARIABLE, ""), keywords))
-    model = parse(path)
-    reply = _solved(model, options)
-    write_sol(sol, model, reply)
-    answer(reply.message)
+    began, model = time.perf_counter(), parse(path)
+    with _reply(model, options, began) as reply:
+        write_sol(sol, model, reply)
+        answer(reply.message)
     return Exit.OK
 
 
-def _solved(model: NlModel, options: dict[str, Any]) -> Reply:
+@contextmanager
+def _reply(model: NlModel, options: dict[str, Any], began: float) -> Iterator[Reply]:
     if model.contradiction is not None:
-        return Reply(Code.INFEASIBLE, f"No point is feasible ({model.contradiction}).")
+        yield Reply(Code.INFEASIBLE, f"No point is feasible ({model.contradiction}).")
+        return
     problem = from_nl(model, options.get("devices"))
-    from jaxminlp._driver.solve import solve
+    from jaxminlp._cli.search import solved
 
-    try:
-        return reply_to(solve(problem, **options))
-    except (RuntimeError, MemoryError) as error:
-        traceback.print_exc()
-        return Reply(Code.FAILURE, f"The search failed with {type(error).__name__}. {error}")
+    search = solved(problem, options, began, with_multipliers=True)
+    with ExitStack() as stack:
+        try:
+            reply = reply_to(stack.enter_context(search))
+        except (RuntimeError, MemoryError) as error:
+            traceback.print_exc()
+            reply = Reply(Code.FAILURE, f"The search failed with {type(error).__name__}. {error}")
+        yield reply

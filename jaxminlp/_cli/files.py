@@ -8,12 +8,14 @@ import types
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxminlp._collector import collector_paused
+
 if TYPE_CHECKING:
     from jaxminlp._ampl.parser import NlModel
     from jaxminlp._model.problem import Problem
 
 # Not "__main__", so that a file's own call of solve, under the usual guard, does not run.
-_MODULE = "__jaxminlp_model__"
+MODULE = "__jaxminlp_model__"
 
 
 def load(argument: str, devices: int | None) -> "Problem":
@@ -31,11 +33,10 @@ def load(argument: str, devices: int | None) -> "Problem":
 def start_jax(devices: int | None) -> None:
     """Import JAX, and make the process-wide settings that the library leaves alone."""
     # Nothing that JAX's import makes is garbage, and scanning it takes a fifth of the start-up.
-    gc.disable()
-    import jax
+    with collector_paused():
+        import jax
 
-    gc.freeze()
-    gc.enable()
+        gc.freeze()
     if devices is not None and jax.config.values["jax_num_cpu_devices"] < 0:
         jax.config.update("jax_num_cpu_devices", min(devices, os.cpu_count() or 1))
     # Before the user's file runs, or its jnp constants would keep their float32 rounding.
@@ -67,7 +68,7 @@ def _from_python(path: Path, name: str, devices: int | None) -> "Problem":
 
 def _executed(path: Path, source: bytes) -> dict[str, Any]:
     """Run a file as Python would run a script, able to import its neighbours."""
-    module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
+    module = sys.modules[MODULE] = types.ModuleType(MODULE)
     module.__file__ = str(path)
     sys.path.insert(0, str(path.resolve().parent))
     sys.argv = [str(path)]

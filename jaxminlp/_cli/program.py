@@ -1,12 +1,15 @@
 """Read the arguments, run a command, and turn its errors into messages."""
 
 import argparse
+import os
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+from jaxminlp._cli.files import MODULE
 from jaxminlp._cli.options import OPTIONS, flag
 from jaxminlp._cli.process import Exit, close_output, tell
 from jaxminlp._cli.solve import solve_file
@@ -21,9 +24,24 @@ _STATUSES = "Exit status: 0 feasible, 1 nothing feasible, 2 bad input."
 def main() -> int:
     """The entry point of a process."""
     try:
-        return run(sys.argv[1:])
+        status = run(sys.argv[1:])
     finally:
         close_output()
+    if _can_skip_exit():
+        sys.stderr.flush()
+        os._exit(status)
+    return status
+
+
+def _can_skip_exit() -> bool:
+    """Python's exit takes long to free a large model, and waits for any thread that compiles.
+
+    A model in Python, a profiler or a debugger may have work to do at the exit.
+    """
+    interrupts: Any = sys.modules.get("jaxminlp._driver.interrupts")
+    if interrupts is None or sys.getprofile() or sys.gettrace():
+        return False
+    return MODULE not in sys.modules or interrupts.has_unfinished_work()
 
 
 def run(arguments: Sequence[str]) -> Exit:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib.util
 import os
+import time
 from pathlib import Path
 
 from jaxminlp._cli.files import load
@@ -12,17 +13,20 @@ from jaxminlp._cli.process import Exit, answer, output_diverted
 
 
 def solve_file(arguments: argparse.Namespace) -> Exit:
+    began = time.perf_counter()
     options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
     if arguments.plot is not None:
         _check_plot(arguments.plot)
     quiet = output_diverted if arguments.json else contextlib.nullcontext
-    with quiet():
-        problem = load(arguments.file, options.get("devices"))
-        from jaxminlp._driver.solve import solve
+    with contextlib.ExitStack() as stack:
+        with quiet():
+            problem = load(arguments.file, options.get("devices"))
+            from jaxminlp._cli.search import solved
 
-        result = solve(problem, **options)
-        text = result.to_json() if arguments.json else str(result)
-    answer(text)
+            search = solved(problem, options, began, with_multipliers=arguments.json)
+            result = stack.enter_context(search)
+            text = result.to_json() if arguments.json else str(result)
+        answer(text)
     if arguments.plot is not None:
         with quiet():
             from jaxminlp.plots import overview

@@ -143,7 +143,8 @@ def _arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
 def to_plain(tree: Any) -> Any:
     """Objects, lists and numbers, with ``None`` for a number that is not finite."""
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
-        return to_plain(np.asarray(tree).tolist())
+        values = np.asarray(tree).tolist()
+        return values if np.isrealobj(tree) and np.isfinite(values).all() else to_plain(values)
     if isinstance(tree, float):
         return tree if math.isfinite(tree) else None
     if isinstance(tree, complex):
@@ -163,7 +164,9 @@ def encode(tree: Any) -> Any:
     """
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         array = np.asarray(tree)
-        values = [v if isinstance(v, int) else repr(v) for v in array.ravel().tolist()]
+        values = array.ravel().tolist()
+        for i in np.flatnonzero(~np.isfinite(array) | np.iscomplexobj(array)).tolist():
+            values[i] = repr(values[i])
         return {"array": values, "dtype": array.dtype.name, "shape": array.shape}
     if isinstance(tree, float):
         return {"float": repr(tree)}

@@ -30,6 +30,7 @@ class SolutionChecker:
 
     def __init__(self, flat: Flat, clock: Clock, cache: "EvaluationCache | None" = None) -> None:
         self.flat, self.clock, self.cache = flat, clock, cache
+        self.is_blocked = False  # the device is busy with a step that the run has left behind
         self._last: CheckedPoint | None = None  # a search checks a point, and then reports it
 
     def __call__(self, x: np.ndarray) -> CheckedPoint:

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxminlp._driver.balancing import InTransit, balance
 from jaxminlp._driver.devices import DeviceMesh, decoded, encoded
-from jaxminlp._driver.interrupts import submit
+from jaxminlp._driver.interrupts import POLL_SECONDS, submit
 from jaxminlp._driver.island import Island, Mail, RoundEnd
 from jaxminlp._methods.search import (
     Allowance,
@@ -114,7 +114,8 @@ class Islands(Search):
         """Stop the islands until the next `advance`, and report what they found meanwhile."""
         self.stop()
         with self._changed:
-            self._changed.wait_for(lambda: not any(i.is_running for i in self._islands.values()))
+            while any(island.is_running for island in self._islands.values()):
+                self._changed.wait(POLL_SECONDS)  # an endless wait could not be cut off
         self._collect()
         return self._report()
 

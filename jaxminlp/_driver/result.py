@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxminlp._driver import report
+from jaxminlp._driver.interrupts import InterruptibleClock
+from jaxminlp._driver.multipliers import multipliers_at
 from jaxminlp._driver.state import RunState
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._methods.search import gap_between
-from jaxminlp._model.flat import Flat
-from jaxminlp._model.precision import precision
-from jaxminlp._model.problem import Multipliers, evaluation_of, multipliers_of
+from jaxminlp._model.problem import Multipliers, evaluation_of
 from jaxminlp._presolve.scaling import NEGLIGIBLE_OBJECTIVE
 
 _ROUNDING_GAP = 1e-9  # which no further search can be relied on to close
@@ -90,7 +90,7 @@ class Result:
     bound_history: BoundHistory
     message: str
     failures: int  # evaluations at which a black box raised
-    _multipliers: Callable[[], Multipliers]
+    _multipliers: Callable[[Clock | None], Multipliers]  # NaN without a clock
     _named: Callable[[], report.NamedValues]
 
     @property
@@ -100,7 +100,7 @@ class Result:
     @functools.cached_property
     def multipliers(self) -> Multipliers:
         """Computed when first read, since they need the model's Jacobian compiled."""
-        return self._multipliers()
+        return self._multipliers(InterruptibleClock())
 
     def __repr__(self) -> str:
         return (
@@ -176,7 +176,7 @@ def _rebuilt(content: dict[str, Any]) -> Result:
     fields["stop"] = fields["stop"] and Stop(fields["stop"])
     fields["solutions"] = [Optimum(*solution) for solution in fields["solutions"]]
     fields["history"] = History(*fields["history"])
-    return Result(**fields, _multipliers=lambda: multipliers, _named=lambda: named)
+    return Result(**fields, _multipliers=lambda _: multipliers, _named=lambda: named)
 
 
 def result_of(state: RunState, stop: Stop | None, warning: str | None = None) -> Result:
@@ -212,7 +212,7 @@ def result_of(state: RunState, stop: Stop | None, warning: str | None = None) ->
         bound_history=_bound_history(state),
         message=report.plain(message),
         failures=state.failures,
-        _multipliers=functools.partial(_multipliers_at, flat, best.x, state.cache is None),
+        _multipliers=functools.partial(multipliers_at, flat, best, state.cache is None),
         _named=functools.partial(report.named_values, flat, best.x, best.rows, infeasible),
     )
 
@@ -276,18 +276,3 @@ def _undefined_part(state: RunState) -> str:
     if not state.best.fun < np.inf or undefined.size == 0:
         return "the objective (or else a constraint) is"
     return f"constraint {state.flat.trace.rows.names[undefined[0]]} (or else another part) is"
-
-
-def _multipliers_at(flat: Flat, x: np.ndarray, is_traceable: bool) -> Multipliers:
-    from jaxminlp._nlp import multipliers
-
-    found = np.full(flat.row_count, np.nan), np.full(flat.size, np.nan)
-    if is_traceable:
-        try:
-            with precision(True):
-                found = multipliers.estimate_on_host(flat, x) or Clock().call(
-                    flat.trace.executables, "multipliers", multipliers.estimate, flat, x
-                )
-        except (TypeError, ValueError, NotImplementedError) as error:
-            report.warn(f"The multipliers are NaN, as JAX cannot differentiate the model: {error}")
-    return multipliers_of(flat, *map(np.asarray, found))

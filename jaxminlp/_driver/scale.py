@@ -62,7 +62,7 @@ def small_rows_warning(check: SolutionChecker, best: CheckedPoint) -> str | None
         limits = np.clip(best.rows, flat.row_lower, flat.row_upper)
         missed = abs(best.rows - limits)
         is_suspect = (missed > 0) & (missed < _SMALL_ROW)
-        if not best.score.feasible or not is_suspect.any():
+        if not best.score.feasible or not is_suspect.any() or check.is_blocked:
             return None
         sizes = _row_sizes(check, best, limits, is_suspect)
         small = np.flatnonzero(is_suspect & (sizes < _SMALL_ROW) & (missed > _MATERIAL * sizes))

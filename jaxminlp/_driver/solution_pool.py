@@ -63,7 +63,7 @@ class SolutionPool:
             return self._key(a.x) == self._key(b.x)
         if np.any((a.x != b.x) & self._flat.discrete):
             return False
-        if self._check.cache is not None:
+        if self._check.cache is not None or self._check.is_blocked:
             return is_same_basin(self._flat, a.x, b.x)
         apart, ranges = abs(a.x - b.x), self._flat.upper - self._flat.lower
         is_near = np.all(apart <= _SAME_PLACE * np.minimum(abs(a.x), ranges))

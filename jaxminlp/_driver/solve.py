@@ -10,14 +10,20 @@ import re
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxminlp._driver.checker import SolutionChecker
 from jaxminlp._driver.devices import DeviceMesh
-from jaxminlp._driver.interrupts import InterruptibleClock, Interrupts
+from jaxminlp._driver.interrupts import (
+    LAST_GRACE,
+    STEP_GRACE,
+    InterruptibleClock,
+    Interrupts,
+    has_unfinished_work,
+)
 from jaxminlp._driver.report import is_watched, warn
 from jaxminlp._driver.result import Result, Stop, result_of
 from jaxminlp._driver.scale import fits_float32, small_rows_warning
@@ -27,6 +33,7 @@ from jaxminlp._methods import fields
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
 from jaxminlp._methods.search import DEFAULT_GAP, Allowance, Search, Setting
+from jaxminlp._methods.tiling import require_small
 from jaxminlp._model.arrays import under_transformation
 from jaxminlp._model.precision import at_present_precision, exact_products, fresh_constants
 from jaxminlp._model.problem import Problem, flatten
@@ -37,6 +44,7 @@ if TYPE_CHECKING:
     from jaxminlp._driver.checkpoint import Checkpoint
     from jaxminlp._driver.islands import Islands
 
+_T = TypeVar("_T")
 CHUNK_SECONDS = 0.2  # the longest that a signal, a callback or the progress line has to wait
 
 
@@ -151,12 +159,14 @@ class _Run:
     def __init__(self, problem: Problem, options: _Options, devices: Any) -> None:
         self.problem, self.options = problem, options
         self.callback = options.callback and at_present_precision(options.callback)
-        self.clock, self.interrupts = InterruptibleClock(), Interrupts()
+        self.interrupts = Interrupts()
+        self.clock = InterruptibleClock(self.interrupts)
         self.mesh = DeviceMesh(devices, self.clock)
         self.show: Callable[..., None] = lambda *_, **__: None
         self.checkpoint: Checkpoint | None = None
         self.search: Search | None = None
         self.islands: Islands | None = None  # the search, if it is of that kind
+        self._has_black_box = False
         self.is_ending = False  # the callback has asked to stop, or the loop is over
 
     def set_up(self, x0: Any, tolerance: Any, path: Any) -> None:
@@ -172,12 +182,13 @@ class _Run:
         check = self._black_box_checker(x0, tolerance)
         if check is None:
             with self.clock.compiling():
-                check = SolutionChecker(flatten(self.problem, tolerance), self.clock)
-            options.method._check(check.flat)
+                check = self._cuttable(lambda: self._checker(tolerance), LAST_GRACE)
         starts = distinct_starts(check.flat, x0)
         if check.cache is not None:  # its budget is kept exactly
             starts = starts[: int(min(options.evaluations, len(starts)))]
         pool = SolutionPool(check, options.solutions, options.distinct)
+        if options.precision == "float32":
+            require_small(check.flat, 'The finish of a search with precision="float32"')
         if options.precision == "float32" and not fits_float32(check):
             warn("The model's numbers are too large or small for float32, so float64 is used.")
             self.options = options = dataclasses.replace(options, precision="float64")
@@ -193,13 +204,28 @@ class _Run:
             self.checkpoint.save(self.state, is_first=True)
         self.clock.while_compiling = self._while_compiling
 
+    def _checker(self, tolerance: Any) -> SolutionChecker:
+        check = SolutionChecker(flatten(self.problem, tolerance), self.clock)
+        self.options.method._check(check.flat)
+        check(check.flat.centre())  # which compiles
+        return check
+
+    def _cuttable(self, step: Callable[[], _T], grace: float | None = None) -> _T:
+        """Other processes would wait for this one for ever, and a black box has its own rule."""
+        if self.mesh.is_spread or self._has_black_box:
+            return step()
+        # A first point is owed whatever the limit.
+        seconds = self.options.seconds if hasattr(self, "state") else np.inf
+        grace = STEP_GRACE if grace is None else grace
+        return self.interrupts.cuttable(step, grace, lambda: seconds - self.clock.search_seconds)
+
     def to_the_end(self) -> Result:
         """The loop. Whatever ends it, the best point is saved and reaches the caller."""
-        state = self.state
+        state, stop = self.state, None
         try:
             while (stop := self._reason_to_stop()) is None:
-                self.search = self.search or self._resumed_search()
-                state.update(self.search.advance(self._allowance()))
+                search = self.search = self.search or self._resumed_search()
+                state.update(self._cuttable(functools.partial(search.advance, self._allowance())))
                 if state.is_scale_outdated:
                     self._rescale()
                 self.show("searching", state)
@@ -208,8 +234,14 @@ class _Run:
             self._snapshot()
         except KeyboardInterrupt:
             # The search was cut off in mid-step, so its last snapshot has to serve.
-            stop = Stop.INTERRUPTED
+            is_late = self.clock.search_seconds >= self.options.seconds
+            is_late &= not self.interrupts.requested
+            stop = (stop or Stop.TIME_LIMIT) if is_late else Stop.INTERRUPTED
             self._abandon()
+            trace = state.flat.trace
+            state.check.is_blocked = trace.expressions is None and has_unfinished_work()
+            if self.interrupts.has_cut and not self._has_black_box:
+                trace.forget()
         except Exception as error:
             self._abandon()
             error.result = self._result(Stop.INTERRUPTED)  # type: ignore[attr-defined]
@@ -261,14 +293,14 @@ class _Run:
         )
 
     def _resumed_search(self) -> Search:
-        search, checkpoint = self._new_search(), self.checkpoint
+        search, checkpoint = self._cuttable(self._new_search), self.checkpoint
         if checkpoint is None or not checkpoint.snapshot:
             return search
         with suppress(KeyError, ValueError):
-            search.restore(checkpoint.snapshot)
+            self._cuttable(lambda: search.restore(checkpoint.snapshot))
             return search
         checkpoint.begin_again(self.state, self.state.origin.starts[:0])
-        return self._new_search()
+        return self._cuttable(self._new_search)
 
     def _new_search(self) -> Search:
         state, options = self.state, self.options
@@ -301,7 +333,8 @@ class _Run:
         return make(setting)
 
     def _rescale(self) -> None:
-        self._abandon()
+        assert self.search is not None
+        self.search.stop()
         self.search = self.islands = None
         self.state.begin_rescaled()
         if self.checkpoint is not None:
@@ -322,11 +355,13 @@ class _Run:
     def _snapshot(self) -> None:
         """Get from the search what would be lost with it."""
         if self.islands is not None:
-            self.state.update(self.islands.pause()._replace(stalled=self.state.stalled))
+            self.state.update(
+                self._cuttable(self.islands.pause)._replace(stalled=self.state.stalled)
+            )
         if self.search is not None:
             if self.checkpoint is not None:
                 self.checkpoint.keep(self.state, self.search.snapshot())
-            self.state.keep_unreported(self.search.unreported_optima())
+            self.state.keep_unreported(self._cuttable(self.search.unreported_optima, LAST_GRACE))
 
     def _abandon(self) -> None:
         """Take in what islands have found since their last report, and wait for nothing."""
@@ -379,6 +414,7 @@ class _Run:
                 "A jm.black_box runs on the host, so devices and precision cannot speed it up. "
                 "Leave them out, and give jm.black_box an executor."
             )
+        self._has_black_box = True
         self.interrupts.is_urgent = lambda: True  # a call may take hours
         budget = options.evaluations
         tried = first_calls.make(self.problem, x0, options.seed, budget) if flat is None else []

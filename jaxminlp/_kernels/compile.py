@@ -4,15 +4,17 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.experimental import serialize_executable
 
+from jaxminlp._collector import collector_paused
 from jaxminlp._kernels import cache as disk
 from jaxminlp._kernels.platforms import device_is_cpu
 
 Executables = dict[Hashable, Any]
+_T = TypeVar("_T")
 
 
 class Portable(NamedTuple):
@@ -61,7 +63,8 @@ class Clock:
                 self._paused_at = time.perf_counter()
             self._depth += 1
         try:
-            yield
+            with collector_paused():
+                yield
         finally:
             with self._lock:
                 self._depth -= 1
@@ -69,6 +72,10 @@ class Clock:
                     spent = time.perf_counter() - self._paused_at
                     self._compiled_for += spent
                     self._origin += spent
+
+    def blocking(self, function: Callable[..., _T], *args: Any) -> _T:
+        """Call native code that may take long. A run that has to stop does not wait for it."""
+        return function(*args)
 
     def executable(
         self, cache: Executables, name: Hashable, function: Any, *args: Any

@@ -26,6 +26,7 @@ from jaxminlp._model.arrays import Array, stored, unshared
 from jaxminlp._model.precision import precision
 
 MOST_LANES = 4 * LANES  # a program has a line for each row, so wider batches are left to XLA
+_QUICK_ROWS = 2**15  # of memory; the steps of such a program are too short to need a thread
 _PROGRAMS: dict[Any, Program] = {}
 _INTERPRETERS: Executables = {}
 _TRANSLATING = threading.Lock()  # islands all want the same program at once
@@ -73,12 +74,16 @@ class Compiled:
         self._model, self._state = jax.device_put(model), jax.tree.map(jnp.array, state)
         jitted = jax.jit(kernel.__call__, donate_argnums=1, keep_unused=True)
         self._run = clock.executable(kept, kernel, jitted, self._model, self._state, inputs)
+        self._clock = clock
 
     @property
     def state(self) -> Any:
         return jax.tree.map(np.array, self._state)
 
     def __call__(self, inputs: Any) -> Any:
+        return self._clock.blocking(self._call, inputs)
+
+    def _call(self, inputs: Any) -> Any:
         self._state, outputs = self._run(self._model, self._state, inputs)
         return jax.tree.map(np.asarray, outputs)
 
@@ -101,6 +106,7 @@ class Interpreted:
         self._functions = [jax.device_put(routines[name]) for name in self._linked.functions]
         self._memory = _first_memory(self._linked, model, state)
         self._state_structure, self._block = jax.tree.structure(state), np.int32(0)
+        self._clock = clock
 
     @property
     def state(self) -> Any:
@@ -108,6 +114,10 @@ class Interpreted:
         return self._state_structure.unflatten([place.read(memory) for place in places])
 
     def __call__(self, inputs: Any) -> Any:
+        is_quick = self._linked.rows <= _QUICK_ROWS and not self._functions
+        return self._call(inputs) if is_quick else self._clock.blocking(self._call, inputs)
+
+    def _call(self, inputs: Any) -> Any:
         linked = self._linked
         args = (linked.image, self._functions, self._memory, _mailbox(linked, inputs), self._block)
         self._memory, mailbox, self._block = self._run(*args)

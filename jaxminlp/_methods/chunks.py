@@ -85,10 +85,12 @@ class ChunkedSearch(Search):
         self._migrants = np.full_like(setting.starts, np.nan)
         self._pace = Pace()
 
-    def _executable(self, function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-        cache = self._setting.flat.trace.executables
+    def _prepared(self, function: Callable[..., Any], *args: Any) -> Callable[[], Any]:
+        """A call of one of the method's functions, compiled."""
+        cache, clock = self._setting.flat.trace.executables, self._setting.clock
         bound = functools.partial(function, self._method)
-        return self._setting.clock.executable(cache, (function, self._method), bound, *args)
+        run = clock.executable(cache, (function, self._method), bound, *args)
+        return lambda: clock.blocking(lambda: jax.block_until_ready(run(*args)))
 
     def _fresh_state(self) -> Any:
         # Every second restart ignores the migrants, or all islands would end in one basin.
@@ -96,7 +98,7 @@ class ChunkedSearch(Search):
         if self._restarts % 2 == 1:
             starts = np.full_like(starts, np.nan)
         args = (self._flat, seed_words(self._setting.seed, 2 * self._restarts), starts)
-        return self._executable(_begin, *args)(*args)
+        return self._prepared(_begin, *args)()
 
     def advance(self, allowance: Allowance) -> Progress:
         if self._state is None:
@@ -107,8 +109,8 @@ class ChunkedSearch(Search):
         limits = _Limits(*np.array([last_step, allowance.evaluations, allowance.target], float))
         words = seed_words(self._setting.seed, 2 * self._restarts + 1)
         args = (self._flat, self._state, self._record, words, limits)
-        run_chunk, began = self._executable(_run_chunk, *args), clock.search_seconds
-        (self._state, log), record = run_chunk(*args)
+        run_chunk, began = self._prepared(_run_chunk, *args), clock.search_seconds
+        (self._state, log), record = run_chunk()
         log, self._record = jax.tree.map(np.asarray, (log, record))
         self._pace.observe(int(record.steps) - first_step, clock.search_seconds - began)
         optima: Sequence[np.ndarray] = ()
@@ -128,7 +130,7 @@ class ChunkedSearch(Search):
         if self._state is None or not self._setting.wants_optima:
             return ()
         args = (self._flat, self._state)
-        return list(np.asarray(self._executable(type(self._method)._optima, *args)(*args)))
+        return list(np.asarray(self._prepared(type(self._method)._optima, *args)()))
 
     def snapshot(self) -> dict[str, np.ndarray]:
         return to_arrays(self._outer_state(), "outer") | to_arrays(self._state, "state")

@@ -28,7 +28,9 @@ class Solution(NamedTuple):
 
 
 @exact_products()
-def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
+def solution_at(
+    flat: Flat, x: Array, evaluations: Array, *, with_multipliers: bool = True
+) -> Solution:
     """The solution at a point that a search found without seeing any derivative of ``flat``."""
     # Every method has a `best`, but `solve` never calls it, and should not wait for these.
     from jaxminlp._nlp.conditions import by_row_and_column
@@ -38,7 +40,9 @@ def solution_at(flat: Flat, x: Array, evaluations: Array) -> Solution:
     fun, rows = fixed.values(x)
     feasible = fixed.judge(fun, rows).feasible & ~fixed.is_empty
     point, values = fixed.layout.to_natural(x), jnp.append(fun, rows)
-    multipliers, differentiable, shifts = sensitivity(flat, point, values, feasible)
+    multipliers, differentiable, shifts = sensitivity(
+        flat, point, values, feasible, is_wanted=with_multipliers
+    )
     return Solution(
         x=flat.decode(x + shifts.x, int_categories=False),
         fun=flat.trace.sign * (fun + shifts.fun),

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxminlp._kernels.platforms import device_is_cpu, on_cpu
+from jaxminlp._limits import require_dense
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
 
@@ -91,6 +92,12 @@ def _whole(shape: tuple[int, ...], axis: int, lanes: int) -> list[int]:
 def tile_of(tree: Any, first: Array, tile: int) -> Any:
     """``tile`` lanes of each leaf, along the last axis."""
     return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, tile, -1), tree)
+
+
+def require_small(flat: Flat, subject: str) -> None:
+    """Refuse a model that is too large for dense matrices, or for the like in a population."""
+    remedy = "Use jm.solve with the default method, which is sparse."
+    require_dense(flat.size, flat.row_count, subject, remedy)
 
 
 def require_memory(flat: Flat, state: int, scratch: int, request: str, remedy: str) -> None:

@@ -1,8 +1,9 @@
 """A pytree of named arrays laid end to end in one vector, as the variables and the rows are."""
 
+import functools
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -29,6 +30,12 @@ class Leaf:
         index = ", ".join(map(str, np.unravel_index(position, self.shape)))
         return f"{self.name}[{index}]" if self.shape else self.name
 
+    def all_labels(self) -> Iterable[str]:
+        if self.labels is not None or not self.shape:
+            return map(self.label, range(self.size))
+        indices = itertools.product(*(map(str, range(length)) for length in self.shape))
+        return (f"{self.name}[{', '.join(index)}]" for index in indices)
+
 
 _Leaf = TypeVar("_Leaf", bound=Leaf)
 
@@ -40,10 +47,10 @@ class Blocks(Generic[_Leaf]):
         self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
         self.size = ends[-1]
 
-    @property
+    @functools.cached_property
     def names(self) -> list[str]:
         """The name of each entry of the vector."""
-        return [block.label(i) for block in self.blocks for i in range(block.size)]
+        return [name for block in self.blocks for name in block.all_labels()]
 
     def split(self, vector: Array) -> Any:
         """The vector's entries in the structure and shapes of the pytree."""

@@ -4,7 +4,6 @@ import contextlib
 import enum
 import functools
 import itertools
-import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -78,6 +77,7 @@ class Trace:
     expressions: ModelGraph | None = None
     fallback: str | None = None  # why the jaxpr could not be read into a graph, if that was tried
     executables: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
+    facts: dict[Hashable, Any] = field(default_factory=dict)  # see `once_per_trace`
     _parts: dict[tuple[int, ...], tuple[Jaxpr, list[bool]]] = field(default_factory=dict)
     _exact_parts: dict[Jaxpr, Jaxpr] = field(default_factory=dict)
 
@@ -88,6 +88,10 @@ class Trace:
     @property
     def constants(self) -> list[Any]:
         return self.program()[1]
+
+    def forget(self) -> None:
+        """Drop all that was derived from the jaxpr, since some of it may be half built."""
+        self.facts, self.executables = {}, {}
 
     def jitted(self, function: Callable[..., Any], *static: Hashable) -> Callable[..., Any]:
         """``function`` with its first arguments fixed, jitted for as long as the problem lives."""
@@ -140,14 +144,13 @@ class Trace:
 
 def once_per_trace(derive: Callable[[_Subject], _Fact]) -> Callable[[_Subject], _Fact]:
     """Remember a static fact of a `Trace`, or of what holds one, for as long as that lives."""
-    facts: weakref.WeakKeyDictionary[Any, _Fact] = weakref.WeakKeyDictionary()
 
     @functools.wraps(derive)
     def remembered(subject: _Subject) -> _Fact:
-        key = getattr(subject, "trace", subject)
-        if key not in facts:
-            facts[key] = derive(subject)
-        return facts[key]
+        owner: Any = getattr(subject, "trace", subject)
+        if derive not in owner.facts:
+            owner.facts[derive] = derive(subject)
+        return owner.facts[derive]
 
     return remembered
 

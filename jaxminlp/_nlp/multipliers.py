@@ -25,7 +25,7 @@ _PEERS = 3  # constraints within this many times the nearest one's distance ente
 _RIDGE = 100  # rounding errors on the diagonal
 _REFINEMENTS = {"float32": 4, "float64": 2}  # solves that remove the ridge's bias
 _SIZE_MARGIN = 10  # a size is this many times the least that the model shows, so 1 stays if it fits
-_STEEPEST = 1e15  # a graph gives a large number for an infinite slope
+STEEPEST = 1e15  # a graph gives a large number for an infinite slope
 _RESOLUTION = 8  # rounding errors of a variable that must count as no distance
 
 
@@ -51,7 +51,7 @@ def estimate_on_host(flat: Flat, x: np.ndarray) -> tuple[Array, Array] | None:
     x = flat.layout.to_natural(x)
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         jacobian = flat.trace.expressions.jacobian_at(x)
-        if np.all(abs(jacobian) < _STEEPEST):
+        if np.all(abs(jacobian) < STEEPEST):
             jacobian[0] *= flat.trace.sign
             return by_row_and_column(flat, _fit_to(flat, x, jacobian).multipliers)
     return None
@@ -86,7 +86,7 @@ def _fit_to(flat: Flat, x: Array, whole: Array) -> Fit:
     usable = xp.where(finite & ~singular[None], jacobian, 0)
     scales = _sizes(flat, x, fun, slack, usable[1:])
     conditions = conditions_at(flat, x, rows, usable, scales)
-    scaled, active = _signed_least_squares(conditions)
+    scaled, active = signed_least_squares(conditions, _least_squares)
     multipliers = scaled / conditions.norms
     weights = xp.append(1, multipliers[:m])[:, None]
     slope = xp.sum(xp.where(weights != 0, weights * jacobian, 0), axis=0)
@@ -129,7 +129,9 @@ def _sizes(flat: Flat, x: Array, fun: Array, slack: Array, jacobian: Array) -> A
     return xp.maximum(size, _RESOLUTION * xp.finfo(flat.dtype).eps / margins.active * abs(at))
 
 
-def _signed_least_squares(conditions: Conditions) -> tuple[Array, Array]:
+def signed_least_squares(
+    conditions: Conditions, solve: Callable[..., Array], most_rounds: int = _ROUNDS
+) -> tuple[Array, Array]:
     """The active-set method of Lawson and Hanson (1974), moving many constraints at a time.
 
     It starts from the constraints that touch the point. Those that are only near come in as the
@@ -140,7 +142,7 @@ def _signed_least_squares(conditions: Conditions) -> tuple[Array, Array]:
 
     def one_round(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         multipliers, active, rounds, _ = carry
-        trial = _least_squares(conditions, active, multipliers)
+        trial = solve(conditions, active, multipliers)
         wrong = side * trial < 0
         reach = xp.where(wrong, multipliers / (multipliers - trial), 1)
         share = xp.where(rounds < _BLOCK_ROUNDS, 1, xp.min(reach))
@@ -155,7 +157,7 @@ def _signed_least_squares(conditions: Conditions) -> tuple[Array, Array]:
 
     touching = (distance <= margins.active) | (side == 0)
     first = (xp.zeros_like(side), touching, np.int32(0), np.True_)
-    return _while(lambda c: c[3] & (c[2] < _ROUNDS), one_round, first, conditions)[:2]
+    return _while(lambda c: c[3] & (c[2] < most_rounds), one_round, first, conditions)[:2]
 
 
 def _while(goes_on: Callable, body: Callable, carry: tuple, reads: Array) -> tuple:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxminlp._limits import fits_dense
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.differentiation import has_hessian, modes, stacked
 from jaxminlp._model.flat import Flat
@@ -51,7 +52,7 @@ class _Basis(NamedTuple):
 
 
 def sensitivity(
-    flat: Flat, x: Array, values: Array, feasible: Array
+    flat: Flat, x: Array, values: Array, feasible: Array, *, is_wanted: bool = True
 ) -> tuple[Array, Array, Shifts]:
     """The (k,) multipliers at a natural point with its (1 + m,) values, and its derivatives.
 
@@ -61,9 +62,10 @@ def sensitivity(
     # Under `vmap`, a custom derivative may be batched only where its value is.
     batched = jnp.stack([jnp.any(leaf != leaf) for leaf in jax.tree.leaves((fixed, x))]).any()
     zero = jnp.where(batched, *jnp.zeros(2, flat.dtype))
-    if not has_hessian(fixed):
+    is_wanted &= fits_dense(flat.size, flat.row_count)
+    if not is_wanted or not has_hessian(fixed):
         shifts = _shifts(_inputs(flat), _Basis(fixed, zero))
-        multipliers = fit(fixed, x).multipliers if modes(fixed) else jnp.nan
+        multipliers = fit(fixed, x).multipliers if is_wanted and modes(fixed) else jnp.nan
         return multipliers, jnp.asarray(False), shifts
     optimum, data = examine(fixed, x, values, fit(fixed, x)), _inputs(fixed).data
     weights = jnp.append(1, _binding(optimum, optimum.multipliers))

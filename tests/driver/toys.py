@@ -11,7 +11,7 @@ import jaxminlp as jm
 from jaxminlp._driver import solve as loop
 from jaxminlp._methods import draws
 from jaxminlp._methods.base import Method
-from jaxminlp._methods.search import Progress
+from jaxminlp._methods.search import Progress, Search
 from jaxminlp._methods.steps import Report
 from jaxminlp._model.ranking import best_index, better, worst_score
 
@@ -58,7 +58,7 @@ class Script(Walk):
         return _Scripted(setting, *self.parts)
 
 
-class _Scripted:
+class _Scripted(Search):
     def __init__(self, setting, chunks, optima):
         self.setting, self.chunks, self.optima = setting, iter(chunks), optima
 

@@ -4,6 +4,7 @@ import itertools
 import os
 import pickle
 import signal
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -106,6 +107,27 @@ def test_an_interrupt_returns_the_best_points_so_far(monkeypatch, capsys):
     assert_allclose(found.fun[is_proved], optima(params)[is_proved], rtol=1e-6)
     assert np.any(found.feasible & ~is_proved & (found.evaluations > 0))
     assert "/5000" in capsys.readouterr().err
+
+
+def test_a_signal_does_not_wait_for_a_long_call(monkeypatch):
+    advance, released, seen = LaneWorker.advance, threading.Event(), []
+
+    def stuck(worker, *args):
+        if len(seen) > 40:
+            os.kill(os.getpid(), signal.SIGINT)
+            released.wait(60)
+        taken, index, found = advance(worker, *args)
+        seen.extend(index[found.finished])
+        return taken, index, found
+
+    monkeypatch.setattr(LaneWorker, "advance", stuck)
+    monkeypatch.setattr(LaneWorker, "has_short_calls", False)
+    params = scenarios(2, 5000)
+    with pytest.warns(RuntimeWarning, match="interrupted"):
+        found = jm.solve_many(PLANTS, params, CONVEX, devices=1)
+    assert np.count_nonzero(found.evaluations) == len(seen)
+    assert_allclose(found.fun[seen], optima(params)[seen], rtol=1e-6)
+    released.set()
 
 
 def test_a_signal_after_the_search_loses_nothing(monkeypatch):

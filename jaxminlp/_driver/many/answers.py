@@ -1,14 +1,14 @@
 """Turn the points that the workers found into solutions, each with a status."""
 
+import contextlib
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminlp._driver.interrupts import submit
 from jaxminlp._driver.many.table import Rows, Table
 from jaxminlp._driver.many.workers import Found
 from jaxminlp._driver.result import Status
@@ -51,34 +51,38 @@ class Solutions(Solution):
 
 
 class Answers:
-    """Computed in tiles of one size, so that memory and compilation do not grow with the count."""
+    """Each scenario's solution so far, from its start on, so that a run can end at any time.
 
-    def __init__(self, table: Table, clock: Clock) -> None:
-        self._table, self._clock, flat = table, clock, table.flat
+    They are computed in tiles of one size, so that compilation does not grow with the count.
+    """
+
+    def __init__(self, table: Table, clock: Clock, found: Found) -> None:
+        self._table, self._clock, self._found, flat = table, clock, found, table.flat
         fitting = by_device(*_DENSE_ENTRIES) // (flat.size * (flat.size + flat.row_count))
         most = by_device(
             _MOST_IN_TILE[0], min(_MOST_IN_TILE[1], 1 << (table.size - 1).bit_length())
         )
-        self._tile = max(1, min(fitting, most))
-        self._compiled(self._solution)  # now, so that a limit or a signal need not wait for it
+        self.tile, self.is_slow = max(1, min(fitting, most)), fitting < _MOST_IN_TILE[0]
+        self._calls = self._compiled(self._plain), self._compiled(self._solution)
+        starts = map(self._calls[0], self._tiles(np.arange(table.size)))
+        self._known = jax.tree.map(lambda *leaves: np.concatenate(leaves), *starts)
+        self._lock = threading.Lock()
 
-    def of(self, found: Found, pool: ThreadPoolExecutor) -> Solutions:
-        def in_tiles(function: Callable[..., Any], mask: np.ndarray) -> list[Any]:
-            index, call = np.flatnonzero(mask), self._compiled(function)
-            tiles = np.split(index, range(self._tile, len(index), self._tile))
-            return [job.result() for job in [submit(pool, call, tile, found) for tile in tiles]]
+    def enter(self, index: np.ndarray, *, with_multipliers: bool) -> None:
+        """Take in what has been found for some scenarios."""
+        for tile in self._tiles(index):
+            parts = jax.tree.leaves(self._calls[with_multipliers](tile))
+            with self._lock:
+                for whole, part in zip(jax.tree.leaves(self._known), parts, strict=True):
+                    whole[tile] = part
 
-        has_begun = found.evaluations > 0
-        parts = in_tiles(self._solution, has_begun)
-        if not has_begun.all():
-            parts += in_tiles(self._start, ~has_begun)
-        order = np.argsort(np.argsort(~has_begun, kind="stable"))
-        solution, is_defined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
-        # The search judged its point with other rounding, and may disagree on feasibility.
-        is_proved: Array = np.where(solution.feasible, found.is_optimal, found.is_empty)
-        doubtful = ~solution.feasible & is_defined & ~is_proved & has_begun
-        if doubtful.any():
-            is_proved[doubtful] = np.concatenate(in_tiles(self._is_empty, doubtful))
+    def of(self, cuttable: Callable[[Callable[[], Any]], Any]) -> Solutions:
+        with self._lock:  # a worker that was left behind may still write
+            solution, is_defined, is_proved = jax.tree.map(np.copy, self._known)
+        doubtful = ~solution.feasible & is_defined & ~is_proved & (solution.evaluations > 0)
+        with contextlib.suppress(KeyboardInterrupt):
+            if doubtful.any():
+                is_proved[doubtful] = cuttable(lambda: self._are_empty(np.flatnonzero(doubtful)))
         if_feasible, if_not = (
             np.where(is_proved, *map(_STATUSES.index, pair))
             for pair in [
@@ -89,38 +93,47 @@ class Answers:
         codes = np.where(solution.feasible, if_feasible, if_not)
         return Solutions.tree_unflatten(None, (solution, codes))
 
-    def _compiled(self, function: Callable[..., Any]) -> Callable[[np.ndarray, Found], Any]:
+    def _are_empty(self, index: np.ndarray) -> Array:
+        call = self._compiled(self._is_empty)
+        return np.concatenate([self._clock.blocking(call, tile) for tile in self._tiles(index)])
+
+    def _tiles(self, index: np.ndarray) -> list[np.ndarray]:
+        return [index[first : first + self.tile] for first in range(0, len(index), self.tile)]
+
+    def _compiled(self, function: Callable[..., Any]) -> Callable[[np.ndarray], Any]:
         """A function of one scenario, as one of the indices of a tile."""
+        table, size, found = self._table, self.tile, self._found
 
-        def for_tile(rows: Rows, x: Array, evaluations: Array) -> Any:
-            places = jnp.arange(self._tile)
-            return jax.vmap(function, (None, 0, 0, 0))(rows, places, x, evaluations)
+        def for_tile(rows: Rows, own: Found) -> Any:
+            return jax.vmap(function, (None, 0, 0))(rows, jnp.arange(size), own)
 
-        def call(tile: np.ndarray, found: Found) -> Any:
-            rows = self._table.rows(tile, self._tile)
-            results = compiled(rows, found.x[rows.index], found.evaluations[rows.index])
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(tile)], results)
+        def arguments(tile: np.ndarray) -> tuple[Rows, Found]:
+            rows = table.rows(tile, size)
+            return rows, Found(*(part[rows.index] for part in found))
 
-        flat, rows = self._table.flat, self._table.rows(np.zeros(0, int), self._tile)
-        args = (rows, np.zeros((self._tile, flat.size)), np.zeros(self._tile))
-        compiled = self._clock.executable(
-            flat.trace.executables, function.__name__, for_tile, *args
+        kept, like = table.flat.trace.executables, arguments(np.zeros(0, int))
+        compiled = self._clock.executable(kept, function.__name__, for_tile, *like)
+        return lambda tile: jax.tree.map(
+            lambda leaf: np.asarray(leaf)[: len(tile)], compiled(*arguments(tile))
         )
-        return call
 
-    def _solution(self, rows: Rows, place: Array, x: Array, count: Array) -> tuple[Solution, Array]:
-        """Also whether the model is defined there."""
+    def _solution(self, rows: Rows, place: Array, found: Found, **options: bool) -> Any:
+        """Also whether the model is defined there, and whether the search has a proof."""
         flat = self._table.scenario(rows, place)[0]
-        return solution_at(flat, x, count), flat.score(x).excess < jnp.inf
+        solution = solution_at(flat, found.x, found.evaluations, **options)
+        # The search judged its point with other rounding, and may disagree on feasibility.
+        is_proved = jnp.where(solution.feasible, found.is_optimal, found.is_empty)
+        return solution, flat.score(found.x).excess < jnp.inf, is_proved
 
-    def _start(self, rows: Rows, place: Array, _: Array, count: Array) -> tuple[Solution, Array]:
-        """Of a scenario that never began, without the costly multipliers."""
+    def _plain(self, rows: Rows, place: Array, found: Found) -> Any:
+        """Without the costly multipliers, and at its start if the scenario has not begun."""
         flat, _, starts = self._table.scenario(rows, place)
-        solution, is_defined = self._solution(rows, place, first_record(flat, starts).x, count)
+        x = jnp.where(found.evaluations > 0, found.x, first_record(flat, starts).x)
+        solution, *flags = self._solution(rows, place, found._replace(x=x), with_multipliers=False)
         unknown = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), solution.multipliers)
-        return solution._replace(multipliers=unknown, differentiable=np.False_), is_defined
+        return solution._replace(multipliers=unknown), *flags
 
-    def _is_empty(self, rows: Rows, place: Array, *_: Array) -> Array:
+    def _is_empty(self, rows: Rows, place: Array, _: Found) -> Array:
         """Whether propagation proves it."""
         flat = self._table.scenario(rows, place)[0]
         model, scales = presolved(flat, by_class=False), Scales(np.ones(flat.size), np.float64(1))

@@ -4,20 +4,28 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxminlp._driver.devices import DeviceMesh
-from jaxminlp._driver.interrupts import InterruptibleClock, Interrupts, submit
+from jaxminlp._driver.interrupts import (
+    LAST_GRACE,
+    POLL_SECONDS,
+    InterruptibleClock,
+    Interrupts,
+    submit,
+)
 from jaxminlp._driver.many.answers import Answers, Solutions
 from jaxminlp._driver.many.table import Table
 from jaxminlp._driver.many.workers import Found, Worker, worker_for
 from jaxminlp._driver.report import is_watched, warn
 from jaxminlp._driver.solve import CHUNK_SECONDS
+from jaxminlp._kernels.compile import Clock
 from jaxminlp._kernels.platforms import device_is_cpu
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
@@ -76,7 +84,8 @@ def solve_many(
         require_within("max_evaluations", max_evaluations, 0)
     if progress not in (None, True, False):
         raise TypeError(f"progress is {progress!r}. Use True, False, or None to decide by itself.")
-    clock = InterruptibleClock()
+    interrupts = Interrupts()
+    clock = InterruptibleClock(interrupts)
     mesh = DeviceMesh(devices, clock)
     if mesh.is_spread:
         raise ValueError(
@@ -94,16 +103,14 @@ def solve_many(
         for device in places:
             with jax.default_device(device):
                 workers.append(worker_for(chosen, table, budget, clock, share))
-        answers = Answers(table, clock)
-        queue = _Queue(table, len(workers), np.inf if time_limit is None else float(time_limit))
-        pool = ThreadPoolExecutor(len(workers), "jaxminlp-worker")
-        try:
-            # A first signal that comes after the search must not throw its points away.
-            with queue.interrupts.caught():
-                queue.run(workers, pool, is_watched() if progress is None else progress)
-                return answers.of(queue.found, pool)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)  # a second signal does not wait
+        queue = _Queue(table, clock, interrupts, len(workers), time_limit)
+        # A first signal that comes after the search must not throw its points away.
+        with interrupts.caught():
+            queue.run(workers, is_watched() if progress is None else progress)
+            solutions = queue.answers.of(queue.cuttable)
+        if interrupts.has_cut:
+            table.flat.trace.forget()
+        return solutions
 
 
 def _places(devices: list[Any], scenarios: int) -> list[Any]:
@@ -118,27 +125,43 @@ def _places(devices: list[Any], scenarios: int) -> list[Any]:
 class _Queue:
     """The scenarios that no worker has taken yet, and what has been found for all."""
 
-    def __init__(self, table: Table, workers: int, seconds: float) -> None:
+    def __init__(
+        self, table: Table, clock: Clock, interrupts: Interrupts, workers: int, limit: float | None
+    ) -> None:
         x, count = np.zeros((table.size, table.flat.size)), np.zeros(table.size)
         self.found = Found(x, count, *np.zeros((3, table.size), bool))
+        self.answers = Answers(table, clock, self.found)
         self._size, self._workers, self._next = table.size, workers, 0
-        self._deadline, self._lock = time.perf_counter() + seconds, threading.Lock()
-        self.interrupts = Interrupts()
+        self._clock, self.interrupts, self._lock = clock, interrupts, threading.Lock()
+        self._deadline = clock.search_seconds + (np.inf if limit is None else float(limit))
+        self._has_ended = False
 
-    def run(self, workers: list[Worker], pool: ThreadPoolExecutor, shows_progress: bool) -> None:
+    def cuttable(self, step: Callable[[], Any]) -> Any:
+        return self.interrupts.cuttable(step, LAST_GRACE, self._seconds_left)
+
+    def _seconds_left(self) -> float:
+        return self._deadline - self._clock.search_seconds
+
+    def run(self, workers: list[Worker], shows_progress: bool) -> None:
+        def watch() -> None:
+            waiting = {submit(pool, self._work, worker) for worker in workers}
+            while waiting and self.interrupts.lateness <= 0:
+                done, waiting = wait(waiting, POLL_SECONDS)
+                for job in done:
+                    job.result()
+                if shows_progress:
+                    bar.update(int(self.found.finished.sum()) - bar.n)
+
         with ExitStack() as stack:
             if shows_progress:
                 from tqdm import tqdm
 
                 bar = stack.enter_context(tqdm(total=self._size, unit="scenario", file=sys.stderr))
-            stack.callback(self._stop)
-            waiting = {submit(pool, self._work, worker) for worker in workers}
-            while waiting:
-                done, waiting = wait(waiting, CHUNK_SECONDS)
-                for job in done:
-                    job.result()
-                if shows_progress:
-                    bar.update(int(self.found.finished.sum()) - bar.n)
+            pool = ThreadPoolExecutor(len(workers), "jaxminlp-worker")
+            stack.callback(pool.shutdown, wait=False)
+            stack.callback(setattr, self, "_has_ended", True)
+            stack.enter_context(suppress(KeyboardInterrupt))
+            self.cuttable(watch)
         if left := int(np.sum(~self.found.finished)):
             cause = "was interrupted" if self.interrupts.requested else "reached its time_limit"
             warn(
@@ -146,22 +169,31 @@ class _Queue:
                 "hold their best points so far, and evaluations is 0 for those that never began."
             )
 
-    def _stop(self) -> None:
-        self._deadline = -np.inf
-
     def _work(self, worker: Worker) -> None:
-        offered, effort = np.zeros(0, int), 1
-        while not self.interrupts.requested and (began := time.perf_counter()) < self._deadline:
+        offered = due = index = np.zeros(0, int)
+        effort, answers, finished = 1, self.answers, self.found.finished
+        while not (self.interrupts.requested or self._has_ended) and self._seconds_left() > 0:
+            began = time.perf_counter()
             offered = np.append(offered, self._take(worker.capacity, len(offered)))
             if not len(offered) and not worker.is_busy:
-                return
+                break
             taken, index, found = worker.advance(offered, effort, self._next == self._size)
+            if self._has_ended:
+                return
+            speed_up = min(CHUNK_SECONDS, self._seconds_left()) / (time.perf_counter() - began)
+            effort = int(np.clip(effort * speed_up, 1, min(2 * effort, 2**20)))
             offered = offered[taken:]
             for whole, part in zip(self.found, found, strict=True):
                 whole[index] = part
-            now = time.perf_counter()
-            wanted = min(CHUNK_SECONDS, self._deadline - now)
-            effort = int(np.clip(effort * wanted / (now - began), 1, min(2 * effort, 2**20)))
+            # The run may end within a long call, so nothing waits for the end of one.
+            if answers.is_slow:
+                answers.enter(index, with_multipliers=False)
+            due = np.append(due, index[finished[index]])
+            count = len(due) - len(due) % answers.tile * worker.has_short_calls
+            answers.enter(due[:count], with_multipliers=True)
+            due = due[count:]
+        unfinished = index[~finished[index]] if not answers.is_slow else index[:0]
+        answers.enter(np.append(due, unfinished), with_multipliers=True)
 
     def _take(self, capacity: int, held: int) -> np.ndarray:
         """Towards the end a worker leaves the others their share."""

@@ -34,6 +34,7 @@ class Found(NamedTuple):
 
 class Worker(Protocol):
     capacity: int  # the scenarios that it can be offered at once
+    has_short_calls: bool
 
     @property
     def is_busy(self) -> bool: ...
@@ -60,6 +61,8 @@ def _found(records: Record, finished: Array) -> Found:
 
 class LaneWorker:
     """Each lane searches one scenario. Those in mid-search stay on the device between calls."""
+
+    has_short_calls = True
 
     def __init__(self, method: Hybrid, table: Table, budget: Any, clock: Clock, share: int) -> None:
         self._method, self._table, self._budget = method, table, budget
@@ -124,7 +127,7 @@ class LaneWorker:
 class WholeWorker:
     """Each scenario gets a whole search: in turn on a CPU, and side by side on an accelerator."""
 
-    is_busy = False
+    is_busy = has_short_calls = False
 
     def __init__(self, method: Method, table: Table, budget: Any, clock: Clock, share: int) -> None:
         self._method, self._table, self._budget, self._in_turn = method, table, budget, on_cpu()

@@ -104,6 +104,7 @@ class Alternating(tuning.Options, Method):
         require_count("seed", seed, least=0)
         with jax.enable_x64(True):
             flat = flatten(problem, tolerance)
+            tiling.require_small(flat, "Alternating")
             return _record(dataclasses.replace(self, starts=1), flat, starts_of(flat, x0), seed)
 
     def _width(self, flat: Flat) -> int:
@@ -111,6 +112,7 @@ class Alternating(tuning.Options, Method):
         return min(self.starts, self.lanes or int(np.clip(fitting, 1, tuning.LANES)))
 
     def _check(self, flat: Flat) -> None:
+        tiling.require_small(flat, "Alternating")
         blocks_of(flat.layout, self.partition)
         state = (self._width(flat) * (flat.size + flat.row_count) + self.starts) * flat.size
         request = f"starts={self.starts}, with dense matrices in lanes={self._width(flat)},"

@@ -68,6 +68,7 @@ class BranchAndAnneal(tuning.Options, Method):
     """
 
     def _check(self, flat: Flat) -> None:
+        tiling.require_small(flat, "BranchAndAnneal")
         state = self.chains * (flat.size**2 + tuning.SAMPLES * (1 + flat.row_count))
         remedy = "Use fewer chains, or jm.Hybrid() for a problem this large."
         tiling.require_memory(flat, state, 0, f"chains={self.chains}", remedy)

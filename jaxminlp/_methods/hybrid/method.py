@@ -23,7 +23,7 @@ import numpy as np
 
 from jaxminlp._kernels import machine
 from jaxminlp._kernels.platforms import Batch, by_platform
-from jaxminlp._methods import draws
+from jaxminlp._methods import draws, tiling
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.hybrid import plan, tuning
 from jaxminlp._methods.hybrid import policy as policies
@@ -43,6 +43,8 @@ from jaxminlp._presolve.oracle import Evaluator, Propagator
 from jaxminlp._presolve.scaling import Scales, scales_of
 from jaxminlp._presolve.space import Space
 from jaxminlp._tree.propagation import tighten_root
+
+_COMPILED = "The hybrid in run, solve_many and init"
 
 
 class _Model(NamedTuple):
@@ -150,6 +152,7 @@ class Hybrid(Method):
         return by_platform(self._alone, job.first, job, many=self._together)
 
     def _job(self, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Job:
+        tiling.require_small(flat, _COMPILED)
         first, most = (
             first_record(flat, starts),
             self._default_budget(flat) if budget is None else budget,
@@ -173,6 +176,7 @@ class Hybrid(Method):
 
     def _has_lane_for_each(self, flat: Flat) -> bool:
         """Whether one lane serves a scenario, since the tree would do nearly all the work."""
+        tiling.require_small(flat, _COMPILED)
         rounds, model = self._kernel(flat), presolved(flat, by_class=False)
         is_for_tree = rounds.traits.convex or not rounds.traits.is_for_points
         is_for_tree &= StageName.TREE in dict(rounds.stages)

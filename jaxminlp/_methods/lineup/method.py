@@ -110,6 +110,8 @@ class LineUp(Checked, BreedingMethod):
         return min(default if self.repairs is None else self.repairs, self._families(flat))
 
     def _check(self, flat: Flat) -> None:
+        if self.families is None or self._repairs(flat):
+            tiling.require_small(flat, "LineUp, unless it is given families and repairs=0,")
         families = self._families(flat)
         stencils = self._repairs(flat) * repair.stencil_size(flat) * (flat.size + flat.row_count)
         scouts = min(families, tiling.batch_points(flat)) * self.scouts * flat.size

@@ -134,6 +134,8 @@ class Subspace(Checked, BreedingMethod):
         return Shape(islands, size, subspaces, self.parents or min(tuning.PARENTS, size))
 
     def _check(self, flat: Flat) -> None:
+        if self.population is None:
+            tiling.require_small(flat, "Subspace, unless it is given a population,")
         shape = self._shape(flat)
         scratch = 4 * (self.samples + shape.parents) * (flat.size + flat.row_count)
         scratch += shape.lanes * flat.size
