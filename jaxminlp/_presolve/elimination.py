@@ -4,7 +4,10 @@ Three kinds follow: one that an equality defines, one that wants to be as small 
 inequalities allow, and a pair of slacks in one equality.
 """
 
+import functools
+import heapq
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +30,7 @@ def eliminate(structure: Structure, layout: Layout) -> Elimination:
     """The model with its dependent variables substituted, each clipped to its bounds."""
     planner = _Planner(structure, layout)
     planner.define_integers()
-    while planner.unknown:
-        if not planner.define_what_follows():
-            planner.leave_to_search()
+    planner.define_reals()
     graph, x = structure.graph, planner.x
     new = dict(zip(structure.x, x, strict=True))
     fun, *residuals = graph.substituted([structure.fun, *structure.residuals], new)
@@ -61,6 +62,9 @@ class _Planner:
         self.unknown = set(
             np.flatnonzero(~layout.discrete & (layout.lower < layout.upper)).tolist()
         )
+        self._unknown_in = [len(self.unknown & columns) for columns in self._columns]
+        self._changed = set(self.unknown)  # those that may follow now, if they did not before
+        self._is_monotone = functools.cache(self._check_monotone)
         self.is_exact = True
 
     def _solved(self, i: int, j: int, others: dict[int, int] | None = None) -> int:
@@ -78,7 +82,15 @@ class _Planner:
         else:
             value = g.maximum([g.minimum([*candidates, upper], math.inf), lower])
         self.x[j] = self._new[self._structure.x[j]] = value
-        self.unknown.discard(j)
+        self._settle(j)
+
+    def _settle(self, j: int) -> None:
+        if j in self.unknown:
+            self.unknown.remove(j)
+            for i in self._rows_of[j]:
+                self._unknown_in[i] -= 1
+                if self._unknown_in[i] in (1, 2):
+                    self._changed |= self.unknown & self._columns[i]
 
     def define_integers(self) -> None:
         layout, g = self._layout, self._g
@@ -93,16 +105,26 @@ class _Planner:
                 self._define(j, [g.apply(Op.FLOOR, g.affine(self._solved(i, j), 1.0, 0.5))])
                 used |= self._columns[i]
 
-    def define_what_follows(self) -> bool:
-        before = len(self.unknown)
-        for j in sorted(self.unknown):
-            if j in self.unknown and not (self._by_equality(j) or self._by_preference(j)):
-                self._by_pair(j)
-        return len(self.unknown) < before
+    def define_reals(self) -> None:
+        """In sweeps over the columns. When none follows, some are left to the search."""
+        searched = self._to_search()
+        while self.unknown:
+            if not self._changed:
+                self.is_exact = False
+                for j in next(searched):
+                    self._settle(j)
+            queue, later = sorted(self._changed), set()
+            while queue:
+                self._changed, j = set(), heapq.heappop(queue)
+                if j in self.unknown and not (self._by_equality(j) or self._by_preference(j)):
+                    self._by_pair(j)
+                for k in self._changed:
+                    heapq.heappush(queue, k) if k > j else later.add(k)
+            self._changed = later
 
     def _is_alone(self, j: int, i: int) -> bool:
         is_solvable = self._is_scalar[i] and self._rows[i].is_linear_in(j)
-        return is_solvable and len(self.unknown & self._columns[i]) == 1
+        return is_solvable and self._unknown_in[i] == 1
 
     def _by_equality(self, j: int) -> bool:
         for i in self._rows_of[j]:
@@ -111,7 +133,7 @@ class _Planner:
                 return True
         return False
 
-    def _is_monotone(self, j: int) -> bool:
+    def _check_monotone(self, j: int) -> bool:
         rows = self._rows_of[j]
         is_plain = all(self._rows[i].is_linear_in(j) and not self._equality[i] for i in rows)
         return is_plain and j not in self._structure.objective.rest_columns
@@ -131,13 +153,10 @@ class _Planner:
     def _by_pair(self, j: int) -> None:
         if len(self._rows_of[j]) != 1 or not self._equality[i := self._rows_of[j][0]]:
             return
-        row, objective, pair = (
-            self._rows[i],
-            self._structure.objective,
-            self.unknown & self._columns[i],
-        )
-        if len(pair) != 2 or not self._is_scalar[i]:
+        if self._unknown_in[i] != 2 or not self._is_scalar[i]:
             return
+        row, objective = self._rows[i], self._structure.objective
+        pair = self.unknown & self._columns[i]
         if pair & row.rest_columns or pair & objective.rest_columns:
             return
         (k,) = pair - {j}
@@ -152,8 +171,8 @@ class _Planner:
             self._define(j, [self._solved(i, j, {k: end})], downward)
             self._define(k, [self._solved(i, k)])
 
-    def leave_to_search(self) -> None:
-        """Leave to the search the columns that nothing can define, or else the most coupled."""
+    def _to_search(self) -> Iterator[list[int]]:
+        """The columns that nothing can define; and then one by one, the most coupled first."""
 
         def linear_equalities(j: int) -> int:
             return sum(
@@ -164,8 +183,5 @@ class _Planner:
             rows = self._rows_of[j]
             return sum(j in self._rows[i].rest_columns for i in rows), len(rows)
 
-        hopeless = {
-            j for j in self.unknown if not linear_equalities(j) and not self._is_monotone(j)
-        }
-        self.unknown -= hopeless or {max(sorted(self.unknown), key=coupling)}
-        self.is_exact = False
+        yield [j for j in self.unknown if not linear_equalities(j) and not self._is_monotone(j)]
+        yield from ([j] for j in sorted(sorted(self.unknown), key=coupling, reverse=True))
