@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxminlp._heuristics import tuning
+from jaxminlp._heuristics.highs import Limits
 from jaxminlp._heuristics.master import Master
 from jaxminlp._heuristics.model import Box, HostModel, Steps
 from jaxminlp._nlp.sparse.interior import COLD, local_solve
@@ -54,6 +55,7 @@ class Episode:
         accuracy: float,
         cost: Array | None = None,
         weight: float = 1.0,
+        attempts: int = 4,
     ) -> Steps[LocalSolution]:
         """Bounds that propagation has only narrowed are left out: they would be degenerate."""
         model, (lower, upper) = self._model, (end[: self._model.n] for end in box)
@@ -69,10 +71,10 @@ class Episode:
             weight=weight,
         )
         start = start[: model.n].clip(lower, upper)
-        return (yield from local_solve(nlp, start, model.effort, COLD, accuracy))
+        return (yield from local_solve(nlp, start, model.effort, COLD, accuracy, attempts))
 
-    def relax(self, box: Box, start: Array) -> Steps[LocalSolution]:
-        solution = yield from self._solve(box, start, _COARSE)
+    def relax(self, box: Box, start: Array, attempts: int = 3) -> Steps[LocalSolution]:
+        solution = yield from self._solve(box, start, _COARSE, attempts=attempts)
         if self.relaxed is None and solution.is_feasible:
             self.relaxed = solution.x
         return solution
@@ -94,37 +96,34 @@ class Episode:
         yield
         return point
 
-    def master(self, box: Box, guides: list[Array], centre: Array | None = None) -> Master:
+    def master(self, box: Box, guides: list[Array], expands: bool = False) -> Master:
         """With cuts at the guides, around the first of them, and at the latest points."""
-        model, points = self._model, [*guides, *self.known[-tuning.REMEMBERED :]]
-        master = Master(model, box, centre)
+        model, points = self._model, [*guides, *self.known[::-1][: tuning.REMEMBERED]]
+        z = model.lift(np.array(points[: tuning.REMEMBERED]).T)
+        penalty = 0.0 if self.cutoff < np.inf else model.size_of(model.nlp.at(points[0]).fun)
+        master = Master(model, box, z[:, 0], expands, tuning.PENALTY * penalty)
         for x in points:
             master.add_gradient_cuts(x)
-        if points and model.relaxation.curves:
-            z = model.lift(np.array(points[: 2 * 4]).T)
-            steps = np.outer([-1, 1], tuning.TANGENT_STEPS).ravel()
-            size = np.minimum(model.box.upper - model.box.lower, 1 + abs(z[:, 0]))
-            master.add_tangents(np.hstack([z, z[:, :1] + np.outer(size, steps)]))
+        steps = np.outer([-1, 1], tuning.TANGENT_STEPS).ravel()
+        size = np.minimum(model.box.upper - model.box.lower, 1 + abs(z[:, 0]))
+        master.add_tangents(np.hstack([z, z[:, :1] + np.outer(size, steps)]))
         return master
 
-    def outer_approximation(
-        self, master: Master, budget: float, patience: float = 1.0
-    ) -> Steps[bool]:
+    def outer_approximation(self, master: Master, budget: float, patience: float) -> Steps[bool]:
         """Solve the master, complete its points, add their cuts, and again. True if it ran dry."""
         model, end = self._model, self._model.effort.work + budget
         for x in self.known[-tuning.NO_GOODS :]:
             master.rule_out(x)
         for _ in range(tuning.MASTER_ROUNDS):
-            answer = yield from master.milp.solve(model.effort, self.cutoff, patience, self._seed())
-            for k, z in enumerate(answer.points[: tuning.CANDIDATES]):
-                if k and z @ master.milp.cost + master.milp.offset >= self.cutoff:
+            limits = Limits(self._seed(), patience)
+            answer = yield from master.milp.solve(model.effort, limits, self.cutoff)
+            for z, value in zip(answer.points[: tuning.CANDIDATES], answer.values, strict=False):
+                if value < self.cutoff:
+                    yield from self.complete(z)
+                    self._learn(master, z, self.known[-1])
+                if model.effort.work > end + budget:
                     break
-                yield from self.complete(z)
-                self._learn(master, z, self.known[-1])
-            if (
-                not answer.points
-                or answer.points[0] @ master.milp.cost + master.milp.offset >= self.cutoff
-            ):
+            if answer.values.min(initial=np.inf) >= self.cutoff:
                 return answer.is_finished
             if model.effort.work > end or not answer.is_finished:
                 break
@@ -144,50 +143,76 @@ class Episode:
         """Its solution, which has the right sizes for a start; or else the guide."""
         master = self.master(box, [guide])
         master.milp.is_integer[:] = False
-        answer = yield from master.milp.solve(self._model.effort)
-        return answer.points[0][: self._model.n] if answer.points else guide
+        answer = yield from master.milp.solve(self._model.effort, Limits())
+        x = answer.points[0][: self._model.n] if len(answer.points) else guide
+        return np.where(abs(x) < 0.1 * tuning.FAR, x, guide)
 
-    def dive(self, box: Box, start: Array) -> Steps[None]:
-        """Solve the relaxation, fix some columns and propagate, until all are whole."""
+    def propagated(self, box: Box, x: Array) -> Steps[Array]:
+        """Round the surest columns first, in batches, and let propagation decide the others."""
         model, discrete = self._model, self._model.discrete
-        other: Box | None = None  # the way not taken, at the last level
-        up_from = self._rng.uniform(0.2, 0.6)
-        for _ in range(tuning.DIVE_SOLVES):
-            if not len(box.free(discrete)):
+        (below, above), whole = model.neighbours(x), model.rounded(x)
+        share = np.nan_to_num((x[discrete] - below) / (above - below))
+        is_set = whole[discrete] > box.lower[discrete]
+        # Rounding up propagates furthest, so the largest fractions go first.
+        sureness = np.where(share == 0, is_set, share) * self._rng.uniform(1, 1.05, len(share))
+        order, count = discrete[np.argsort(-sureness, kind="stable")], len(discrete)
+        for _ in range(tuning.ROUNDING_STEPS):
+            if not len(order := box.free(order)):
                 break
-            solution = yield from self.relax(box, start)
-            if not solution.is_feasible or solution.fun >= self.cutoff:
+            count, j = min(count, len(order)), order[0]
+            child = model.tightened(box.fixed(order[:count], whole[order[:count]]))
+            if child is None and count == 1:
+                child = model.without(box, j, whole[j], x[j] > whole[j])
+                if child is None:
+                    break
+            box, count = (child, 2 * count) if child else (box, (count + 3) // 4)
+            yield
+        whole = whole.clip(box.lower[: model.n], box.upper[: model.n])
+        return whole
+
+    def dive(self, box: Box, start: Array, budget: float) -> Steps[None]:
+        """Solve the relaxation, fix some columns and propagate, until all are whole."""
+        model, discrete, end = self._model, self._model.discrete, self._model.effort.work + budget
+        other: Box | None = None  # the way not taken, at the last level
+        up_from, least_up = self._rng.uniform(0.2, 0.6), self._rng.uniform(0, 0.6) ** 2
+        while len(box.free(discrete)) and model.effort.work < end:
+            began = model.effort.work
+            solution = yield from self.relax(box, start, attempts=1 + (other is None))
+            is_lost = solution.has_converged and not solution.is_feasible
+            if is_lost or (solution.is_feasible and solution.fun >= self.cutoff):
+                if other is None and self.cutoff < np.inf:
+                    return
                 if other is None:
-                    if self.cutoff < np.inf:
-                        return
                     break
                 box, other = other, None
                 continue
             start, (below, above) = solution.x, model.neighbours(solution.x)
             share = np.nan_to_num((start[discrete] - below) / (above - below))
-            if not len(
-                open_ := np.flatnonzero(np.minimum(share, 1 - share) > 10 * tuning.FRACTIONAL)
-            ):
+            fractional = np.flatnonzero(np.minimum(share, 1 - share) > 10 * tuning.FRACTIONAL)
+            if not len(fractional):
                 break
-            # Rounding up propagates furthest, so the largest fractions go first.
-            open_ = open_[np.argsort(-(share * self._rng.uniform(1, 1.2, len(share)))[open_])]
-            goes_up = (share > up_from) | (np.arange(len(share)) == open_[0]) & (share > 0.05)
+            noisy = share * self._rng.uniform(1, 1.2, len(share))
+            fractional = fractional[np.argsort(-noisy[fractional])]
+            goes_up = share > up_from
+            goes_up[fractional[0]] |= share[fractional[0]] > least_up
             ways = np.where(goes_up, [above, below], [below, above])
-            chosen = open_[: 1 + int(tuning.DIVE_SHARE * len(open_))]
-            chosen = chosen[goes_up[chosen] == goes_up[chosen[0]]]
-            other = model.tightened(
-                box.fixed(discrete[chosen[:1]], ways[1, chosen[:1]]), self.cutoff
-            )
-            child = None
+            levels = np.clip((end - began) / (model.effort.work - began), 1, tuning.DIVE_LEVELS)
+            count = int(np.ceil(len(fractional) * min(2 / levels, 0.5)))
+            if goes_up[fractional[0]]:
+                chosen = fractional[:count][goes_up[fractional[:count]]]
+            else:
+                chosen = fractional[::-1][:count]
+            flipped = box.fixed(discrete[chosen[:1]], ways[1, chosen[:1]])
+            child, other = None, model.tightened(flipped, self.cutoff)
             while child is None and len(chosen):
                 child = model.tightened(box.fixed(discrete[chosen], ways[0, chosen]), self.cutoff)
                 chosen = chosen[: len(chosen) // 2]
             if child is None:
                 child, other = other, None
             if child is None:
-                return
+                break
             box = child
-        yield from self.complete(start.clip(box.lower[: model.n], box.upper[: model.n]))
+        yield from self.complete((yield from self.propagated(box, start)))
 
     def pump(self, start: Array) -> Steps[None]:
         """The feasibility pump of Bonami et al. (2009): project on the master, and on the rows."""
@@ -198,7 +223,7 @@ class Episode:
         watched = np.union1d(box.free(model.discrete), np.flatnonzero(is_operand))
         is_binary = model.lifted.domains.is_integer & (upper - lower == 1)
         binaries, others = watched[is_binary[watched]], watched[~is_binary[watched]]
-        gaps = milp.add_columns(np.zeros(len(others)), np.full(len(others), np.inf))
+        gaps = milp.add_columns(len(others), 0, np.inf)
         for k in range(tuning.PUMP_ROUNDS):
             z, trial = model.lift(x[:, None])[:, 0], milp.copy()
             trial.cost, trial.offset = np.zeros(len(milp.cost)), 0.0
@@ -208,8 +233,8 @@ class Episode:
             trial.cost[gaps] = 1 / np.minimum(upper - lower, 1 + abs(z))[others].clip(1e-3)
             trial.add_short_rows(np.c_[gaps, others], [1, 1], z[others], np.inf)
             trial.add_short_rows(np.c_[gaps, others], [1, -1], -z[others], np.inf)
-            answer = yield from trial.solve(model.effort, seed=self._seed(), gap=0.2)
-            if not answer.points:
+            answer = yield from trial.solve(model.effort, Limits(self._seed(), gap=0.2))
+            if not len(answer.points):
                 return
             point = yield from self.complete(answer.points[0])
             if point is not None and not point.violation:

@@ -27,26 +27,28 @@ def loose_terms(model: HostModel, group: Terms, box: Box) -> Array:
 
 
 class Master:
-    """With a ``centre``, loose terms are expanded about that (size,) point."""
+    """If it ``expands``, the loose terms are expanded about the (size,) ``centre``.
 
-    def __init__(self, model: HostModel, box: Box, centre: Array | None = None) -> None:
-        self._model, self._box, lifted = model, box, model.lifted
-        is_integer = lifted.domains.is_integer & lifted.is_chosen
-        self.milp = milp = Milp(
-            *box.fixed(np.flatnonzero(~model.is_used), box.lower[~model.is_used] * 0), is_integer
-        )
+    With a positive ``penalty`` an expansion may be missed, at that cost for its whole size.
+    """
+
+    def __init__(
+        self, model: HostModel, box: Box, centre: Array, expands: bool = False, penalty: float = 0.0
+    ) -> None:
+        self._model, self._box, self._penalty, lifted = model, box, penalty, model.lifted
+        bounds = box.fixed(np.flatnonzero(~model.is_used), np.zeros(1))
+        self.milp = milp = Milp(*bounds, lifted.domains.is_integer & lifted.is_chosen, centre)
         milp.add_rows(model.rows.matrix, model.rows.lower[:, 0], model.rows.upper[:, 0])
         if model.cuts_objective:
-            (self._epigraph,) = milp.add_columns(np.array([-np.inf]), np.array([np.inf]))
-            milp.cost[self._epigraph] = 1
+            (self._epigraph,) = milp.add_columns(1, -np.inf, np.inf, cost=1.0)
         else:
             milp.cost[:], milp.offset = lifted.cost[:, 0], lifted.offset
         self._groups = []  # each with a mask of the terms that have envelopes
         for group in model.relaxation.terms:
-            is_used = model.is_used[group.values]
-            is_expanded = loose_terms(model, group, box) & is_used & (centre is not None)
+            is_used = model.is_used[group.values] & model.is_used[group.operands].all(0)
+            is_expanded = loose_terms(model, group, box) & is_used & expands
             self._groups.append((group, is_used & ~is_expanded))
-            if centre is not None and is_expanded.any():
+            if is_expanded.any():
                 self._expand(group, is_expanded, centre)
             if isinstance(group, Products):
                 self._write_in_binary(group, is_used & group.needs.any((0, 2)))
@@ -62,6 +64,7 @@ class Master:
                 continue
             slopes, low, high = (part[..., 0] for part in group.envelope(lower, upper, points))
             is_new = has_rows[group.owners] & (abs(slopes).max(1, initial=0) <= tuning.STEEPEST)
+            is_new &= np.minimum(abs(low), abs(high)) <= tuning.FAR
             for old in self._slopes.setdefault(k, []):
                 is_new &= (slopes != old).any(1)
             is_new[1:] &= (
@@ -116,6 +119,10 @@ class Master:
         coefficients = np.vstack([np.ones(len(which)), -slopes]).T[which]
         below, above = group.needs[:, which, 0]
         sides = np.where(below, limits, -np.inf), np.where(above, limits, np.inf)
+        if self._penalty:
+            sizes = abs(coefficients * z[columns, 0]).sum(1) + 1
+            slacks = self.milp.add_columns(2 * len(sizes), 0, np.inf, self._penalty).reshape(-1, 2)
+            columns, coefficients = np.c_[columns, slacks], np.c_[coefficients, sizes, -sizes]
         self.milp.add_short_rows(columns, coefficients, *sides)
 
     def _write_in_binary(self, group: Products, which: Array) -> None:
@@ -130,12 +137,13 @@ class Master:
         for length in np.unique(lengths[which]).astype(int).tolist():
             own, powers = which & (lengths == length), 2.0 ** np.arange(length)
             factors, owners = np.unique(a[own], return_inverse=True)
-            zeros = np.zeros(len(factors) * length)
-            bits = milp.add_columns(zeros, zeros + 1, is_integer=True).reshape(-1, length)
+            bits = milp.add_columns(len(factors) * length, 0, 1, is_integer=True).reshape(
+                -1, length
+            )
             milp.add_short_rows(np.c_[factors, bits], [1, *-powers], lower[factors], lower[factors])
             bit, other = bits[owners].ravel(), np.repeat(b[own], length)
             low, high = lower[other], upper[other]
-            parts = milp.add_columns(np.minimum(low, 0), np.maximum(high, 0))
+            parts = milp.add_columns(len(bit), np.minimum(low, 0), np.maximum(high, 0))
             three, one = np.c_[parts, bit, other], np.ones(len(bit))
             milp.add_short_rows(three[:, :2], np.c_[one, -low], 0, np.inf)
             milp.add_short_rows(three[:, :2], np.c_[one, -high], -np.inf, 0)
@@ -151,8 +159,7 @@ class Master:
         """A variable with a set of values gets a binary for each."""
         for span, values in self._model.lifted.domains.tables:
             own = self._box.free(np.arange(span.start, span.stop))
-            zeros = np.zeros(len(own) * len(values))
-            picks = self.milp.add_columns(zeros, zeros + 1, is_integer=True).reshape(
+            picks = self.milp.add_columns(len(own) * len(values), 0, 1, is_integer=True).reshape(
                 -1, len(values)
             )
             self.milp.add_short_rows(picks, 1, 1, 1)

@@ -31,7 +31,7 @@ class Box(NamedTuple):
 
     def fixed(self, columns: Array, values: Array) -> "Box":
         lower, upper = self.lower.copy(), self.upper.copy()
-        lower[columns] = upper[columns] = values.clip(lower[columns], upper[columns])
+        lower[columns] = upper[columns] = np.clip(values, lower[columns], upper[columns])
         return Box(lower, upper)
 
     def free(self, columns: Array) -> Array:
@@ -139,9 +139,23 @@ class HostModel:
         self.charge(len(rounds))
         return None if is_empty[0] else Box(lower[:, 0], upper[:, 0])
 
+    def without(self, box: Box, column: int, value: float, goes_up: bool) -> Box | None:
+        """A side of the box in which a discrete column has left a value, if possible that way."""
+        lower, upper = box.lower.copy(), box.upper.copy()
+        value = np.clip(value, lower[column], upper[column])
+        step = 1e-6 * max(1, abs(value))
+        if value < upper[column] and (goes_up or value == lower[column]):
+            lower[column] = min(value + step, upper[column])
+        else:
+            upper[column] = max(value - step, lower[column])
+        return self.tightened(Box(lower, upper))
+
+    def size_of(self, fun: float) -> float:
+        return max(abs(fun), self._least_size) if np.isfinite(fun) else 1.0
+
     def cutoff_below(self, fun: float) -> float:
         """What a point must beat to count as better."""
-        return self.lifted.grid.lowered(fun - tuning.LEAST_GAIN * max(abs(fun), self._least_size))
+        return self.lifted.grid.lowered(fun - tuning.LEAST_GAIN * self.size_of(fun))
 
     def charge(self, passes: float) -> None:
         self.effort.work += passes * (tuning.PASS_WORK + tuning.ENTRY_WORK * self.entries)

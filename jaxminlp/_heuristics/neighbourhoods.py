@@ -42,6 +42,13 @@ def related(model: HostModel, x: Array, rng: np.random.Generator) -> Array:
     return remoteness(model, seeds, rng)
 
 
+def violated(model: HostModel, x: Array, rng: np.random.Generator) -> Array:
+    """Free what lies near the rows that a point misses."""
+    is_missed = np.append(False, model.nlp.at(x).excess > 1)
+    seeds = np.unique(model.derivatives.columns[is_missed[model.derivatives.rows]])
+    return remoteness(model, seeds, rng) if len(seeds) else related(model, x, rng)
+
+
 def reassigned(model: HostModel, x: Array, size: float, rng: np.random.Generator) -> Array:
     """Free some columns that are set, and whatever the others leave open."""
     ones = _set_columns(model, x)
@@ -76,7 +83,11 @@ def around(model: HostModel, box: Box, x: Array, ranks: Array, size: float) -> B
             enough = count
         else:
             too_few = count
-        best = found if found and (left <= size or best is None) else best
+        best = (
+            found
+            if found and (left <= size or best is None or len(best.free(order)) > max(size, left))
+            else best
+        )
         if (found and 0.8 * size <= left <= size) or enough - too_few <= 1:
             break
         count = (too_few + enough) // 2

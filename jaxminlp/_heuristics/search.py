@@ -92,9 +92,15 @@ class NeighbourhoodSearch:
             for x in self._starts:
                 yield from episode.complete(x)
             start = yield from episode.linear_relaxation(model.box, self._relaxed)
+            cost = (
+                tuning.WHOLE_PER_LP * (model.effort.work - began)
+                + tuning.WHOLE_PER_ENTRY * model.entries
+            )
             self._relaxed = (yield from episode.relax(model.box, start)).x
+            yield from episode.complete((yield from episode.propagated(model.box, self._relaxed)))
             for point in episode.found:
                 self.admit(point)
+            self._rules.work[[Rule.ALL, Rule.LOCAL_BRANCHING]] = cost
             self.episodes += 1
             return
         outside = Point.of(model.nlp.at(incumbent))
@@ -109,6 +115,8 @@ class NeighbourhoodSearch:
         episode = Episode(model, rng, cutoff, self._known)
         self.found = episode.found
         size, box = self._sizes[solver] * rng.uniform(0.7, 1.3), model.box
+        if is_short := solver == Solver.DIVE and rng.random() < 0.6:
+            size = size ** rng.random() - 1
         if centre is not None and rule not in (Rule.ALL, Rule.LOCAL_BRANCHING):
             ranks = self._ranks(rule, centre.x, size, rng)
             if is_kick or solver == Solver.DIVE:
@@ -137,14 +145,13 @@ class NeighbourhoodSearch:
                 self._elite.remove(member)
             self.admit(found)
         if member is not None and not gains:
-            member.misses += 1
+            member.misses += min(work / self._budget, 1)
         reward = (1.0 if is_record else 0.3 * gains) * (0.2 if found and found.violation else 1)
         self._rules.observe(rule, work, reward)
         self._solvers.observe(solver, work, reward)
         if rule == Rule.ALL:
             self._patience *= 1.5 if solver == Solver.ENVELOPES and not is_dry else 1
-            self.is_exhausted |= is_dry and solver == Solver.ENVELOPES and model.is_convex
-        elif rule != Rule.LOCAL_BRANCHING:
+        elif rule != Rule.LOCAL_BRANCHING and not is_short:
             budget = (
                 self._budget
                 * (1 + min(self._elite[0].misses / 10, 4))
@@ -204,13 +211,19 @@ class NeighbourhoodSearch:
     def _plan(self, rng: np.random.Generator) -> tuple[Rule, Solver, Member | None, bool]:
         best, model = self.best, self._model
         is_feasible = best is not None and not best.violation
-        solvers = SOLVER_PRIORS * [1, self._is_loose, self._is_loose, 1, not is_feasible]
+        solvers = SOLVER_PRIORS * [
+            1,
+            self._is_loose and is_feasible,
+            self._is_loose,
+            1,
+            not is_feasible,
+        ]
         solver = Solver(self._solvers.choice(solvers))
         has_choices = len(model.box.free(model.discrete)) > tuning.LEAST_FREE
         if best is None or solver == Solver.PUMP or not has_choices:
             return Rule.ALL, solver, self._elite[0] if best else None, False
         rules = RULE_PRIORS * [
-            1 if is_feasible else 6,
+            1 if is_feasible else 10,
             1,
             1,
             1,
@@ -233,6 +246,8 @@ class NeighbourhoodSearch:
 
     def _ranks(self, rule: Rule, x: Array, size: float, rng: np.random.Generator) -> Array:
         model = self._model
+        if self.best is not None and self.best.violation and rng.random() < 0.6:
+            return neighbourhoods.violated(model, x, rng)
         if rule == Rule.RELATED:
             return neighbourhoods.related(model, x, rng)
         if rule == Rule.REASSIGNED:
@@ -246,13 +261,7 @@ class NeighbourhoodSearch:
         """The box in which a column that ranks first must leave its value."""
         model, box = self._model, self._model.box
         for j in box.free(model.discrete[np.argsort(ranks)])[:3].tolist():
-            lower, upper = box.lower.copy(), box.upper.copy()
-            step = 1e-6 * max(1, abs(x[j]))
-            if x[j] >= upper[j] or (x[j] > lower[j] and rng.random() < 0.5):
-                upper[j] = x[j] - step
-            else:
-                lower[j] = x[j] + step
-            if found := model.tightened(Box(lower, upper)):
+            if found := model.without(box, j, x[j], rng.random() < 0.5):
                 return found
         return box
 
@@ -286,24 +295,23 @@ class NeighbourhoodSearch:
             yield from episode.pump(x)
             return False
         if solver == Solver.DIVE:
-            yield from episode.dive(box, x)
+            yield from episode.dive(box, x, self._budget * (3 if rule == Rule.ALL else 1))
             if rule == Rule.ALL and episode.relaxed is not None:
                 self._relaxed = episode.relaxed
             return False
-        z = None
         if solver != Solver.ENVELOPES and (pairs := neighbourhoods.loose_operands(model, box)).size:
             z, radius = model.lift(x[:, None])[:, 0], np.exp(rng.uniform(*np.log(tuning.RADII)))
             columns = neighbourhoods.cover(pairs, rng)
             if solver == Solver.COVER:
                 radius *= 0.3 * (rng.random() < 0.5)
-            elif rng.random() < 0.5:
+            elif rng.random() < 0.5 or episode.cutoff == np.inf:
                 radius = np.inf
             if radius < np.inf:
                 box = neighbourhoods.narrowed(box, columns, z, radius)
         tight = model.tightened(box, episode.cutoff)
         if tight is None:
             return True
-        master = episode.master(tight, [x, self._relaxed], z if solver == Solver.TAYLOR else None)
+        master = episode.master(tight, [x, self._relaxed], solver == Solver.TAYLOR)
         if rule == Rule.LOCAL_BRANCHING and centre is not None:
             master.keep_distance(centre.x, 0, int(rng.integers(2, 12)))
         patience = self._patience if rule == Rule.ALL and solver == Solver.ENVELOPES else 1

@@ -15,16 +15,19 @@ MASTER_ROUNDS, CANDIDATES = 4, 3  # solves in an episode, and the points of each
 MASTER_GAP = 1e-4
 
 # ---- HiGHS
-SOLVE_WORK, NONZERO_WORK, CHECK_WORK, CHECK_NONZERO_WORK = 4e3, 1.0, 50.0, 0.1
+SOLVE_WORK, NONZERO_WORK, CHECK_WORK, CHECK_SIZE_WORK = 4e3, 1.0, 50.0, 0.05
+ROOT_CHECK = 2
 PIVOT_WORK, PIVOT_ROW_WORK = 22.0, 0.01
-NODES, CHECKS = 200, 2000
+NODES, LEAST_CHECKS, MILP_WORK = 200, 40, 1e5
 
 # ---- Episodes
 EPISODE_WORK, EPISODE_WORK_PER_ENTRY = 1e5, 20.0  # what the size of a neighbourhood aims at
 FIRST_FREE, LEAST_FREE, GROWTH = 40.0, 4.0, 1.3  # discrete columns in one
 FIRST_DIVE = 10.0
 LEAST_GAIN = 1e-5  # of the objective
-MEMBERS, MISSES = 8, 8  # of the elite; and the episodes without a gain after which one retires
+MEMBERS, MISSES = 8, 4  # of the elite; and the episodes without a gain after which one retires
 REWARD_BONUS, FADING = 3.0, 0.85
-DIVE_SHARE, DIVE_SOLVES = 0.3, 25  # of the fractional columns that a level fixes
+DIVE_LEVELS, ROUNDING_STEPS = 10, 100
 PUMP_ROUNDS, PUMP_FADING = 8, 0.3
+WHOLE_PER_LP, WHOLE_PER_ENTRY = 2.0, 5.0
+PENALTY = 10.0

@@ -18,6 +18,7 @@ _OBJECTIVE_SLOPE, _LEAST_SLOPE = (
     10.0,
     1e-3,
 )  # what it is scaled to; and a row that is flatter stays so
+_LEAST_TOLERANCES, _PER_VIOLATION = 1e5, 0.01
 _ENTRY_WORK, _ROUND_WORK = 0.05, 100.0  # estimated microseconds
 
 
@@ -87,9 +88,11 @@ class ReducedProblem:
         steepest = nlp.weight * max(sizes[0], _LEAST_SLOPE * abs(v[model.roots[0]]))
         scale = _OBJECTIVE_SLOPE / (max(steepest, abs(cost).max(initial=0)) or 1)
         self._cost, self._roots = scale * cost, np.append(0, 1 + self.kept)
-        self._scales = np.append(
-            scale * nlp.weight, 1 / np.where(sizes > _LEAST_SLOPE, sizes, 1)[1:] * is_kept
+        floors = np.maximum(
+            _LEAST_TOLERANCES * nlp.tolerance,
+            _PER_VIOLATION * np.where(nlp.equality, abs(v[model.roots[1:]]), v[model.roots[1:]]),
         )
+        self._scales = np.append(scale * nlp.weight, is_kept / np.maximum(sizes[1:], floors))
         self.tolerance = (nlp.tolerance * self._scales[1:])[is_kept]
         self._entries = np.flatnonzero(np.append(False, is_kept)[derivatives.rows])
         self.rows = (np.cumsum(is_kept) - 1)[derivatives.rows[self._entries] - 1]
@@ -137,6 +140,14 @@ class ReducedProblem:
             is_thin = upper - lower < _THIN * np.minimum(abs(lower), abs(upper)) + _THIN**1.5
             lower = np.where(is_thin, upper, lower)
         return lower, upper
+
+    def is_rescaled_at(self, x: np.ndarray) -> bool:
+        """Whether a row that is violated there has lost its scale on the way."""
+        v, _, c = self.values(x, 0.0)
+        sizes, slopes = np.zeros(len(c)), self.derivatives(v, 0 * c)[1]
+        np.maximum.at(sizes, self.rows, abs(slopes) * np.maximum(abs(x), 1)[self.columns])
+        is_violated = np.where(self.equality, abs(c), c) > self.tolerance
+        return bool(np.any(is_violated & ((sizes > 100) | (sizes < 0.01) | (abs(c) < 1e-5))))
 
     def whole(self, x: np.ndarray) -> np.ndarray:
         """The model's point."""
