@@ -15,11 +15,10 @@ from bench.throughput.models import BOUND, Model
 SECONDS = 0.4  # the least that a rate is measured over
 
 
-def pin_to_one_core(rank: int = -1) -> None:
+def pin_to_one_core() -> None:
     """Call it before JAX starts its threads, which inherit the setting."""
     if hasattr(os, "sched_setaffinity"):
-        cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, {cores[rank % len(cores)]})
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 def clock() -> float:
