@@ -17,6 +17,7 @@ from jaxminlp._expr.movement import MOVEMENT, addresses, window
 from jaxminlp._limits import MAX_NONZEROS
 
 CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call"}
+PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
 SCAN_STEP_ELEMENTS = 10  # reading the body once more costs about as much as these
 _MAX_ELEMENTS = 3 * MAX_NONZEROS  # all operations together
 # A look-up by a variable becomes a tree of choices. A larger one is slow, and bounds little.
@@ -119,7 +120,7 @@ class Reader:
             return MOVEMENT[name](*args, **params)
         if name in CALLS:
             return self.read(params.get("jaxpr") or params["call_jaxpr"], args)
-        if name in ("mul", "dot_general"):
+        if name in PRODUCTS:
             self._check_masking(equation, *args)
         if name.startswith("scatter"):
             return self._scatter(equation, *args)
@@ -269,10 +270,7 @@ class Reader:
         params = equation.params
         if not params["length"]:
             raise Unsupported("it has a loop of no steps")
-        if "ft_in" in params:  # since JAX 0.12
-            fixed, carried, _ = map(len, params["ft_in"].unpack())
-        else:
-            fixed, carried = params["num_consts"], params["num_carry"]
+        fixed, carried = scan_counts(params)
         carry, outputs = list(args[fixed : fixed + carried]), []
         step = -1 if params["reverse"] else 1
         for i in range(params["length"])[::step]:
@@ -308,6 +306,26 @@ class Reader:
             nodes = [self._graph.less(zero, count) for count in nodes]
         return np.array(nodes).reshape(equation.outvars[0].aval.shape)  # type: ignore[attr-defined]
 
+    def _read_conv_general_dilated(self, equation: JaxprEqn, a: Nodes, kernel: Nodes) -> Nodes:
+        """That of `jnp.convolve`, as a sum over windows."""
+        params = equation.params
+        strides = (*params["window_strides"], *params["lhs_dilation"], *params["rhs_dilation"])
+        is_plain = all(axes == (0, 1, 2) for axes in params["dimension_numbers"])
+        if not is_plain or kernel.shape[:2] != (1, 1) or strides != (1, 1, 1):
+            raise Unsupported("it has a convolution of several axes or channels")
+        zero, ends = self.constants(0), [(0, 0, 0), (0, 0, 0), (*params["padding"][0], 0)]
+        padded = MOVEMENT["pad"](a, zero, padding_config=ends)
+        windows = np.lib.stride_tricks.sliding_window_view(padded, kernel.size, axis=2)
+        if self._may_be_undefined(kernel).any():  # XLA may or may not multiply the padding
+            raise Unsupported("it convolves with what may be NaN or infinite")
+        self._spend(windows.size // 2)
+        lines, ones = windows.reshape(-1, kernel.size).tolist(), itertools.repeat(1.0)
+        sums = [
+            self._graph.dot(zip(ones, line, kernel.ravel().tolist(), strict=False))
+            for line in lines
+        ]
+        return np.reshape(sums, windows.shape[:-1])
+
     def _may_be_undefined(self, nodes: Nodes) -> np.ndarray:
         if _is_numbers(nodes):
             return ~np.isfinite(nodes)
@@ -328,6 +346,14 @@ def has_rule(name: str) -> bool:
     tables = (MOVEMENT, CALLS, primitives.ELEMENTWISE, primitives.LOGICAL, primitives.REPEATED)
     is_special = name in ("scatter", "reduce_sum", "integer_pow", "round")
     return is_special or hasattr(Reader, f"_read_{name}") or any(name in t for t in tables)
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of its first operands are the same in each step, and how many are carried."""
+    if "ft_in" in params:  # since JAX 0.12
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+        return fixed, carried
+    return params["num_consts"], params["num_carry"]
 
 
 def _is_numbers(array: np.ndarray) -> bool:

@@ -43,6 +43,10 @@ SHAPES = {
     "determinant": (lambda x: jnp.linalg.slogdet((W[:9] * x[None, :64]) @ W[:9].T)[1], [(64, 1)]),
     "solve": (lambda x: X[:, :8] @ jnp.linalg.solve(W[:8, :8] + jnp.diag(x[:8]), x[:8]), [(16, 8)]),
     "long scan": (lambda x: steps(x[:2], 2000)[-1] + x[2], [(2, 1)]),
+    "long loop": (
+        lambda x: lax.fori_loop(0, 5000, lambda i, y: jnp.sin(y) + x[i % 9], 1.0),
+        [(400, 1)],
+    ),
     "two of them": (lambda x: jnp.sort(x[:3])[0] + jnp.median(x[3:8]), [(3, 3), (5, 5)]),
     "under jit": (jax.jit(lambda x: jnp.append(x, jnp.sort(x[:20])[0])), [(20, 1)]),
     "linear rows": (lambda x: MATRIX @ x, []),

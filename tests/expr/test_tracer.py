@@ -69,6 +69,8 @@ KEPT = {
     "sparse matrices": lambda x: BCOO.fromdense(2.0 * MASK, nse=5) @ x,
     "compressed rows": lambda x: BCSR.fromdense(2.0 * MASK, nse=3) @ x,
     "array code of constants": lambda x: jnp.linalg.inv(jnp.eye(4) + 1) @ x[jnp.argsort(POINTS[0])],
+    "convolutions": lambda x: jnp.append(jnp.convolve(x, WEIGHTS[:3]), jnp.correlate(x, x[:2])),
+    "array code of nothing": lambda x: x + jnp.sum(jnp.sort(x[:0])),
     "mask of what is defined": lambda x: (x > 0) * jnp.log(x + 3),
 }
 

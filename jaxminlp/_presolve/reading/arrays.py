@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 from jaxminlp._model.arrays import Array
 from jaxminlp._presolve.reading.steps import Step, Value, behind, evaluated
 
 _FLAT = {"floor", "ceil", "round", "sign", "stop_gradient"}  # their slope is zero
 _STEPS = {"floor", "ceil", "round", "sign", "rem", "lt", "le", "gt", "ge", "argmin", "argmax"}
+_STEPS |= {"eq", "ne", "lt_to", "le_to", "convert_element_type"}
 _WITH_OWN_DERIVATIVE = ("custom_", "lu")  # whatever they compare, they are taken to be smooth
 
 
@@ -42,7 +43,7 @@ class ArrayCode:
     @property
     def has_steps(self) -> bool:
         """Whether the last bit of an operand may make a result jump."""
-        return any(is_step(step.equation) for step in self.steps if step.varying)
+        return any(_is_step(step.equation) for step in self.steps if step.varying)
 
     @property
     def has_slope(self) -> np.ndarray:
@@ -63,17 +64,13 @@ class ArrayNode(NamedTuple):
     results: list[int]
 
 
-def is_step(equation: JaxprEqn) -> bool:
+def _is_step(equation: Any) -> bool:
     name = equation.primitive.name
     if name.startswith(_WITH_OWN_DERIVATIVE):
         return False
-    if name in (*_STEPS, "eq", "ne", "convert_element_type") and equation.invars:
-        before, after = (a.aval.dtype for a in (equation.invars[0], equation.outvars[0]))  # type: ignore[attr-defined]
+    if name in _STEPS:
+        before, after = (a.aval.dtype for a in (equation.invars[0], equation.outvars[0]))
         is_nan_test = name in ("eq", "ne") and equation.invars[0] is equation.invars[1]
         is_cast = name == "convert_element_type" and jnp.issubdtype(after, jnp.inexact)
         return jnp.issubdtype(before, jnp.floating) and not is_nan_test and not is_cast
-    return any(map(has_step, jaxprs_in_params(equation.params)))
-
-
-def has_step(jaxpr: Jaxpr) -> bool:
-    return any(map(is_step, jaxpr.eqns))
+    return any(_is_step(e) for body in jaxprs_in_params(equation.params) for e in body.eqns)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxminlp._expr.movement import MOVEMENT
-from jaxminlp._expr.tracer import CALLS, SCAN_STEP_ELEMENTS, has_rule
+from jaxminlp._expr.tracer import CALLS, PRODUCTS, SCAN_STEP_ELEMENTS, has_rule, scan_counts
 from jaxminlp._limits import MAX_NONZEROS
 from jaxminlp._model.jaxprs import primitives_of
 from jaxminlp._presolve.reading.steps import Step, Value
@@ -157,22 +157,22 @@ def _bend(equation: JaxprEqn, varies: list[bool]) -> _Bend:
     name = equation.primitive.name
     if not any(varies) or name in _LINEAR or (name == "div" and not varies[1]):
         return _Bend.NONE
-    if name in ("mul", "dot_general"):
+    if name in PRODUCTS:
         return _Bend(all(varies) + (equation.invars[0] is equation.invars[1]))
     if name == "select_n" and not varies[0]:
         return _Bend.NONE
-    bends = [_bend_of_body(body, varies[name == "cond" :], name) for body in _bodies(equation)]
+    if name == "scan":  # its carry may begin as a constant
+        fixed, carried = scan_counts(equation.params)
+        carry: Any = equation.outvars[:carried]
+        varies = list(varies)
+        for k, variable in enumerate(carry, fixed):
+            varies[k] |= jnp.issubdtype(variable.aval.dtype, jnp.floating)
+    bends = [_bend_of_body(body, varies[name == "cond" :]) for body in _bodies(equation)]
     return max(bends, default=_Bend.FUNCTION)
 
 
-def _bend_of_body(body: Any, varies: list[bool], name: str) -> _Bend:
+def _bend_of_body(body: Jaxpr, varies: list[bool]) -> _Bend:
     varying = {id(variable) for variable, does in zip(body.invars, varies, strict=True) if does}
-    if name == "scan":  # its carry may begin as a constant
-        types = [variable.aval for variable in body.outvars]
-        carry = (
-            a for a in body.invars if a.aval in types and jnp.issubdtype(a.aval.dtype, jnp.floating)
-        )
-        varying.update(map(id, carry))
     found = _Bend.NONE
     for equation in body.eqns:
         if any(own := [id(atom) in varying for atom in equation.invars]):
@@ -189,6 +189,9 @@ def elements_of(equation: Any) -> int:
     if name == "dot_general":
         summed = equation.params["dimension_numbers"][0][0]
         return results * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    if name == "conv_general_dilated":
+        kernel, numbers = equation.invars[1].aval, equation.params["dimension_numbers"]
+        return int(results * kernel.size // max(kernel.shape[numbers.rhs_spec[0]], 1))
     if name.startswith(("reduce", "scatter")):
         return int(equation.invars[-1].aval.size)
     return results

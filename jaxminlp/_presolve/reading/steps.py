@@ -102,6 +102,9 @@ def inlined(jaxpr: Any, arguments: list[Value], steps: list[Step], caller: Step 
         elif step.name in _SPARSE and (function := _by_gathers(step.name)):
             written_out = jax.make_jaxpr(functools.partial(function, **params))
             outputs = inlined(written_out(*(a.aval for a in step.inputs)), step.inputs, steps, step)
+        elif _gives_nothing(equation):
+            empty: Any = equation.outvars
+            outputs = [Value(v.aval, constant=np.zeros(v.aval.shape, v.aval.dtype)) for v in empty]
         elif step.name in _VIEWS and first is not None and step.inputs[0].is_real:
             moved = MOVEMENT[step.name](np.asarray(first), **params)
             outputs = [Value(equation.outvars[0].aval, constant=moved)]
@@ -111,6 +114,10 @@ def inlined(jaxpr: Any, arguments: list[Value], steps: list[Step], caller: Step 
             steps.append(step)
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(value_of, body.outvars))
+
+
+def _gives_nothing(equation: JaxprEqn) -> bool:
+    return not any(getattr(variable.aval, "size", 1) for variable in equation.outvars)
 
 
 def _by_gathers(name: str) -> Callable[..., Any] | None:
