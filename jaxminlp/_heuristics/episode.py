@@ -170,6 +170,12 @@ class Episode:
         whole = whole.clip(box.lower[: model.n], box.upper[: model.n])
         return whole
 
+    def round(self, box: Box, x: Array) -> Steps[None]:
+        """To the nearest values; and, as under a limit on a count, with the fractions' sum kept."""
+        for start in x, self._model.concentrated(x):
+            if start is not None:
+                yield from self.complete((yield from self.propagated(box, start)))
+
     def dive(self, box: Box, start: Array, budget: float) -> Steps[None]:
         """Solve the relaxation, fix some columns and propagate, until all are whole."""
         model, discrete, end = self._model, self._model.discrete, self._model.effort.work + budget
@@ -212,7 +218,7 @@ class Episode:
             if child is None:
                 break
             box = child
-        yield from self.complete((yield from self.propagated(box, start)))
+        yield from self.round(box, start)
 
     def pump(self, start: Array) -> Steps[None]:
         """The feasibility pump of Bonami et al. (2009): project on the master, and on the rows."""

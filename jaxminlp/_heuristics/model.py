@@ -177,6 +177,16 @@ class HostModel:
         x[self.discrete] = np.where(values - below <= above - values, below, above)
         return x
 
+    def concentrated(self, x: Array) -> Array | None:
+        """If rounding would lose much of the fractions: a point with their sum in the largest."""
+        (below, above), x = self.neighbours(x), x[: self.n].copy()
+        share = np.nan_to_num((x[self.discrete] - below) / (above - below))
+        count = round(share.sum())
+        if np.sum(share > 0.5) >= count - tuning.LOST_SHARE * np.minimum(share, 1 - share).sum():
+            return None
+        x[self.discrete] = np.where(np.argsort(np.argsort(-share)) < count, above, below)
+        return x
+
     @functools.cached_property
     def incidence(self) -> sparse.csr_array:
         """Which columns each row or term ties together, the objective aside."""

@@ -97,7 +97,7 @@ class NeighbourhoodSearch:
                 + tuning.WHOLE_PER_ENTRY * model.entries
             )
             self._relaxed = (yield from episode.relax(model.box, start)).x
-            yield from episode.complete((yield from episode.propagated(model.box, self._relaxed)))
+            yield from episode.round(model.box, self._relaxed)
             for point in episode.found:
                 self.admit(point)
             self._rules.work[[Rule.ALL, Rule.LOCAL_BRANCHING]] = cost

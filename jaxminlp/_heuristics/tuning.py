@@ -24,6 +24,7 @@ NODES, LEAST_CHECKS, MILP_WORK = 200, 40, 1e5
 EPISODE_WORK, EPISODE_WORK_PER_ENTRY = 1e5, 20.0  # what the size of a neighbourhood aims at
 FIRST_FREE, LEAST_FREE, GROWTH = 40.0, 4.0, 1.3  # discrete columns in one
 FIRST_DIVE = 10.0
+LOST_SHARE = 0.25  # of the fractions: if rounding loses more, the largest go up instead
 LEAST_GAIN = 1e-5  # of the objective
 MEMBERS, MISSES = 8, 4  # of the elite; and the episodes without a gain after which one retires
 REWARD_BONUS, FADING = 3.0, 0.85
