@@ -32,7 +32,7 @@ _INSTEAD = {
 }
 _DICT_LIMITS = {"ineq": (0, np.inf), "eq": (0, 0)}
 _NEEDS_NUMBERS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-_DENSE_ENTRIES = 1_000_000  # a sparse matrix with more is kept sparse
+_DENSE_ENTRIES = 10_000  # a sparse matrix with more is kept sparse
 
 
 def minimize(

@@ -1,5 +1,6 @@
 """The file format of checkpoints and saved results: a zip of one JSON header and NumPy arrays."""
 
+import base64
 import collections
 import errno
 import functools
@@ -21,7 +22,8 @@ import numpy as np
 
 from jaxminlp._version import __version__
 
-FORMAT_VERSIONS = {"checkpoint": 1, "result": 2}
+FORMAT_VERSIONS = {"checkpoint": 2, "result": 3}
+_MOST_SPELLED = 1000  # numbers in an array; as bytes, more are written fifty times as fast
 _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
 
@@ -143,8 +145,10 @@ def _arrays(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
 def to_plain(tree: Any) -> Any:
     """Objects, lists and numbers, with ``None`` for a number that is not finite."""
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
-        values = np.asarray(tree).tolist()
-        return values if np.isrealobj(tree) and np.isfinite(values).all() else to_plain(values)
+        array = np.asarray(tree)
+        if array.dtype.kind == "f":
+            return np.where(np.isfinite(array), array, np.array(None)).tolist()
+        return to_plain(array.tolist())
     if isinstance(tree, float):
         return tree if math.isfinite(tree) else None
     if isinstance(tree, complex):
@@ -164,9 +168,10 @@ def encode(tree: Any) -> Any:
     """
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         array = np.asarray(tree)
-        values = array.ravel().tolist()
-        for i in np.flatnonzero(~np.isfinite(array) | np.iscomplexobj(array)).tolist():
-            values[i] = repr(values[i])
+        if array.size > _MOST_SPELLED and array.dtype == np.float64:
+            text = base64.b64encode(array.astype("<f8").tobytes()).decode()
+            return {"float64": text, "shape": array.shape}
+        values = [v if isinstance(v, int) else repr(v) for v in array.ravel().tolist()]
         return {"array": values, "dtype": array.dtype.name, "shape": array.shape}
     if isinstance(tree, float):
         return {"float": repr(tree)}
@@ -187,6 +192,8 @@ def decode(node: Any) -> Any:
             dtype = np.dtype(name)
             parse = {"b": bool, "i": int, "u": int, "c": complex}.get(dtype.kind, float)
             return np.array([parse(value) for value in values], dtype).reshape(shape)[()]
+        case {"float64": text, "shape": shape}:
+            return np.frombuffer(base64.b64decode(text), "<f8").astype(float).reshape(shape)
         case {"float": text}:
             return float(text)
         case {"tuple": children, "name": name, "fields": fields}:

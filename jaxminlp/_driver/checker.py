@@ -57,8 +57,8 @@ class SolutionChecker:
     @functools.cached_property
     def _evaluate(self) -> Callable[[np.ndarray], Any]:
         flat, trace = self.flat, self.flat.trace
-        if trace.expressions is not None:
-            return lambda x: trace.values_and_shared(x, ())
+        if trace.is_on_host:
+            return lambda x: trace.values_and_shared(flat.layout.to_natural(x), flat.data)
         data, point = jax.tree.map(resident, flat.data), np.zeros(flat.size, flat.dtype)
         values = self.clock.executable(
             trace.executables, "check", trace.values_and_shared, point, data

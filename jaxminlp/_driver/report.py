@@ -77,10 +77,10 @@ def variable_lines(named: NamedValues) -> list[str]:
     shown = named.variables
     if len(shown) > _MOST_VARIABLES:
         # In a large model most variables are switched off, and the others tell the story.
-        shown = [entry for entry in shown if entry[1].any()][:_MOST_VARIABLES]
+        shown = [entry for entry in shown if np.count_nonzero(entry[1])]
+    zeros, shown = len(named.variables) - len(shown), shown[:_MOST_VARIABLES]
     lines = table([(name, elements(value)) for name, value in shown])
     if hidden := len(named.variables) - len(shown):
-        zeros = sum(not value.any() for _, value in named.variables)
         lines.append(f"  ... and {hidden} more in result.x, {zeros} of them zero")
     return lines
 

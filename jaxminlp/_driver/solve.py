@@ -29,6 +29,7 @@ from jaxminlp._driver.result import Result, Stop, result_of
 from jaxminlp._driver.scale import fits_float32, small_rows_warning
 from jaxminlp._driver.solution_pool import SolutionPool
 from jaxminlp._driver.state import RunState
+from jaxminlp._limits import require_dense
 from jaxminlp._methods import fields
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.registry import method_of
@@ -414,6 +415,8 @@ class _Run:
                 "A jm.black_box runs on the host, so devices and precision cannot speed it up. "
                 "Leave them out, and give jm.black_box an executor."
             )
+        layout = self.problem._model.layout
+        require_dense(layout.size, 0, "The search for a jm.black_box", "Use fewer variables.")
         self._has_black_box = True
         self.interrupts.is_urgent = lambda: True  # a call may take hours
         budget = options.evaluations

@@ -141,7 +141,7 @@ class Problem:
         if not is_traced(point):
             _check_categories(flat.layout, point)
         values = flat.trace.values_and_shared
-        if flat.trace.expressions is None or is_traced(point):
+        if is_traced(point, flat.data) or not flat.trace.is_on_host:
             values = flat.trace.jitted(values)
         return evaluation_of(flat, *values(point, flat.data))
 

@@ -1,5 +1,7 @@
 """Constraints as flat rows ``lower <= value <= upper``, and their names."""
 
+import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -55,16 +57,19 @@ class Rows(Blocks[RowBlock]):
             value = default if tolerance is None else tolerance
             return np.full(self.size, _positive(value, "tolerance", ()))
         each = np.full(self.size, default)
-        names = self.names
+        rows_within, leaves_named = defaultdict(list), defaultdict(list)
+        for row, name in enumerate(self.names):
+            for end in re.finditer(r"[.[]|\Z", name):
+                rows_within[name[: end.start()]].append(row)
+        for i, block in enumerate(self.blocks):
+            leaves_named[block.name].append(i)
         given = jax.tree.leaves_with_path(dict(tolerance), lambda node: not isinstance(node, dict))
         for path, value in given:
             # A key that is not a string has the kind of its constraint in front.
             spellings = [path_name(path, kind) for kind in ("inequalities", "equalities")]
-            key = max(spellings, key=lambda key: any(_is_within(name, key) for name in names))
-            role = f"tolerance[{key!r}]"
-            leaves = [i for i, block in enumerate(self.blocks) if block.name == key]
-            within = [_is_within(name, key) for name in names]
-            if not leaves and not any(within):
+            key = max(spellings, key=lambda key: bool(rows_within[key]))
+            role, leaves, within = f"tolerance[{key!r}]", leaves_named[key], rows_within[key]
+            if not leaves and not within:
                 raise ValueError(
                     f"tolerance names {key!r}, which is not a constraint. Use one of "
                     f"{[block.name for block in self.blocks]}."
@@ -74,10 +79,6 @@ class Rows(Blocks[RowBlock]):
             for i in leaves:
                 each[self.spans[i]] = _positive(value, role, self.blocks[i].shape).ravel()
         return each
-
-
-def _is_within(name: str, key: str) -> bool:
-    return name == key or name.startswith((f"{key}.", f"{key}["))
 
 
 def _positive(value: Any, role: str, shape: tuple[int, ...]) -> np.ndarray:

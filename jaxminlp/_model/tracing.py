@@ -19,6 +19,7 @@ from jaxminlp._model.arrays import Array, float_dtype, is_traced, namespace, pat
 from jaxminlp._model.division import with_exact_division
 from jaxminlp._model.jaxprs import mixes_comparison, primitives_of
 from jaxminlp._model.layout import Layout
+from jaxminlp._model.on_host import on_host
 from jaxminlp._model.precision import exact_products, fresh_constants
 from jaxminlp._model.returns import check_shared, comparison_error, constraint_of, scalar_of
 from jaxminlp._model.rows import Rows
@@ -130,9 +131,27 @@ class Trace:
     def values_and_shared(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, Any]:
         if (graph := self.expressions) is not None:
             return self.sign * graph.objective_at(x), graph.rows_at(x), None
-        leaves = range(Output.SHARED, Output.SHARED + self.shared_treedef.num_leaves)
-        fun, rows, *shared = self._call((*VALUES, *leaves), x, data)
+        if is_traced(x, data) or self.host_function is None:
+            fun, rows, *shared = self._call(self._with_shared, x, data)
+        else:
+            inputs = itertools.compress(
+                [*self.constants, x, *data], self.part(self._with_shared)[1]
+            )
+            fun, rows, *shared = self.host_function(*inputs)
         return self.sign * fun, rows, self.shared_treedef.unflatten(shared)
+
+    @property
+    def _with_shared(self) -> tuple[int, ...]:
+        return (*VALUES, *range(Output.SHARED, Output.SHARED + self.shared_treedef.num_leaves))
+
+    @functools.cached_property
+    def host_function(self) -> Callable[..., list[np.ndarray]] | None:
+        return None if self.expressions else on_host(self.part(self._with_shared)[0])
+
+    @property
+    def is_on_host(self) -> bool:
+        """Whether `values_and_shared` takes concrete values without being compiled."""
+        return self.expressions is not None or self.host_function is not None
 
     def limits(self, data: Sequence[Array]) -> tuple[Array, Array]:
         """The (m,) lower and upper limits of the rows."""

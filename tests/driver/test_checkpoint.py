@@ -216,7 +216,7 @@ def test_other_files_are_told_apart(path, monkeypatch):
     with pytest.raises(ValueError, match="'jaxminlp result' file, not a checkpoint"):
         jm.solve(WELLS, Script(), checkpoint=path)
     monkeypatch.setitem(archive.FORMAT_VERSIONS, "result", 1)
-    with pytest.raises(ValueError, match=r"format version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
         jm.load_result(path)
 
 

@@ -106,6 +106,7 @@ def test_a_model_without_derivatives_still_gives_its_json():
 
 LEAVES = st.none() | st.floats() | st.integers() | st.text()
 ARRAYS = arrays.arrays(st.sampled_from(["f4", "f8", "i8", "?", "c16"]), (2, 1))
+ARRAYS |= arrays.arrays("f8", (501, 2))  # which is stored as bytes
 TREES = st.recursive(
     LEAVES | ARRAYS,
     lambda inner: st.lists(inner) | st.tuples(inner) | st.dictionaries(st.integers(), inner),
