@@ -19,7 +19,7 @@ from jaxminlp._model.arrays import Array, float_dtype, is_traced, namespace, pat
 from jaxminlp._model.division import with_exact_division
 from jaxminlp._model.jaxprs import mixes_comparison, primitives_of
 from jaxminlp._model.layout import Layout
-from jaxminlp._model.on_host import on_host
+from jaxminlp._model.long_jaxprs import numpy_function
 from jaxminlp._model.precision import exact_products, fresh_constants
 from jaxminlp._model.returns import check_shared, comparison_error, constraint_of, scalar_of
 from jaxminlp._model.rows import Rows
@@ -146,7 +146,7 @@ class Trace:
 
     @functools.cached_property
     def host_function(self) -> Callable[..., list[np.ndarray]] | None:
-        return None if self.expressions else on_host(self.part(self._with_shared)[0])
+        return None if self.expressions else numpy_function(self.part(self._with_shared)[0])
 
     @property
     def is_on_host(self) -> bool:

@@ -30,7 +30,7 @@ _ELEMENTWISE = {name: getattr(np, name) for name in _SAME_NAME} | {
 }
 
 
-def on_host(jaxpr: Jaxpr) -> Callable[..., list[np.ndarray]] | None:
+def numpy_function(jaxpr: Jaxpr) -> Callable[..., list[np.ndarray]] | None:
     """The function of a jaxpr without constants, unless it is better compiled."""
     if len(jaxpr.eqns) < _LEAST_EQUATIONS:
         return None

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxminlp as jm
 from jaxminlp._kernels.compile import Clock
-from jaxminlp._model import on_host
+from jaxminlp._model import long_jaxprs
 
 
 def mixed(x, p):
@@ -25,8 +25,8 @@ def mixed(x, p):
 
 @pytest.fixture
 def for_any_length(monkeypatch):
-    monkeypatch.setattr(on_host, "_LEAST_EQUATIONS", 0)
-    monkeypatch.setattr(on_host, "_MOST_EAGER", 1)
+    monkeypatch.setattr(long_jaxprs, "_LEAST_EQUATIONS", 0)
+    monkeypatch.setattr(long_jaxprs, "_MOST_EAGER", 1)
 
 
 COMPILED = jax.jit(mixed)
@@ -35,7 +35,7 @@ COMPILED = jax.jit(mixed)
 @given(arrays(float, 7, elements=st.sampled_from([-2.5, -1, 0, 0.3, 1, 2, 4.5, np.nan])))
 def test_the_values_are_those_of_jax(for_any_length, float64, numbers):
     x, p = numbers[:6], numbers[6]
-    function = on_host.on_host(jax.make_jaxpr(mixed)(x, p).jaxpr)
+    function = long_jaxprs.numpy_function(jax.make_jaxpr(mixed)(x, p).jaxpr)
     for ours, theirs in zip(function(x, p), COMPILED(x, p), strict=True):
         assert_allclose(ours, theirs, rtol=1e-14)
     assert (function(np.full(6, 49.0), p)[1] == 1).all()
