@@ -184,8 +184,20 @@ class HostModel:
         count = round(share.sum())
         if np.sum(share > 0.5) >= count - tuning.LOST_SHARE * np.minimum(share, 1 - share).sum():
             return None
-        x[self.discrete] = np.where(np.argsort(np.argsort(-share)) < count, above, below)
+        # Where a fraction may make up for its size by a real factor, curvature tells what it holds.
+        bends = self._objective_bends(x)[self.discrete]
+        worth = share**2 * (bends if np.all(bends[share > 0] > 0) else 1)
+        x[self.discrete] = np.where(np.argsort(np.argsort(-worth)) < count, above, below)
         return x
+
+    def _objective_bends(self, x: Array) -> Array:
+        """The diagonal of its Hessian, halved."""
+        oracle, derivatives = self.nlp.model, self.derivatives
+        v, (rows, columns) = oracle.with_derivatives(oracle.evaluate(x)), derivatives.pairs
+        weights = 1.0 * (np.arange(len(oracle.roots)) == 0)
+        entries = derivatives.hessian(v, derivatives.gradients(v), weights)
+        self.effort.work += 2 * oracle.work + derivatives.work
+        return np.bincount(rows, entries * (rows == columns), self.n)
 
     @functools.cached_property
     def incidence(self) -> sparse.csr_array:

@@ -86,11 +86,14 @@ class Partition:
         elements = elements_of(step.equation)
         if not step.varying:
             return _TOO_LARGE if elements > _MOST_ELEMENTS else None
-        sources = set().union(*(self._sources.get(a, (a,)) for a in step.varying))
+        parts = [self._sources.get(a, {a}) for a in step.varying]
+        sources = set().union(*parts)
         width, size = total_size(sources), max(total_size(step.outputs), 1)
         is_curved = not self._curved.isdisjoint(step.varying)
         self._curved.update(step.outputs if is_curved or bend else ())
-        reach = max(self._reach.get(a, 1.0) for a in step.varying)
+        is_apart = step.name in ("mul", "select_n") and len(sources) == sum(map(len, parts))
+        reaches = [self._reach.get(a, 1.0) for a in step.varying]
+        reach = sum(reaches) if is_apart else max(reaches)
         later = max(bend, *(self._later.get(value, bend) for value in step.outputs), bend)
         if step.name == "dot_general":
             elements = self._terms(step)
