@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jaxminlp as jm
+from jaxminlp._driver import archive
 from jaxminlp._driver import solve as loop
 from jaxminlp._methods.black_box.quadratic import PENALTY, elastic_steps
 from tests.driver.toys import Walk, fingerprint
@@ -170,6 +171,18 @@ def test_a_small_finite_space_is_proved_unless_a_point_failed():
     assert [solution.fun for solution in result.solutions] == sorted(table.ravel())[:5]
     result = jm.solve(jm.Problem(look_up, jm.Integer(0, 10, shape=2)), time_limit=100)
     assert (result.status, result.stop, result.failures) == ("feasible", "exhausted", 21)
+
+
+@pytest.mark.parametrize(("least", "status"), [(2, "optimal"), (9, "infeasible")])
+def test_a_checkpoint_of_format_1_keeps_its_proof_without_a_bound(least, status, tmp_path):
+    box, path = jm.black_box(lambda n: float(n)), tmp_path / "run"
+    problem = jm.Problem(box, jm.Integer(0, 5), inequalities=lambda n: least - n)
+    first = jm.solve(problem, checkpoint=path)
+    content, arrays = archive.read(path, "checkpoint")
+    content["ledger"]["bound"] = -np.inf
+    archive.write(path, "checkpoint", content, arrays)
+    resumed = jm.solve(problem, checkpoint=path)
+    assert (first.status, resumed.status, resumed.bound) == (status, status, first.bound)
 
 
 @pytest.mark.filterwarnings("error")

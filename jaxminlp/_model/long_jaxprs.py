@@ -18,7 +18,7 @@ _LEAST_EQUATIONS = 4000  # XLA takes about 2 s for these, and NumPy 4 ms a call
 _MOST_EAGER = 0.2  # the share of equations that JAX may be left with, at 20 times the cost
 
 _SAME_NAME = ("add", "abs", "exp", "log", "log1p", "sqrt", "square", "sin", "cos", "tanh")
-_ELEMENTWISE = {name: getattr(np, name) for name in _SAME_NAME} | {
+_ELEMENTWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME} | {
     "sub": np.subtract,
     "mul": np.multiply,
     "div": np.divide,
@@ -43,7 +43,7 @@ def numpy_function(jaxpr: Jaxpr) -> Callable[..., list[np.ndarray]] | None:
 
     def place_of(atom: Any) -> int:
         if isinstance(atom, Literal):
-            first.append(np.asarray(atom.val, atom.aval.dtype))
+            first.append(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
             return len(first) - 1
         if atom not in places:
             places[atom] = len(first)
@@ -70,8 +70,9 @@ def numpy_function(jaxpr: Jaxpr) -> Callable[..., list[np.ndarray]] | None:
 
 def _in_numpy(equation: JaxprEqn) -> Callable[..., Any] | None:
     """Only for doubles, on which the two libraries agree."""
-    name, params, atoms = equation.primitive.name, equation.params, equation.invars
-    if any(getattr(a.aval, "dtype", bool) != np.float64 for a in [*atoms, *equation.outvars]):
+    name, params = equation.primitive.name, equation.params
+    types: list[Any] = [atom.aval for atom in [*equation.invars, *equation.outvars]]
+    if any(getattr(each, "dtype", bool) != np.float64 for each in types):
         return None
     match name:
         case "slice":
@@ -79,11 +80,9 @@ def _in_numpy(equation: JaxprEqn) -> Callable[..., Any] | None:
             index = tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
             return lambda a: a[index]
         case "squeeze" | "reshape" | "broadcast_in_dim":
-            old, new = (atom.aval for atom in (atoms[0], equation.outvars[0]))
             keeps_order = name != "reshape" or params["dimensions"] is None
-            return (
-                (lambda a: a.reshape(new.shape)) if keeps_order and old.size == new.size else None
-            )
+            if keeps_order and types[0].size == types[-1].size:
+                return lambda a: a.reshape(types[-1].shape)
         case "concatenate":
             return lambda *parts: np.concatenate(parts, params["dimension"])
         case "reduce_sum":
