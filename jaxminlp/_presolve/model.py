@@ -75,6 +75,11 @@ class PresolvedModel:
         return self.is_scalar and self._read.newton_terms <= most
 
     @property
+    def newton_terms(self) -> float:
+        """Of a Newton step's tape, up to as many as a small model may have."""
+        return min(self._read.newton_terms, _MOST_NEWTON_TERMS)
+
+    @property
     def scores_by_function(self) -> bool:
         """A tape rounds differently, and so may fall on the other side of a step."""
         return not self.is_scalar or self._read.has_steps

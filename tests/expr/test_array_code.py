@@ -10,6 +10,7 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxminlp as jm
+from bench.array_code import subset
 from jaxminlp._expr.evaluation import Function
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.problem import flatten
@@ -154,6 +155,24 @@ def test_the_hosts_derivatives_are_those_of_jax(code, same, accuracy):
     assert (
         18 not in derivatives.columns[derivatives.rows == 0]
     )  # the column 20, whose factor is fixed at zero
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_the_hessian_of_a_form_is_found_once_and_any_other_anew(power):
+    problem = jm.Problem(lambda x: jnp.sum((X @ x - 1) ** power), jm.Real(shape=200))
+    model = SparseModel.of(flatten(problem), Clock())
+    derivatives = Derivatives(model, np.arange(200))
+    for x in np.random.default_rng(0).normal(size=(2, 200)):
+        v, hessian = model.with_derivatives(model.evaluate(x)), np.zeros((200, 200))
+        entries = derivatives.hessian(v, derivatives.gradients(v), np.array([0.5]))
+        hessian[tuple(derivatives.pairs)] = entries
+        bends = power * (power - 1) / 2 * (X @ x - 1) ** (power - 2)
+        assert_allclose(hessian + hessian.T, X.T @ (bends[:, None] * X), atol=1e-10)
+
+
+def test_the_planted_features_are_found():
+    problem, target = subset(0, correlation=0.8)
+    assert jm.solve(problem, target=target, max_evaluations=100).fun <= target
 
 
 @settings(max_examples=15)

@@ -53,6 +53,7 @@ def traits_of(
 def _size(model: PresolvedModel) -> int:
     """Array code counts for much, since each stage compiles it; unless one stage may do all."""
     size = model.layout.size + (model.structure.size if model.structure else 0)
+    size = max(size, int(model.newton_terms / tuning.NEWTON_TERMS_PER_SIZE))
     if model.is_scalar or enumeration_size(model, model.declared_space) <= tuning.WHOLE_ENUMERATION:
         return size
     return size + tuning.ARRAY_SIZE

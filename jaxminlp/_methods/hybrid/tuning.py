@@ -67,6 +67,7 @@ HEURISTICS_SHARE, RUGGED_HEURISTICS_SHARE, LEADING_HEURISTICS_SHARE = 1.0, 0.1, 
 HEURISTICS_DELAY = 5e5  # of the lanes' work, which settles most small models without HiGHS
 LEADING_SIZE, RUGGED_LEADING_SIZE = 3000, 30_000  # from here on they come before the lanes
 ARRAY_SIZE = 3000  # that array code counts for: a stage takes a second or two to compile it
+NEWTON_TERMS_PER_SIZE = 60  # a dense Hessian makes the tapes of a small model slow to build
 POINTS_SET_UP, TREE_SET_UP = (
     200.0,
     1000.0,

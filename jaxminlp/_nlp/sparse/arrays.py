@@ -19,6 +19,7 @@ from jaxminlp._model.differentiation import Mode, central_differences
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import precision
 from jaxminlp._presolve.reading.arrays import ArrayNode
+from jaxminlp._presolve.reading.partition import is_quadratic
 from jaxminlp._presolve.work import operations_of
 
 _BLOCK = 16  # columns of the Hessian from one call, so that fixed operands cost nothing
@@ -54,6 +55,7 @@ class ArrayOracle:
         )
         self._block = int(min(_BLOCK, self._counts[1].max()))
         self._prefers_reverse = 2 * self._counts[0].max() < self._counts[1].max()
+        self._is_form = all(len(n.results) == 1 and is_quadratic(n.code.steps) for n in nodes)
         self._operations = operations_of([s.equation for code in self._codes for s in code.steps])
         self.work = _CALL_WORK + _OPERATION_WORK * self._operations
 
@@ -66,6 +68,17 @@ class ArrayOracle:
 
     def hessian(self, operands: np.ndarray, weights: np.ndarray, free: np.ndarray) -> np.ndarray:
         """Of the weighted sum of the results; right for the pairs of operands that are ``free``."""
+        if self._is_form:
+            return self._forms * np.repeat(weights, self._counts[1])[self.pairs[0]]
+        return self._in_blocks(operands, weights, free)
+
+    @functools.cached_property
+    def _forms(self) -> np.ndarray:
+        """The Hessians, if each node is one quadratic function."""
+        ones = np.ones(len(self.operands))
+        return self._in_blocks(0 * ones, np.ones(len(self.results)), ones > 0)
+
+    def _in_blocks(self, operands: np.ndarray, weights: np.ndarray, free: np.ndarray) -> np.ndarray:
         forward, rough = jax.jacfwd, central_differences
         modes = [(forward, jax.jacrev), (forward, forward), (rough, jax.jacrev), (rough, rough)]
         ranks = self._ranks_among(free)
@@ -76,7 +89,7 @@ class ArrayOracle:
         return np.hstack([*blocks, 0 * operands[:, None]])[self.pairs[0], ranks[self.pairs[1]]]
 
     def derivatives_work(self, free: np.ndarray) -> float:
-        calls = self._ranks_among(free).max() // self._block + 1
+        calls = 0 if self._is_form else self._ranks_among(free).max() // self._block + 1
         directions = self._counts.max(1).min() + 3 * calls * self._block
         return float(2 * (1 + calls) * self.work + _DIRECTION_WORK * self._operations * directions)
 

@@ -22,7 +22,7 @@ from jaxminlp._presolve.reading.steps import Step, Value
 _DENSE = 8  # elements of a step for each number that they come from; with fewer, it is sparse
 # A dense step of a nonlinear function takes seconds to differentiate, and bounds nothing, beyond:
 _MOST_ELEMENTS = 10_000
-_MOST_TERMS, _MOST_HESSIAN_WORK = 120_000, 2_000_000  # if it is a matrix product
+_MOST_TERMS, _MOST_HESSIAN_WORK = 256**2, 2_000_000  # if it is a matrix product
 _MOST_LINEAR_ELEMENTS = 10 * MAX_NONZEROS  # most may yet be zero, as in (A * x).sum(1)
 _FEW_RESULTS = 16  # so few are worth it, since the steps after them keep their structure
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type"}
@@ -139,6 +139,21 @@ class Partition:
                 self.inside.add(step)
             results.update({a: {a} if step in self.inside else needed for a in step.outputs})
         self.after_seeds = results.keys()
+
+
+def is_quadratic(steps: Sequence[Step]) -> bool:
+    """In the varying values that they take from elsewhere."""
+    curved: set[Value] = set()
+    for step in steps:
+        bend = _bend(step.equation, [value.varies for value in step.inputs])
+        is_square = step.name == "square" or step.equation.params.get("y") == 2
+        is_curved = not curved.isdisjoint(step.inputs)
+        if bend and (is_curved or not (is_square or step.name in PRODUCTS)):
+            return False
+        if any(not jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.varying):
+            return False
+        curved.update(step.outputs if bend or is_curved else ())
+    return True
 
 
 def _lacking_rule(step: Step) -> str | None:
