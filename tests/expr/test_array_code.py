@@ -157,8 +157,9 @@ def test_the_hosts_derivatives_are_those_of_jax(code, same, accuracy):
     )  # the column 20, whose factor is fixed at zero
 
 
-@pytest.mark.parametrize("power", [2, 3])
-def test_the_hessian_of_a_form_is_found_once_and_any_other_anew(power):
+@pytest.mark.parametrize(("power", "rows"), [(2, 400), (3, 400), (3, 20)])
+def test_a_dense_hessian_is_right_at_each_point_whether_unrolled_or_not(power, rows):
+    X = MATRIX[:rows, :200]
     problem = jm.Problem(lambda x: jnp.sum((X @ x - 1) ** power), jm.Real(shape=200))
     model = SparseModel.of(flatten(problem), Clock())
     derivatives = Derivatives(model, np.arange(200))

@@ -56,6 +56,12 @@ class ArrayOracle:
         self._block = int(min(_BLOCK, self._counts[1].max()))
         self._prefers_reverse = 2 * self._counts[0].max() < self._counts[1].max()
         self._is_form = all(len(n.results) == 1 and is_quadratic(n.code.steps) for n in nodes)
+        constants = [
+            [np.asarray(a.constant, a.aval.dtype) for a in code.large_constants]
+            for code in self._codes
+        ]
+        with precision(flat.dtype == np.float64):
+            self._data = jax.device_put((flat.data, constants))
         self._operations = operations_of([s.equation for code in self._codes for s in code.steps])
         self.work = _CALL_WORK + _OPERATION_WORK * self._operations
 
@@ -101,7 +107,12 @@ class ArrayOracle:
 
     def _values(self, data: Any, operands: Array) -> Array:
         parts = jnp.split(operands, np.cumsum(self._counts[1])[:-1])
-        return jnp.concatenate([code(a, data) for code, a in zip(self._codes, parts, strict=True)])
+        return jnp.concatenate(
+            [
+                code(a, [*data[0], *own])
+                for code, a, own in zip(self._codes, parts, data[1], strict=True)
+            ]
+        )
 
     def _jacobian(self, mode: Mode, data: Any, operands: Array) -> Array:
         (results, own), (rows, columns) = self._ranks, self.entries
@@ -124,7 +135,7 @@ class ArrayOracle:
     def _call(self, function: Callable[..., Array], modes: list[Any], *args: Array) -> np.ndarray:
         """With the first modes that JAX can apply: a loop may lack one, and a callback both."""
         flat = self._flat
-        args = (flat.data, *(a.astype(flat.dtype) if a.dtype.kind == "f" else a for a in args))
+        args = (self._data, *(a.astype(flat.dtype) if a.dtype.kind == "f" else a for a in args))
 
         def with_modes(own: tuple[Mode, ...]) -> Any:
             with precision(flat.dtype == np.float64):

@@ -4,6 +4,7 @@ Their patterns are found once. Then the gradients of all nodes follow level by l
 mode, and the Hessian is the sum of each node's bends, weighted by its adjoint.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxminlp._nlp.sparse.model import Partials, SparseModel
 
 _MOST_PRODUCTS = 10_000_000  # in all gradients, or in the Hessian; about 0.5 GiB
 _LEVEL_WORK, _PRODUCT_WORK = 12.0, 0.008  # estimated microseconds
+_LONG_BEND, _MATRIX_SPEED = 256, 50  # products; and how much faster a matrix product makes them
 SET_UP_PASSES = 8  # what finding the patterns costs
 
 
@@ -32,6 +34,30 @@ def _ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         raise Unsupported("its derivatives are too dense")
     owners = np.repeat(np.arange(len(counts)), counts)
     return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
+class _DenseBends:
+    """Bends of long sums that share their columns, whose Hessian is one matrix product."""
+
+    def __init__(
+        self, bends: Partials, first: np.ndarray, count: np.ndarray, columns: np.ndarray
+    ) -> None:
+        self.bends, (nodes, places) = bends, np.unique(bends.operands, return_inverse=True)
+        self._rows, ranks = _ranges(count[nodes])
+        self._sides, self._sources = places.reshape(2, -1), first[nodes[self._rows]] + ranks
+        self.columns, self._places = np.unique(columns[self._sources], return_inverse=True)
+        self._shape = len(nodes), len(self.columns)
+        self.products = len(self.columns) ** 2 * (1 + len(bends.nodes) / _MATRIX_SPEED)
+
+    @functools.cached_property
+    def upper(self) -> tuple[np.ndarray, ...]:
+        return np.triu_indices(len(self.columns))
+
+    def hessian(self, gradients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        slopes = np.zeros(self._shape)
+        slopes[self._rows, self._places] = gradients[self._sources]
+        half = (slopes[self._sides[0]].T * weights) @ slopes[self._sides[1]]
+        return (half + np.tril(half, -1).T)[self.upper]
 
 
 class Derivatives:
@@ -80,16 +106,27 @@ class Derivatives:
         self._of_roots = first[model.roots[self.rows]] + places
         self.columns = columns[self._of_roots]
 
-        self._bends = bends = model.bends.only(count[model.bends.operands].all(0))
+        all_bends = model.bends.only(count[model.bends.operands].all(0))
+        sizes = count[all_bends.operands].prod(0)
+        is_dense = sizes >= _LONG_BEND
+        self._dense = _DenseBends(all_bends.only(is_dense), first, count, columns)
+        if self._dense.products > min(sizes[is_dense].sum(), 2 * _MOST_PRODUCTS):
+            is_dense[:] = False
+            self._dense = _DenseBends(all_bends.only(is_dense), first, count, columns)
+        self._bends = bends = all_bends.only(~is_dense)
         self._bend_of, places = _ranges(count[bends.operands].prod(0))
         operands = bends.operands[:, self._bend_of]
         self._bend_sources = first[operands] + np.divmod(places, count[operands[1]])
         low, high = np.sort(columns[self._bend_sources], 0)
         keys, self._pair_of = np.unique(low * n + high, return_inverse=True)
-        self.pairs = np.array(np.divmod(keys, n))
+        self._sparse_pairs, dense_pairs = (
+            len(keys),
+            self._dense.columns[np.array(self._dense.upper)],
+        )
+        self.pairs = np.hstack([np.divmod(keys, n), dense_pairs])
 
         is_curved = ~model.is_sum & (count > 0)
-        is_curved[: model.n], is_curved[bends.nodes] = False, True
+        is_curved[: model.n], is_curved[all_bends.nodes] = False, True
         self._above_curves: list[Partials] = []
         for slopes in model.slopes:
             if len((above := slopes.only(is_curved[slopes.operands[0]])).nodes):
@@ -97,7 +134,9 @@ class Derivatives:
                 self._above_curves.append(above)
         self.is_linear = ~is_curved[model.roots]
         products = sum(len(level.sources) for level in self._levels) + 2 * len(self._bend_of)
-        self.work = _LEVEL_WORK * (2 + len(self._levels)) + _PRODUCT_WORK * products
+        self.work = _LEVEL_WORK * (2 + len(self._levels)) + _PRODUCT_WORK * (
+            products + self._dense.products
+        )
         self._varies = count > 0
         if model.arrays:
             self._linearise_relaxed_operands(free[model.arrays.oracle.is_discrete[free]])
@@ -133,6 +172,9 @@ class Derivatives:
             np.add.at(adjoints, slopes.operands[0], handed)
         if self._model.arrays:
             self._model.arrays.bend(v, adjoints, self._varies)
-        each = (adjoints[bends.nodes] * bends.scales * v[bends.factors])[self._bend_of]
+        each, dense = (
+            adjoints[b.nodes] * b.scales * v[b.factors] for b in (bends, self._dense.bends)
+        )
         left, right = gradients[self._bend_sources]
-        return np.bincount(self._pair_of, each * left * right, self.pairs.shape[1])
+        found = np.bincount(self._pair_of, each[self._bend_of] * left * right, self._sparse_pairs)
+        return np.append(found, self._dense.hessian(gradients, dense)) if len(dense) else found

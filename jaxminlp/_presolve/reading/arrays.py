@@ -1,5 +1,6 @@
 """`ArrayNode`: a piece of the user's array code, between scalar nodes of the graph."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jax.extend.core import jaxprs_in_params
 from jaxminlp._model.arrays import Array
 from jaxminlp._presolve.reading.steps import Step, Value, behind, evaluated
 
+_LARGE = 1000  # entries
 _FLAT = {"floor", "ceil", "round", "sign", "stop_gradient"}  # their slope is zero
 _STEPS = {"floor", "ceil", "round", "sign", "rem", "lt", "le", "gt", "ge", "argmin", "argmax"}
 _STEPS |= {"eq", "ne", "lt_to", "le_to", "convert_element_type"}
@@ -32,8 +34,15 @@ class ArrayCode:
         inputs = (value for step in steps for value in step.inputs)
         return cls(steps, list(dict.fromkeys(filter(is_operand, inputs))), params, results)
 
+    @functools.cached_property
+    def large_constants(self) -> list[Value]:
+        """These compile faster as arguments."""
+        inputs = dict.fromkeys(value for step in self.steps for value in step.inputs)
+        return [a for a in inputs if a.constant is not None and a.size > _LARGE and a.is_real]
+
     def __call__(self, operands: Array, data: Sequence[Array]) -> Array:
-        known, first = dict(zip(self.params, data, strict=True)), 0
+        """The `large_constants` may follow the params in ``data``."""
+        known, first = dict(zip([*self.params, *self.large_constants], data, strict=False)), 0
         for value in self.operands:
             part, first = operands[first : first + value.size], first + value.size
             known[value] = part.reshape(value.aval.shape).astype(value.aval.dtype)
