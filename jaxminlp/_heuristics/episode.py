@@ -145,7 +145,8 @@ class Episode:
         master.milp.is_integer[:] = False
         answer = yield from master.milp.solve(self._model.effort, Limits())
         x = answer.points[0][: self._model.n] if len(answer.points) else guide
-        return np.where(abs(x) < 0.1 * tuning.FAR, x, guide)
+        middle = self._model.middle
+        return np.where(abs(x) < 0.1 * tuning.FAR, (x + middle) / 2, middle)
 
     def propagated(self, box: Box, x: Array) -> Steps[Array]:
         """Round the surest columns first, in batches, and let propagation decide the others."""

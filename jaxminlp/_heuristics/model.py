@@ -150,6 +150,14 @@ class HostModel:
             upper[column] = max(value - step, lower[column])
         return self.tightened(Box(lower, upper))
 
+    @functools.cached_property
+    def middle(self) -> Array:
+        """A point well inside the box. No two columns are equal, which could give 0 / 0."""
+        lower, upper = (end[: self.n] for end in self.box)
+        shares, anchor = 0.4 + 0.2 * (0.618034 * np.arange(self.n) % 1), np.clip(0, lower, upper)
+        near = (anchor + 2 * shares * np.where(upper > anchor, 1, -1)).clip(lower, upper)
+        return np.where(upper - lower < tuning.WIDE, lower + shares * (upper - lower), near)
+
     def size_of(self, fun: float) -> float:
         return max(abs(fun), self._least_size) if np.isfinite(fun) else 1.0
 
