@@ -48,9 +48,9 @@ class Program(NamedTuple):
 
 
 class Limits(NamedTuple):
-    seed: int = 0
-    patience: float = 1.0  # times the usual counts
-    gap: float = tuning.MASTER_GAP
+    seed: int
+    patience: float  # times the usual counts
+    gap: float
 
 
 def solve(
@@ -65,23 +65,31 @@ def solve(
         "objective_bound": float(cutoff),
         "random_seed": limits.seed,
         "mip_rel_gap": limits.gap,
-        "mip_max_nodes": int(limits.patience * tuning.NODES),
     }
     for name, value in (_OPTIONS | own).items():
         highs.setOptionValue(name, value)
     vectors = program.cost, program.lower, program.upper, program.row_lower, program.row_upper
     rows = matrix.indptr, matrix.indices, matrix.data, program.is_integer.astype(np.int32)
     highs.passModel(n, m, matrix.nnz, _ROWWISE, _MINIMISE, program.offset, *vectors, *rows)
-    each = tuning.CHECK_WORK + tuning.CHECK_SIZE_WORK * (matrix.nnz + n + m)
-    run = _Run(highs, limits.patience * max(tuning.LEAST_CHECKS, tuning.MILP_WORK / each))
+    check = np.dot(tuning.ROOT_WORK, (matrix.nnz, program.is_integer.sum()))
+    node = tuning.NODE_WORK * m
+    most_checks = max(tuning.LEAST_ROOT_CHECKS, tuning.MILP_WORK / (check + 1))
+    most_nodes = tuning.MILP_WORK / (node + tuning.PIVOTS_PER_NODE * tuning.PIVOT_WORK)
+    highs.setOptionValue(
+        "mip_max_nodes", int(limits.patience * max(tuning.LEAST_NODES, most_nodes))
+    )
+    run = _Run(highs, limits.patience * most_checks)
     import time
 
     t = time.process_time()
     yield from run.steps()
 
-    pivots = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
-    effort.work += tuning.SOLVE_WORK + tuning.NONZERO_WORK * matrix.nnz + each * run.checks
-    effort.work += pivots * (tuning.PIVOT_WORK + tuning.PIVOT_ROW_WORK * m)
+    pivots, nodes = (
+        max(highs.getInfoValue(name)[1], 0)
+        for name in ("simplex_iteration_count", "mip_node_count")
+    )
+    effort.work += tuning.SOLVE_WORK + tuning.NONZERO_WORK * matrix.nnz + check * run.checks
+    effort.work += tuning.PIVOT_WORK * pivots + node * nodes
     effort.evaluations += 1 + len(run.found)
     LOG.append(
         (
@@ -93,7 +101,7 @@ def solve(
             run.checks,
             pivots,
             highs.getInfoValue("mip_node_count")[1],
-            run.root,
+            run.checks,
         )
     )
     status = highs.getModelStatus()
@@ -103,10 +111,10 @@ def solve(
 
 
 class _Run:
-    """One call of HiGHS, which may check ``most_checks`` times whether to go on."""
+    """One call of HiGHS, which may check ``most_checks`` times at its root whether to go on."""
 
     def __init__(self, highs: Any, most_checks: float) -> None:
-        self._highs, self._most_checks, self.checks, self.root = highs, most_checks, 0.0, 0
+        self._highs, self._most_checks, self.checks = highs, most_checks, 0
         self.found: list[Array] = []
 
     def steps(self) -> Steps[None]:
@@ -121,11 +129,10 @@ class _Run:
                 yield
             highs.clearCallbacks()  # which would keep it alive in a cycle
         finally:
-            self._most_checks = 0
+            self._most_checks = -1
 
     def _check(self, event: Any) -> None:
-        self.checks += 1 if event.data_out.mip_node_count > 0 else tuning.ROOT_CHECK
-        self.root += event.data_out.mip_node_count == 0
+        self.checks += event.data_out.mip_node_count == 0
         event.interrupt(self.checks > self._most_checks)
 
     def _keep(self, event: Any) -> None:

@@ -16,9 +16,10 @@ from jaxminlp._relaxation.terms import TANGENTS, Products, Terms
 
 def loose_terms(model: HostModel, group: Terms, box: Box) -> Array:
     """A mask of the terms that no rows can follow exactly within the box."""
-    width = box.upper - box.lower
+    lower, upper = model.inward(box)
+    width = upper - lower
     most = tuning.MOST_EXPANDED if isinstance(group, Products) else 1
-    is_simple = (width == 0) | (model.lifted.domains.is_integer & (width <= most))
+    is_simple = (width == 0) | (model.is_whole & (width <= most))
     return (
         group.is_nonconvex
         & model.in_nonconvex_row[group.values]
@@ -127,9 +128,9 @@ class Master:
 
     def _write_in_binary(self, group: Products, which: Array) -> None:
         """Make a product with an integer exact, as a sum of products with that integer's bits."""
-        milp, (lower, upper) = self.milp, self._box
+        milp, (lower, upper) = self.milp, self._model.inward(self._box)
         width = upper - lower
-        spans = np.where(self._model.lifted.domains.is_integer, width, np.inf)[group.operands]
+        spans = np.where(self._model.is_whole, width, np.inf)[group.operands]
         a, b = np.where(spans[0] <= spans[1], group.operands, group.operands[::-1])
         which = which & (spans.min(0) > 1) & (spans.min(0) <= tuning.MOST_EXPANDED)
         which &= (width[b] > 0) & (width[b] < tuning.STEEPEST)
@@ -174,6 +175,14 @@ class Master:
     def keep_distance(self, x: Array, least: float, most: float) -> None:
         columns, weights, offset = self.distance(x)
         self.milp.add_short_rows(columns[None], weights, least - offset, most - offset)
+
+    def cut_off(self, z: Array, x: Array) -> None:
+        """One of its own solutions, which has been completed to ``x``."""
+        model = self._model
+        self.rule_out(x)
+        self.add_gradient_cuts(x)
+        self.add_gradient_cuts(z[: model.n])
+        self.add_tangents(np.c_[z[: model.lifted.size], model.lift(x[:, None])])
 
     def rule_out(self, x: Array) -> None:
         """The discrete part of a point, if one row can do that."""

@@ -38,6 +38,15 @@ class Box(NamedTuple):
         return columns[self.lower[columns] < self.upper[columns]]
 
 
+def _implied_integers(rows: LinearRows, is_integer: Array) -> Array:
+    """A mask of the integers, and of the columns that an equality makes a whole sum of them."""
+    matrix = rows.matrix[np.flatnonzero((rows.lower == rows.upper) & (rows.lower % 1 == 0))].tocoo()
+    is_real = ~is_integer[matrix.col]
+    flaws = np.where(is_real, 1 + (abs(matrix.data) != 1), 2 * (matrix.data % 1 != 0))
+    is_implied = is_real & (np.bincount(matrix.row, flaws)[matrix.row] == 1)
+    return is_integer | np.isin(np.arange(len(is_integer)), matrix.col[is_implied])
+
+
 class HostModel:
     """Points ``x`` are in natural coordinates; ``z`` has the lifted columns after those.
 
@@ -63,6 +72,10 @@ class HostModel:
         self.has_reals = len(self.box.free(np.flatnonzero(~flat.discrete))) > 0
         rows = cuts.strengthened(lifted.rows, lower, upper, lifted.domains.is_integer)
         self.relaxation = Relaxation(lifted, rows, lifted.terms(lower, upper))
+        self.is_whole = _implied_integers(rows, lifted.domains.is_integer)
+        self.has_only_integers = bool(
+            lifted.domains.is_integer[self.box.free(np.arange(self.n))].all()
+        )
         self.entries = len(self.relaxation.pattern.columns) + lifted.size
 
         own = [
@@ -157,6 +170,16 @@ class HostModel:
         shares, anchor = 0.4 + 0.2 * (0.618034 * np.arange(self.n) % 1), np.clip(0, lower, upper)
         near = (anchor + 2 * shares * np.where(upper > anchor, 1, -1)).clip(lower, upper)
         return np.where(upper - lower < tuning.WIDE, lower + shares * (upper - lower), near)
+
+    def shaken(self, x: Array, rng: np.random.Generator) -> Array:
+        """A start some way off, which may lie in another basin."""
+        size = np.minimum((self.box.upper - self.box.lower)[: self.n], 1 + 2 * abs(x))
+        return x + size * rng.normal(size=self.n) * rng.uniform(0, tuning.SHAKE) ** 2
+
+    def inward(self, box: Box) -> Box:
+        """With whole bounds on the implied integers too."""
+        ends = np.ceil(box.lower - 1e-6), np.floor(box.upper + 1e-6)
+        return Box(*np.where(self.is_whole, ends, box))
 
     def size_of(self, fun: float) -> float:
         return max(abs(fun), self._least_size) if np.isfinite(fun) else 1.0

@@ -9,7 +9,8 @@ from jaxminlp._heuristics.master import loose_terms
 from jaxminlp._heuristics.model import Box, HostModel
 from jaxminlp._relaxation.rounding import Array
 
-_BISECTIONS, _MOST_SEEDS = 5, 4
+_BISECTIONS, _MOST_SEEDS, _KICKS = 5, 4, 3
+_SIZE_AT_ZERO = 1e3  # of a column whose value tells nothing of its size
 
 
 def remoteness(model: HostModel, seeds: Array, rng: np.random.Generator) -> Array:
@@ -94,15 +95,12 @@ def around(model: HostModel, box: Box, x: Array, ranks: Array, size: float) -> B
     return best or box
 
 
-def narrowed(box: Box, columns: Array, z: Array, radius: float) -> Box:
-    """A trust region for some columns. Its radius is a share of their ranges, or of their sizes."""
-    lower, upper, at = box.lower.copy(), box.upper.copy(), z.clip(*box)[columns]
-    reach = radius * np.minimum((upper - lower)[columns], 4 * abs(at) + 1e3 * (at == 0) + 1)
-    lower[columns], upper[columns] = (
-        np.maximum(lower[columns], at - reach),
-        np.minimum(upper[columns], at + reach),
-    )
-    return Box(lower, upper)
+def kicked(model: HostModel, x: Array, ranks: Array, rng: np.random.Generator) -> Box:
+    """The box in which a column that ranks first must leave its value, if one can."""
+    for j in model.box.free(model.discrete[np.argsort(ranks)])[:_KICKS].tolist():
+        if found := model.without(model.box, j, x[j], goes_up=rng.random() < 0.5):
+            return found
+    return model.box
 
 
 def loose_operands(model: HostModel, box: Box) -> Array:
@@ -111,13 +109,32 @@ def loose_operands(model: HostModel, box: Box) -> Array:
     return np.hstack([np.zeros((2, 0), int), *pairs])
 
 
-def cover(pairs: Array, rng: np.random.Generator) -> Array:
+def _cover(pairs: Array, rng: np.random.Generator) -> Array:
     """Columns whose fixing leaves no loose term, as in Undercover (Berthold and Gleixner, 2014).
 
     Mostly those in many terms; but at times the others, so that those can move in their turn.
+    Ties go by position, which tends to keep an array of variables together.
     """
-    degrees = np.bincount(pairs.ravel())
-    worth = degrees ** rng.choice([1.0, 1.0, -1.0]) * rng.uniform(1, 1.01, len(degrees))
-    worth += 1e-3 * rng.choice([-1, 1]) * np.arange(len(degrees)) * worth / len(degrees) * 100
+    degrees = np.bincount(pairs.ravel(), minlength=1)
+    places = rng.choice([-0.1, 0.1]) * np.linspace(0, 1, len(degrees))
+    worth = degrees ** rng.choice([1.0, 1.0, -1.0]) * (rng.uniform(1, 1.01, len(degrees)) + places)
     worth[pairs[0, pairs[0] == pairs[1]]] = np.inf
     return np.unique(np.where(worth[pairs[0]] >= worth[pairs[1]], *pairs))
+
+
+def trust_region(
+    model: HostModel, box: Box, x: Array, is_tight: bool, rng: np.random.Generator
+) -> Box:
+    """Keep a cover of the loose terms near ``x``. Half the time it is fixed, or else left free."""
+    radius, is_extreme = np.exp(rng.uniform(*np.log(tuning.RADII))), rng.random() < 0.5
+    if is_tight:
+        radius *= 0 if is_extreme else tuning.COVER_RADIUS
+    elif is_extreme:
+        return box
+    columns, (lower, upper) = _cover(loose_operands(model, box), rng), map(np.copy, box)
+    at = model.lift(x[:, None])[:, 0].clip(*box)[columns]
+    size = np.where(at == 0, _SIZE_AT_ZERO, 1 + 4 * abs(at))
+    reach = radius * np.minimum((upper - lower)[columns], size)
+    lower[columns] = np.maximum(lower[columns], at - reach)
+    upper[columns] = np.minimum(upper[columns], at + reach)
+    return Box(lower, upper)

@@ -1,13 +1,23 @@
-"""`NeighbourhoodSearch`: episodes around an elite of points, shared out by what they gain."""
+"""`NeighbourhoodSearch`: adaptive large-neighbourhood search (Hendel, 2022), an episode at a time.
 
-import dataclasses
+The first episode solves the relaxation and rounds it. Each later one takes a point of the elite, a
+`Rule` for the columns to free, and a `Solver`. Rules and solvers get work as they gain, and each
+solver's neighbourhoods grow or shrink until an episode takes about its budget.
+"""
+
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxminlp._heuristics import neighbourhoods, tuning
-from jaxminlp._heuristics.episode import Episode, Point
+from jaxminlp._heuristics.bandit import Bandit
+from jaxminlp._heuristics.diving import dive, propagated
+from jaxminlp._heuristics.elite import Elite, Member, Point
+from jaxminlp._heuristics.episode import Episode
+from jaxminlp._heuristics.jumps import Walkers
 from jaxminlp._heuristics.model import Box, HostModel, Steps
+from jaxminlp._heuristics.outer import linear_relaxation, master_of, outer_approximation, pump
 from jaxminlp._relaxation.rounding import Array
 
 
@@ -23,296 +33,227 @@ class Rule(IntEnum):
 
 
 class Solver(IntEnum):
-    """How a neighbourhood is searched. The first three differ in what stands for a loose term."""
+    """The first three are outer approximation, and differ in what stands for a loose term."""
 
     ENVELOPES = 0
     COVER = 1
     TAYLOR = 2
     DIVE = 3
     PUMP = 4
+    JUMPS = 5
 
 
-RULE_PRIORS = np.array([0.5, 1, 1, 0.7, 0.7, 0.3])
-SOLVER_PRIORS = np.array([1, 1, 1, 0.5, 1])
+_SAVED = "counts", "points", "elite", "rules", "solvers"
+_WHOLE = [Rule.ALL, Rule.LOCAL_BRANCHING]  # these fix nothing
 TRACE = None
 
 
-@dataclasses.dataclass
-class Bandit:
-    """Gives the turn to the arm that is furthest behind its share of the work."""
-
-    work: Array
-    rewards: Array
-
-    def choice(self, priors: Array) -> int:
-        rates = self.rewards / (self.work + 1)
-        shares = priors * (1 + tuning.REWARD_BONUS * rates / (rates.max() or 1))
-        return int(np.argmax(shares / (self.work + 1)))
-
-    def observe(self, arm: int, work: float, reward: float) -> None:
-        self.work *= 0.98
-        self.rewards *= 0.98
-        self.work[arm] += work
-        self.rewards[arm] += reward
-
-
-@dataclasses.dataclass(eq=False)
-class Member:
-    point: Point
-    misses: float = 0.0
+class _Plan(NamedTuple):
+    rule: Rule
+    solver: Solver
+    member: Member
+    is_kick: bool = False  # it must leave the member's point, and may end at a worse one
 
 
 class NeighbourhoodSearch:
-    def __init__(self, model: HostModel, seed: int, centre: Array, starts: Array) -> None:
-        self._model, self._seed, self.episodes = model, seed, 0
-        self._relaxed, self._starts = centre, starts
-        self._elite: list[Member] = []
+    """What it has learnt changes only at the end of an episode, so one may be taken again."""
+
+    def __init__(self, model: HostModel, seed: int, starts: Array) -> None:
+        self._model, self._seed, self._starts, self.episodes = model, seed, starts, 0
+        self._relaxed = model.middle  # a solution of the relaxation
         self._known: list[Array] = []
+        self._elite = Elite(model, np.zeros(0))
         self._rules, self._solvers = (Bandit(*np.zeros((2, len(e)))) for e in (Rule, Solver))
-        self._sizes = np.where(
-            np.arange(len(Solver)) == Solver.DIVE, tuning.FIRST_DIVE, tuning.FIRST_FREE
-        )
-        self._patience = 1.0
+        self._sizes = np.array(tuning.FIRST_SIZES, float)
+        self._patience = 1.0  # of the master of the whole model
         self._is_loose = neighbourhoods.loose_operands(model, model.box).size > 0
         self._budget = tuning.EPISODE_WORK + tuning.EPISODE_WORK_PER_ENTRY * model.entries
         self.found: list[Point] = []  # in the present episode
-        self.is_exhausted = False
-
-    @property
-    def best(self) -> Point | None:
-        return self._elite[0].point if self._elite else None
 
     def episode(self, incumbent: Array) -> Steps[None]:
-        """What it has learnt changes only at the end, so an episode may be taken again."""
-        model, began = self._model, self._model.effort.work
-        rng = np.random.default_rng([self._seed, self.episodes])
+        model, elite, began = self._model, self._elite, self._model.effort.work
+        episode = Episode(model, np.random.default_rng([self._seed, self.episodes]), self._known)
+        self.found, outside = episode.found, Point.of(model.nlp.at(incumbent))
+        if not outside.violation and (not elite.members or elite.beats(outside, elite.best)):
+            elite.admit(outside)
         if self.episodes == 0:
-            episode = Episode(model, rng, np.inf, [])
-            self.found = episode.found
-            for x in self._starts:
-                yield from episode.complete(x)
-            start = yield from episode.linear_relaxation(model.box, self._relaxed)
-            cost = (
-                tuning.WHOLE_PER_LP * (model.effort.work - began)
-                + tuning.WHOLE_PER_ENTRY * model.entries
-            )
-            self._relaxed = (yield from episode.relax(model.box, start)).x
-            yield from episode.round(model.box, self._relaxed)
-            for point in episode.found:
-                self.admit(point)
-            self._rules.work[[Rule.ALL, Rule.LOCAL_BRANCHING]] = cost
-            self.episodes += 1
-            return
-        outside = Point.of(model.nlp.at(incumbent))
-        if (self.best is None and not outside.violation) or (
-            self.best and not outside.violation and self._is_better(outside, self.best)
-        ):
-            self.admit(outside)
-        rule, solver, member, is_kick = self._plan(rng)
-        centre = member.point if member else None
-        is_cut = centre is not None and not centre.violation and not is_kick
-        cutoff = model.cutoff_below(centre.fun) if centre and is_cut else np.inf
-        episode = Episode(model, rng, cutoff, self._known)
-        self.found = episode.found
-        size, box = self._sizes[solver] * rng.uniform(0.7, 1.3), model.box
-        if is_short := solver == Solver.DIVE and rng.random() < 0.6:
-            size = size ** rng.random() - 1
-        if centre is not None and rule not in (Rule.ALL, Rule.LOCAL_BRANCHING):
-            ranks = self._ranks(rule, centre.x, size, rng)
-            if is_kick or solver == Solver.DIVE:
-                box = self._kicked(centre.x, ranks, rng)
-            box = neighbourhoods.around(model, box, centre.x, ranks, size)
-        is_dry = yield from self._search(episode, rule, solver, box, centre, rng)
-
-        work, best = model.effort.work - began, self.best
-        found = min(episode.found, key=lambda point: point.rank, default=None)
-        gains = found is not None and (centre is None or self._is_better(found, centre))
-        is_record = found is not None and (best is None or self._is_better(found, best))
-        if TRACE:
-            TRACE(
-                rule.name,
-                solver.name,
-                is_kick,
-                len(box.free(model.discrete)),
-                work,
-                is_dry,
-                centre,
-                found,
-                is_record,
-            )
-        if found is not None and (gains or is_kick or rule == Rule.ALL):
-            if member is not None and gains and rule != Rule.ALL:
-                self._elite.remove(member)
-            self.admit(found)
-        if member is not None and not gains:
-            member.misses += min(work / self._budget, 1)
-        reward = (1.0 if is_record else 0.3 * gains) * (0.2 if found and found.violation else 1)
-        self._rules.observe(rule, work, reward)
-        self._solvers.observe(solver, work, reward)
-        if rule == Rule.ALL:
-            self._patience *= 1.5 if solver == Solver.ENVELOPES and not is_dry else 1
-        elif rule != Rule.LOCAL_BRANCHING and not is_short:
-            budget = (
-                self._budget
-                * (1 + min(self._elite[0].misses / 10, 4))
-                * (0.5 if solver == Solver.DIVE else 1)
-            )
-            step = np.clip((budget / work) ** 0.3, 1 / tuning.GROWTH, tuning.GROWTH)
-            self._sizes[solver] = np.clip(
-                self._sizes[solver] * step,
-                tuning.LEAST_FREE,
-                max(0.8 * len(model.discrete), tuning.LEAST_FREE),
-            )
+            yield from self._begin(episode)
+        else:
+            plan = self._plan(episode.rng)
+            if not (plan.member.point.violation or plan.is_kick):
+                episode.cutoff = model.cutoff_below(plan.member.point.fun)
+            box, is_full = self._neighbourhood(plan, episode.rng)
+            is_dry = yield from self._search(episode, plan, box)
+            work = model.effort.work - began
+            if TRACE:
+                TRACE(
+                    plan.rule.name,
+                    plan.solver.name,
+                    plan.is_kick,
+                    len(box.free(model.discrete)),
+                    work,
+                    is_dry,
+                    plan.member.point,
+                    episode.best,
+                    episode.best and elite.beats(episode.best, elite.best),
+                )
+            gains = self._learn(plan, episode.best, work)
+            if is_full:
+                self._resize(plan, work, is_dry or gains)
         self._known = episode.known[-tuning.NO_GOODS :]
         self.episodes += 1
 
-    def snapshot(self) -> dict[str, Array]:
-        members = [[m.misses, m.point.violation, m.point.fun, *m.point.x] for m in self._elite]
-        arrays = {
-            "counts": np.array([self.episodes, self._patience, self.is_exhausted]),
-            "points": np.array([self._relaxed, *self._known]),
-            "elite": np.array(members),
-            "rules": np.array([self._rules.work, self._rules.rewards]),
-            "solvers": np.array([self._solvers.work, self._solvers.rewards, self._sizes]),
+    def _begin(self, episode: Episode) -> Steps[None]:
+        model = self._model
+        for x in self._starts:
+            yield from episode.complete(x)
+        began = model.effort.work
+        start = yield from linear_relaxation(episode)
+        whole = np.dot(tuning.WHOLE_WORK, (model.effort.work - began, model.entries))
+        relaxed = (yield from episode.relax(model.box, start)).x
+        yield from episode.complete((yield from propagated(episode, model.box, relaxed)))
+        self._relaxed, self._rules.work[_WHOLE] = relaxed, whole
+        for point in episode.found:
+            self._elite.admit(point)
+
+    def _plan(self, rng: np.random.Generator) -> _Plan:
+        model, elite, is_feasible = self._model, self._elite, not self._elite.best.violation
+        choices = len(model.box.free(model.discrete))
+        applies = {
+            Solver.COVER: self._is_loose and is_feasible,
+            Solver.TAYLOR: self._is_loose,
+            Solver.PUMP: choices and not is_feasible,
+            Solver.JUMPS: choices and model.has_only_integers,
         }
-        return {f"heuristics.{name}": array for name, array in arrays.items()}
-
-    def restore(self, arrays: dict[str, Array]) -> None:
-        names = "counts", "points", "elite", "rules", "solvers"
-        counts, points, elite, rules, solvers = (arrays[f"heuristics.{n}"].copy() for n in names)
-        if rules.shape != (2, len(Rule)) or solvers.shape != (3, len(Solver)):
-            raise ValueError("The saved heuristics do not fit this search.")
-        self.episodes, self._patience, self.is_exhausted = (
-            int(counts[0]),
-            counts[1],
-            bool(counts[2]),
+        priors = [bool(applies.get(s, True)) * tuning.SOLVER_PRIORS[s] for s in Solver]
+        solver = Solver(self._solvers.choice(np.array(priors)))
+        if solver == Solver.PUMP or choices <= tuning.LEAST_SIZE:
+            return _Plan(Rule.ALL, solver, elite.members[0])
+        member, is_kick = elite.centre(rng)
+        if solver == Solver.JUMPS:
+            return _Plan(Rule.ALL, solver, member)
+        weights = {
+            Rule.ALL: 1 if is_feasible else tuning.WHOLE_IF_INFEASIBLE,
+            Rule.CROSSOVER: len(elite.members) > 1,
+            Rule.LOCAL_BRANCHING: solver != Solver.DIVE,
+        }
+        rule = Rule(
+            self._rules.choice(np.array([weights.get(r, 1) for r in Rule]) * tuning.RULE_PRIORS)
         )
-        self._relaxed, *self._known = points
-        self._elite = [Member(Point(row[1], row[2], row[3:]), row[0]) for row in elite]
-        self._rules, self._solvers, self._sizes = Bandit(*rules), Bandit(*solvers[:2]), solvers[2]
+        if rule == Rule.ALL:
+            return _Plan(rule, solver, elite.members[0])
+        return _Plan(rule, solver, member, is_kick and rule not in _WHOLE)
 
-    def _is_better(self, point: Point, other: Point) -> bool:
-        if other.violation:
-            return point.violation < 0.95 * other.violation
-        return not point.violation and point.fun < self._model.cutoff_below(other.fun)
+    def _neighbourhood(self, plan: _Plan, rng: np.random.Generator) -> tuple[Box, bool]:
+        """And whether it has the solver's full size. A dive must leave its centre, or would return."""
+        model, x, box = self._model, plan.member.point.x, self._model.box
+        if plan.rule in _WHOLE:
+            return box, plan.rule == Rule.ALL
+        size = self._sizes[plan.solver] * rng.uniform(*tuning.SIZE_SPREAD)
+        if is_short := plan.solver == Solver.DIVE and rng.random() < tuning.SHORT_DIVES:
+            size = size ** rng.random() - 1
+        if plan.member.point.violation and rng.random() < tuning.REPAIRS:
+            ranks = neighbourhoods.violated(model, x, rng)
+        elif plan.rule == Rule.RELATED:
+            ranks = neighbourhoods.related(model, x, rng)
+        elif plan.rule == Rule.REASSIGNED:
+            ranks = neighbourhoods.reassigned(model, x, size, rng)
+        else:
+            mates = [m.point.x for m in self._elite.members if m is not plan.member]
+            other = self._relaxed if plan.rule == Rule.RINS else mates[rng.integers(len(mates))]
+            ranks = neighbourhoods.differing(model, x, other, rng)
+        if plan.is_kick or plan.solver == Solver.DIVE:
+            box = neighbourhoods.kicked(model, x, ranks, rng)
+        return neighbourhoods.around(model, box, x, ranks, size), not is_short
 
-    def admit(self, point: Point) -> None:
-        discrete = self._model.discrete
-        same = [m for m in self._elite if np.array_equal(m.point.x[discrete], point.x[discrete])]
-        if same and not point.rank < same[0].point.rank:
-            return
-        elite = [m for m in self._elite if not any(m is s for s in same)]
-        if len(elite) >= tuning.MEMBERS:
-            elite.pop()
-        misses = same[0].misses if same and not self._is_better(point, same[0].point) else 0
-        elite = sorted([*elite, Member(point, misses)], key=lambda member: member.point.rank)
-        self._elite = [m for m in elite if elite[0].point.violation or not m.point.violation]
-
-    def _plan(self, rng: np.random.Generator) -> tuple[Rule, Solver, Member | None, bool]:
-        best, model = self.best, self._model
-        is_feasible = best is not None and not best.violation
-        solvers = SOLVER_PRIORS * [
-            1,
-            self._is_loose and is_feasible,
-            self._is_loose,
-            1,
-            not is_feasible,
-        ]
-        solver = Solver(self._solvers.choice(solvers))
-        has_choices = len(model.box.free(model.discrete)) > tuning.LEAST_FREE
-        if best is None or solver == Solver.PUMP or not has_choices:
-            return Rule.ALL, solver, self._elite[0] if best else None, False
-        rules = RULE_PRIORS * [
-            1 if is_feasible else 10,
-            1,
-            1,
-            1,
-            len(self._elite) > 1,
-            solver != Solver.DIVE,
-        ]
-        rule = Rule(self._rules.choice(rules))
-        leader = self._elite[0]
-        if rule == Rule.ALL or leader.misses < tuning.MISSES or rng.random() < 0.5:
-            return rule, solver, leader, False
-        active = [member for member in self._elite if member.misses < tuning.MISSES]
-        if active:
-            return rule, solver, active[0], False
-        return (
-            Rule(rng.choice([Rule.RELATED, Rule.REASSIGNED])),
-            solver,
-            self._elite[int(len(self._elite) * rng.random() ** 2)],
-            True,
-        )
-
-    def _ranks(self, rule: Rule, x: Array, size: float, rng: np.random.Generator) -> Array:
-        model = self._model
-        if self.best is not None and self.best.violation and rng.random() < 0.6:
-            return neighbourhoods.violated(model, x, rng)
-        if rule == Rule.RELATED:
-            return neighbourhoods.related(model, x, rng)
-        if rule == Rule.REASSIGNED:
-            return neighbourhoods.reassigned(model, x, size, rng)
-        if rule == Rule.RINS:
-            return neighbourhoods.differing(model, x, self._relaxed, rng)
-        mates = [member.point.x for member in self._elite if member.point.x is not x]
-        return neighbourhoods.differing(model, x, mates[rng.integers(len(mates))], rng)
-
-    def _kicked(self, x: Array, ranks: Array, rng: np.random.Generator) -> Box:
-        """The box in which a column that ranks first must leave its value."""
-        model, box = self._model, self._model.box
-        for j in box.free(model.discrete[np.argsort(ranks)])[:3].tolist():
-            if found := model.without(box, j, x[j], rng.random() < 0.5):
-                return found
-        return box
-
-    def _search(
-        self,
-        episode: Episode,
-        rule: Rule,
-        solver: Solver,
-        box: Box,
-        centre: Point | None,
-        rng: np.random.Generator,
-    ) -> Steps[bool]:
-        model = self._model
-        is_fresh = centre is None or (
-            rule == Rule.ALL
-            and (centre.violation > 0 or solver == Solver.DIVE)
-            and rng.random() < 0.7
-        )
-        x = self._relaxed if centre is None or is_fresh else centre.x
-        if (
-            solver in (Solver.DIVE, Solver.PUMP)
-            and rule == Rule.ALL
-            and self._solvers.work[solver]
-            and not model.is_convex
-        ):
-            width = np.minimum(box.upper - box.lower, 1 + 2 * abs(model.lift(x[:, None])[:, 0]))[
-                : model.n
-            ]
-            x = x + width * rng.normal(size=model.n) * rng.uniform(0, 0.7) ** 2
-        if solver == Solver.PUMP:
-            yield from episode.pump(x)
+    def _search(self, episode: Episode, plan: _Plan, box: Box) -> Steps[bool]:
+        """True if nothing is left to find there, as far as the solver can see."""
+        model, rng, (rule, solver, member, _) = self._model, episode.rng, plan
+        x, budget = member.point.x, self._budget
+        if solver == Solver.JUMPS:
+            for point in (yield from Walkers(model, x, rng).walk(tuning.JUMP_BUDGETS * budget)):
+                yield from episode.complete(point)
             return False
-        if solver == Solver.DIVE:
-            yield from episode.dive(box, x, self._budget * (3 if rule == Rule.ALL else 1))
+        if rule == Rule.ALL:
+            budget *= tuning.WHOLE_BUDGETS
+            if (member.point.violation or solver == Solver.DIVE) and rng.random() < tuning.FRESH:
+                x = self._relaxed
+            if (
+                solver in (Solver.DIVE, Solver.PUMP)
+                and self._solvers.work[solver]
+                and not model.is_convex
+            ):
+                x = model.shaken(x, rng)
+        episode.guide = x if rng.random() < tuning.GUIDED_BY_CENTRE else self._relaxed
+        if solver == Solver.PUMP:
+            yield from pump(episode, x, budget)
+        elif solver == Solver.DIVE:
+            yield from dive(episode, box, x, budget)
             if rule == Rule.ALL and episode.relaxed is not None:
                 self._relaxed = episode.relaxed
-            return False
-        if solver != Solver.ENVELOPES and (pairs := neighbourhoods.loose_operands(model, box)).size:
-            z, radius = model.lift(x[:, None])[:, 0], np.exp(rng.uniform(*np.log(tuning.RADII)))
-            columns = neighbourhoods.cover(pairs, rng)
-            if solver == Solver.COVER:
-                radius *= 0.3 * (rng.random() < 0.5)
-            elif rng.random() < 0.5 or episode.cutoff == np.inf:
-                radius = np.inf
-            if radius < np.inf:
-                box = neighbourhoods.narrowed(box, columns, z, radius)
-        tight = model.tightened(box, episode.cutoff)
-        if tight is None:
-            return True
-        master = episode.master(tight, [x, self._relaxed], solver == Solver.TAYLOR)
-        if rule == Rule.LOCAL_BRANCHING and centre is not None:
-            master.keep_distance(centre.x, 0, int(rng.integers(2, 12)))
-        patience = self._patience if rule == Rule.ALL and solver == Solver.ENVELOPES else 1
-        return (yield from episode.outer_approximation(master, self._budget, patience))
+        else:
+            if solver == Solver.COVER or (solver == Solver.TAYLOR and episode.cutoff < np.inf):
+                box = neighbourhoods.trust_region(model, box, x, solver == Solver.COVER, rng)
+            if (tight := model.tightened(box, episode.cutoff)) is None:
+                return True
+            master = master_of(episode, tight, [x, self._relaxed], expands=solver == Solver.TAYLOR)
+            if rule == Rule.LOCAL_BRANCHING:
+                master.keep_distance(x, 0, int(rng.integers(*tuning.BRANCHING_DISTANCES)))
+            patience = self._patience if (rule, solver) == (Rule.ALL, Solver.ENVELOPES) else 1
+            return (yield from outer_approximation(episode, master, budget, patience))
+        return False
+
+    def _learn(self, plan: _Plan, found: Point | None, work: float) -> bool:
+        """Whether the episode has improved on its centre."""
+        elite, reward, is_local = self._elite, 0.0, plan.rule != Rule.ALL
+        gains = found is not None and elite.beats(found, plan.member.point)
+        if found is not None and gains:
+            reward = 1 if elite.beats(found, elite.best) else tuning.MINOR_REWARD
+            reward *= tuning.MINOR_REWARD if found.violation else 1
+            elite.admit(found, plan.member if is_local else None)
+        elif found is not None and (plan.is_kick or not is_local):
+            elite.admit(found)
+        plan.member.misses += min(work / self._budget, 1) * (not gains)
+        self._solvers.observe(plan.solver, work, reward)
+        if plan.solver != Solver.JUMPS:
+            self._rules.observe(plan.rule, work, reward)
+        return gains
+
+    def _resize(self, plan: _Plan, work: float, is_success: bool) -> None:
+        if plan.rule == Rule.ALL:
+            if plan.solver == Solver.ENVELOPES and not is_success:
+                self._patience = min(tuning.PATIENCE_GROWTH * self._patience, tuning.MOST_PATIENCE)
+            return
+        is_dive, growth = plan.solver == Solver.DIVE, tuning.GROWTH
+        budget = self._budget * (tuning.DIVE_BUDGETS if is_dive else 1)
+        step = np.clip(
+            (budget / work) ** (1 / 3),
+            1 / growth,
+            growth if is_success or is_dive else growth**-0.5,
+        )
+        most = tuning.MOST_FREE * len(self._model.discrete)
+        self._sizes[plan.solver] = max(
+            min(self._sizes[plan.solver] * step, most), tuning.LEAST_SIZE
+        )
+
+    def snapshot(self) -> dict[str, Array]:
+        counts, points = [self.episodes, self._patience], [self._relaxed, *self._known]
+        parts: list = [
+            counts,
+            points,
+            self._elite.saved(),
+            self._rules,
+            [*self._solvers, self._sizes],
+        ]
+        return {
+            f"heuristics.{name}": np.array(part) for name, part in zip(_SAVED, parts, strict=True)
+        }
+
+    def restore(self, arrays: dict[str, Array]) -> None:
+        counts, points, elite, rules, solvers = (arrays[f"heuristics.{n}"].copy() for n in _SAVED)
+        if rules.shape != (2, len(Rule)) or solvers.shape != (3, len(Solver)):
+            raise ValueError("The saved heuristics do not fit this search.")
+        self.episodes, self._patience = int(counts[0]), counts[1]
+        self._relaxed, *self._known = points
+        self._elite, self._rules = Elite(self._model, elite), Bandit(*rules)
+        self._solvers, self._sizes = Bandit(*solvers[:2]), solvers[2]

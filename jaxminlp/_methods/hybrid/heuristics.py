@@ -30,8 +30,7 @@ class Heuristics:
         self._model = HostModel(analysis, float(setting.scales.least_size), setting.clock)
         given = setting.starts[~np.isnan(setting.starts).all(1)]
         starts = flat.layout.to_natural(np.where(given == given, given, setting.best).T).T
-        centre = flat.layout.to_natural(setting.best)
-        self.search = NeighbourhoodSearch(self._model, setting.seed, centre, starts)
+        self.search = NeighbourhoodSearch(self._model, setting.seed, starts)
         self._steps: Steps[None] | None = None
         self._seen = 0  # of the episode's points
 

@@ -308,8 +308,6 @@ class HybridSearch:
             finished=np.False_,
         )
         policy = policies.after_steps(policy, name, self._space, best, np.float64(allowance.cutoff))
-        if heuristics.search.is_exhausted:
-            policy = policies.without(policy, name)
         self._state = self._state._replace(best=best, policy=policy)
         improvements = [(x, float(best.evaluations)) for x in better]
         optima = optima * self._setting.wants_optima

@@ -28,14 +28,13 @@ _ITERATION_WORK, _ROW_WORK = 250.0, 0.12  # estimated microseconds
 
 
 def local_solve(
-    nlp: Nlp,
-    start: np.ndarray,
-    effort: Effort,
-    barrier: float = COLD,
-    accuracy: float = 1e-8,
-    attempts: int = 3,
+    nlp: Nlp, start: np.ndarray, effort: Effort, accuracy: float, attempts: int
 ) -> Generator[None, None, LocalSolution]:
-    """Yields after each iteration. ``accuracy`` is that of the objective, relative to its size."""
+    """Yields after each iteration. ``accuracy`` is that of the objective, relative to its size.
+
+    An attempt that does not end well is followed by one in the units of the point it reached.
+    """
+    barrier = COLD
     best = None
     for _ in range(attempts):
         problem = ReducedProblem(nlp, start, barrier, effort)

@@ -12,6 +12,7 @@ from jaxminlp._nlp.sparse.derivatives import SET_UP_PASSES, Derivatives
 from jaxminlp._nlp.sparse.model import SparseModel
 
 _PASSES, _ROUNDS = 3, 10  # of finding the linear rows, and of presolving those
+_DRAWS = 60  # in search of a start at which the model is defined
 _THIN = 1e-9  # of a column's size, or of a row's
 _PUSH = 1e-2  # of a column's unit or width, by which a start lies inside its bounds
 _OBJECTIVE_SLOPE, _LEAST_SLOPE = (
@@ -75,6 +76,7 @@ class ReducedProblem:
             if np.all(lower[free] < upper[free]):
                 break
         self._point = _inside(start, lower, upper, push)
+        self._leave_undefined(lower, upper)
         is_kept &= np.bincount(derivatives.rows, minlength=len(model.roots))[1:] > 0
         self.kept, self.equality = np.flatnonzero(is_kept), nlp.equality[is_kept]
         self._unit = unit = _units(self._point, lower, upper)[free]
@@ -100,6 +102,23 @@ class ReducedProblem:
         self._entry_scales = self._scales[derivatives.rows] * unit[derivatives.columns]
         self._pair_scales = unit[self.pairs].prod(0)
         self.is_linear = bool(derivatives.is_linear[self._roots].all())
+
+    def _leave_undefined(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Draw new values for the columns of the roots that are not finite, while that is no worse."""
+        model, derivatives, rng = self._nlp.model, self._derivatives, np.random.default_rng(0)
+        is_undefined = ~np.isfinite(model.evaluate(self._point)[model.roots])
+        for _ in range(_DRAWS):
+            columns = self.free[np.unique(derivatives.columns[is_undefined[derivatives.rows]])]
+            if not len(columns):
+                return
+            columns, trial = columns[rng.random(len(columns)) < 0.7], self._point.copy()
+            reach = _units(trial, lower, upper)[columns] * 10 ** rng.uniform(-3, 1, len(columns))
+            trial[columns] += reach * rng.normal(size=len(columns))
+            trial = _inside(trial, lower, upper, _PUSH)
+            found = ~np.isfinite(model.evaluate(trial)[model.roots])
+            self._effort.work += _ROUND_WORK + model.work
+            if found.sum() <= is_undefined.sum():
+                self._point, is_undefined = trial, found
 
     def _presolved(
         self,
