@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxminlp._heuristics import tuning
 from jaxminlp._heuristics.episode import Episode
-from jaxminlp._heuristics.model import Box, HostModel, Steps
+from jaxminlp._heuristics.model import Box, HostModel
+from jaxminlp._nlp.sparse.reduced import Steps
 from jaxminlp._relaxation.rounding import Array
 
 
@@ -17,7 +18,21 @@ def _fractions(model: HostModel, x: Array) -> tuple[Array, Array, Array]:
     return below, above, np.nan_to_num((x[model.discrete] - below) / (above - below))
 
 
-def propagated(episode: Episode, box: Box, x: Array) -> Steps[Array]:
+def round_off(episode: Episode, box: Box, x: Array) -> Steps[None]:
+    """To the nearest values; and, if that loses much of the fractions, with their sum kept."""
+    model = episode.model
+    yield from episode.complete((yield from _propagated(episode, box, x)))
+    below, above, fractions = _fractions(model, x)
+    count, spread = round(fractions.sum()), np.minimum(fractions, 1 - fractions).sum()
+    if np.sum(fractions > 0.5) < count - tuning.LOST_SHARE * spread:
+        # Where a fraction may make up for its size by a real factor, curvature tells what it holds.
+        bends, x = model.objective_bends(x)[model.discrete], x.copy()
+        worth = fractions**2 * (bends if np.all(bends[fractions > 0] > 0) else 1)
+        x[model.discrete] = np.where(np.argsort(np.argsort(-worth)) < count, above, below)
+        yield from episode.complete((yield from _propagated(episode, box, x)))
+
+
+def _propagated(episode: Episode, box: Box, x: Array) -> Steps[Array]:
     """Round in batches, and let propagation decide the rest. A batch that fails is made smaller."""
     model, discrete = episode.model, episode.model.discrete
     whole, fractions = model.rounded(x), _fractions(model, x)[2]
@@ -73,7 +88,7 @@ def dive(episode: Episode, box: Box, x: Array, budget: float) -> Steps[None]:
         if not (children := _children(episode, box, chosen, *ways)):
             break
         box, other = children[0], children[1] if len(children) > 1 else None
-    yield from episode.complete((yield from propagated(episode, box, x)))
+    yield from round_off(episode, box, x)
 
 
 def _children(episode: Episode, box: Box, chosen: Array, values: Array, others: Array) -> list[Box]:

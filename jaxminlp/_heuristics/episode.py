@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxminlp._heuristics import tuning
 from jaxminlp._heuristics.elite import Point
-from jaxminlp._heuristics.model import Box, HostModel, Steps
+from jaxminlp._heuristics.model import Box, HostModel
 from jaxminlp._nlp.sparse.interior import local_solve
-from jaxminlp._nlp.sparse.reduced import LocalSolution, Nlp
+from jaxminlp._nlp.sparse.reduced import LocalSolution, Nlp, Steps
 from jaxminlp._relaxation.rounding import Array
 
 _FIXED, _LEAST_SIZE = 1e-9, 1e-3  # of its size: a column that propagation leaves so narrow is fixed

@@ -1,24 +1,32 @@
-"""Solve one MILP with HiGHS, in a thread, so that the run can look at its limits meanwhile.
+"""Solve MILPs with HiGHS, in a process of its own.
 
-HiGHS itself is limited by counts alone, so its answers repeat.
+HiGHS cannot be interrupted within a linear program, and on rare ones it never ends. A process can
+be killed. A solve is limited by counts alone, so its answer repeats; the clock only ends a hang.
 """
 
-import threading
+import os
+import pickle
+import subprocess
+import sys
+import time
+import weakref
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from jaxminlp._heuristics import tuning
-from jaxminlp._heuristics.model import Steps
-from jaxminlp._nlp.sparse.reduced import Effort
+from jaxminlp._nlp.sparse.reduced import Effort, Steps
 from jaxminlp._relaxation.rounding import Array
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,
     "mip_abs_gap": 0.0,
-    # Its own sub-MILPs can be neither counted nor interrupted.
+    # Its own sub-MILPs are not counted.
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
@@ -30,21 +38,20 @@ _OPTIONS: dict[str, Any] = {
     "mip_pool_soft_limit": 200,
     "mip_pscost_minreliable": 0,
 }
-_Status = highspy.HighsModelStatus
-_FINISHED = _Status.kOptimal, _Status.kInfeasible, _Status.kObjectiveBound
 _ROWWISE, _MINIMISE, _POLL_SECONDS = 2, 1, 0.02
+_HANG_SECONDS, _HANG_SECONDS_PER_NONZERO = 8.0, 3e-4  # far more than the counts allow
 LOG: list[Any] = []
 
 
 class Program(NamedTuple):
-    cost: Array
     offset: float
+    cost: Array
     lower: Array
     upper: Array
-    is_integer: Array
-    matrix: sparse.csr_array
     row_lower: Array
     row_upper: Array
+    matrix: sparse.csr_array
+    is_integer: Array
 
 
 class Limits(NamedTuple):
@@ -53,87 +60,93 @@ class Limits(NamedTuple):
     gap: float
 
 
-def solve(
-    program: Program, cutoff: float, limits: Limits, effort: Effort
-) -> Steps[tuple[Array, bool]]:
-    """The (k, columns) improving points, the best first; and whether the search was complete."""
-    matrix, (m, n) = program.matrix, program.matrix.shape
-    if not n:
-        return np.zeros((1, 0)), True
-    highs: Any = highspy.Highs()  # its stubs lack some methods
-    own = {
-        "objective_bound": float(cutoff),
-        "random_seed": limits.seed,
-        "mip_rel_gap": limits.gap,
-    }
-    for name, value in (_OPTIONS | own).items():
-        highs.setOptionValue(name, value)
-    vectors = program.cost, program.lower, program.upper, program.row_lower, program.row_upper
-    rows = matrix.indptr, matrix.indices, matrix.data, program.is_integer.astype(np.int32)
-    highs.passModel(n, m, matrix.nnz, _ROWWISE, _MINIMISE, program.offset, *vectors, *rows)
-    check = np.dot(tuning.ROOT_WORK, (matrix.nnz, program.is_integer.sum()))
-    node = tuning.NODE_WORK * m
-    most_checks = max(tuning.LEAST_ROOT_CHECKS, tuning.MILP_WORK / (check + 1))
-    most_nodes = tuning.MILP_WORK / (node + tuning.PIVOTS_PER_NODE * tuning.PIVOT_WORK)
-    highs.setOptionValue(
-        "mip_max_nodes", int(limits.patience * max(tuning.LEAST_NODES, most_nodes))
-    )
-    run = _Run(highs, limits.patience * most_checks)
-    import time
+class MilpSolver:
+    def __init__(self) -> None:
+        self._worker: _Worker | None = None
 
-    t = time.process_time()
-    yield from run.steps()
+    def stop(self) -> None:
+        """A later solve starts another process."""
+        if self._worker is not None:
+            self._worker.kill()
+        self._worker = None
 
-    pivots, nodes = (
-        max(highs.getInfoValue(name)[1], 0)
-        for name in ("simplex_iteration_count", "mip_node_count")
-    )
-    effort.work += tuning.SOLVE_WORK + tuning.NONZERO_WORK * matrix.nnz + check * run.checks
-    effort.work += tuning.PIVOT_WORK * pivots + node * nodes
-    effort.evaluations += 1 + len(run.found)
-    LOG.append(
-        (
-            time.process_time() - t,
-            n,
-            m,
-            matrix.nnz,
-            program.is_integer.sum(),
-            run.checks,
-            pivots,
-            highs.getInfoValue("mip_node_count")[1],
-            run.checks,
+    def solve(self, program: Program, limits: Limits, effort: Effort) -> Steps[tuple[Array, bool]]:
+        """The (k, columns) improving points, the best first; and whether the search was complete."""
+        *vectors, matrix, is_integer = program
+        m, n = matrix.shape
+        if not n:
+            return np.zeros((1, 0)), True
+        rows = matrix.indptr, matrix.indices, matrix.data, is_integer.astype(np.int32)
+        model = n, m, matrix.nnz, _ROWWISE, _MINIMISE, *vectors, *rows
+        check, node = np.dot(tuning.ROOT_WORK, (matrix.nnz, is_integer.sum())), tuning.NODE_WORK * m
+        most_checks = max(tuning.LEAST_ROOT_CHECKS, tuning.MILP_WORK / (check + 1))
+        whole_node = node + tuning.PIVOTS_PER_NODE * tuning.PIVOT_WORK
+        most_nodes = int(limits.patience * max(tuning.LEAST_NODES, tuning.MILP_WORK / whole_node))
+        own = {"random_seed": limits.seed, "mip_rel_gap": limits.gap, "mip_max_nodes": most_nodes}
+        seconds = limits.patience * (_HANG_SECONDS + _HANG_SECONDS_PER_NONZERO * matrix.nnz)
+        t = time.perf_counter()
+        reply = yield from self._reply(
+            (model, _OPTIONS | own, limits.patience * most_checks), seconds
         )
-    )
-    status = highs.getModelStatus()
-    if status == _Status.kOptimal and not run.found:  # as for a linear program
-        run.found.append(np.array(highs.getSolution().col_value))
-    return np.reshape(run.found[::-1], (-1, n)), status in _FINISHED
+        found, is_finished, checks, pivots, nodes = reply or ([], False, 0, tuning.LOST_PIVOTS, 0)
+        effort.work += tuning.SOLVE_WORK + tuning.NONZERO_WORK * matrix.nnz + check * checks
+        effort.work += tuning.PIVOT_WORK * pivots + node * nodes
+        effort.evaluations += 1 + len(found)
+        LOG.append(
+            (
+                time.perf_counter() - t,
+                n,
+                m,
+                matrix.nnz,
+                is_integer.sum(),
+                checks,
+                pivots,
+                nodes,
+                checks,
+            )
+        )
+        return np.reshape(found[::-1], (-1, n)), is_finished
+
+    def _reply(self, request: tuple[Any, ...], seconds: float) -> Steps[Any]:
+        """None after a hang or a crash. Only the time that it is seen to take counts."""
+        self._worker = worker = self._worker or _Worker()
+        job = worker.pool.submit(worker.exchange, request)
+        for _ in range(int(seconds / _POLL_SECONDS)):
+            if wait([job], _POLL_SECONDS).done:
+                break
+            yield
+        if not job.done() or job.result() is None:
+            self.stop()
+            return None
+        return job.result()
 
 
-class _Run:
-    """One call of HiGHS, which may check ``most_checks`` times at its root whether to go on."""
+class _Worker:
+    def __init__(self) -> None:
+        command = [sys.executable, "-P", str(Path(__file__).with_name("highs_worker.py"))]
+        own = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+        pipe = subprocess.PIPE
+        self._process: Any = subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, env=os.environ | own
+        )
+        self.pool, self._is_ready = ThreadPoolExecutor(1, "jaxminlp-highs"), False
+        self.kill = weakref.finalize(self, _kill, self._process, self.pool)
 
-    def __init__(self, highs: Any, most_checks: float) -> None:
-        self._highs, self._most_checks, self.checks = highs, most_checks, 0
-        self.found: list[Array] = []
+    def exchange(self, request: tuple[Any, ...]) -> Any:
+        process = self._process
+        self._is_ready = self._is_ready or bool(process.stdout.read(1))
+        if not self._is_ready:
+            raise RuntimeError(
+                f"{sys.executable} could not start HiGHS. Is highspy installed for it?"
+            )
+        with suppress(EOFError, OSError, ValueError, pickle.UnpicklingError):
+            pickle.dump(request, process.stdin)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        return None
 
-    def steps(self) -> Steps[None]:
-        highs = self._highs
-        highs.cbMipInterrupt.subscribe(self._check)
-        highs.cbMipImprovingSolution.subscribe(self._keep)
-        thread = threading.Thread(target=highs.run, name="jaxminlp-highs")
-        thread.start()
-        try:
-            while thread.is_alive():
-                thread.join(_POLL_SECONDS)
-                yield
-            highs.clearCallbacks()  # which would keep it alive in a cycle
-        finally:
-            self._most_checks = -1
 
-    def _check(self, event: Any) -> None:
-        self.checks += event.data_out.mip_node_count == 0
-        event.interrupt(self.checks > self._most_checks)
-
-    def _keep(self, event: Any) -> None:
-        self.found.append(np.array(event.data_out.mip_solution))
+def _kill(process: Any, pool: ThreadPoolExecutor) -> None:
+    pool.shutdown(wait=False)
+    with suppress(OSError), process:  # which closes its pipes, and waits for it
+        process.kill()

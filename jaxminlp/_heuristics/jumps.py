@@ -9,12 +9,29 @@ import numpy as np
 from scipy import sparse
 
 from jaxminlp._heuristics import tuning
-from jaxminlp._heuristics.model import HostModel, Steps
+from jaxminlp._heuristics.model import HostModel
+from jaxminlp._nlp.sparse.reduced import Steps
 from jaxminlp._relaxation.rounding import Array
 
 
+def _reals(model: HostModel) -> Array:
+    return model.box.free(np.flatnonzero(~model.lifted.domains.is_integer[: model.n]))
+
+
+def can_jump(model: HostModel) -> bool:
+    """Whether each real column lies in one row alone, as that of an epigraph does."""
+    if len(reals := _reals(model)) > len(model.discrete):
+        return False
+    derivatives = model.derivatives
+    return bool(
+        np.all(
+            np.bincount(derivatives.columns[derivatives.rows > 0], minlength=model.n)[reals] <= 1
+        )
+    )
+
+
 class Walkers:
-    """They start from the point ``x``, whose other columns stay as they are."""
+    """They start from the point ``x``, whose real columns are priced into the objective."""
 
     def __init__(self, model: HostModel, x: Array, rng: np.random.Generator) -> None:
         self._model, self._x, self._rng = model, x, rng
@@ -24,13 +41,28 @@ class Walkers:
         values, v = v[nlp.model.roots], nlp.model.with_derivatives(v)
         gradients, shape = derivatives.gradients(v), (len(values), n)
         entries = derivatives.jacobian(gradients), (derivatives.rows, derivatives.columns)
-        slopes = sparse.csr_array(entries, shape)[:, own]
-        bends = derivatives.hessian(v, gradients, 1.0 * (np.arange(len(values)) == 0))
-        half = sparse.csr_array((bends, tuple(derivatives.pairs)), (n, n))[own][:, own]
-        unit = abs(slopes[[0]]).mean() + abs(half).sum() / len(own) or 1.0
-        self._hessian, self._gradient = (half + half.T) / unit, slopes[[0]].toarray().T / unit
+        jacobian = sparse.csr_array(entries, shape)
+        ties, costs = (
+            jacobian[1:][:, _reals(model)].tocoo(),
+            jacobian[[0]][:, _reals(model)].toarray()[0],
+        )
+        prices = np.append(
+            1.0,
+            np.bincount(
+                ties.row,
+                np.nan_to_num(-costs[ties.col] / ties.data, posinf=0, neginf=0),
+                len(values) - 1,
+            ),
+        )
+        slopes, bends = jacobian[:, own], derivatives.hessian(v, gradients, prices)
+        half, gradient = (
+            sparse.csr_array((bends, tuple(derivatives.pairs)), (n, n))[own][:, own],
+            prices @ slopes,
+        )
+        unit = abs(gradient).mean() + abs(half).sum() / len(own) or 1.0
+        self._hessian, self._gradient = (half + half.T) / unit, gradient[:, None] / unit
         sizes = abs(slopes[1:]).max(1).toarray().ravel()
-        kept = np.flatnonzero(sizes > 0)
+        kept = np.setdiff1d(np.flatnonzero(sizes > 0), ties.row)
         self._rows = (sparse.diags_array(1 / sizes[kept]) @ slopes[1:][kept]).tocsr()
         self._residuals = (values[1:] / sizes)[kept, None]
         self._is_equality = nlp.equality[kept, None]

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxminlp._heuristics import highs, tuning
-from jaxminlp._heuristics.model import Steps
-from jaxminlp._nlp.sparse.reduced import Effort
+from jaxminlp._heuristics.model import HostModel
+from jaxminlp._nlp.sparse.reduced import Steps
 from jaxminlp._relaxation.rounding import Array
 
 _THIN, _TINY, _NEARLY = 1e-9, 2e-9, 1e-5  # a column's width, a coefficient, and a row's miss
@@ -57,7 +57,9 @@ class Milp:
             shape = len(columns), len(self.lower)
             self.add_rows(sparse.csr_array((values, columns.ravel(), starts), shape), lower, upper)
 
-    def solve(self, effort: Effort, limits: highs.Limits, cutoff: float = np.inf) -> Steps[Answer]:
+    def solve(
+        self, model: HostModel, limits: highs.Limits, cutoff: float = np.inf
+    ) -> Steps[Answer]:
         """For points below the cutoff."""
         reference = self._reference.clip(self.lower, self.upper)
         units = np.where(self.is_integer, 1, abs(reference).clip(1, _LARGEST_UNIT))
@@ -69,11 +71,18 @@ class Milp:
         cost, offset = (self.cost * units)[is_free], self.offset + self.cost @ base
         steepest = abs(cost).max(initial=0)
         scale = np.clip(1, steepest / _LARGEST_COST, steepest) or 1.0
-        rows = self._rows(reference, units, is_free, lower, upper)
-        program = highs.Program(
-            cost / scale, offset / scale, lower, upper, self.is_integer[is_free], *rows
-        )
-        found, is_finished = yield from highs.solve(program, cutoff / scale, limits, effort)
+        matrix, low, high = self._rows(reference, units, is_free, lower, upper)
+        if cutoff < np.inf:  # as a row, since HiGHS takes no cutoff for a MILP
+            matrix = sparse.vstack(
+                [matrix, sparse.csr_array(cost[None] / (steepest or 1))], format="csr"
+            )
+            low, high = (
+                np.append(low, -np.inf),
+                np.append(high, (cutoff - offset) / (steepest or 1)),
+            )
+        vectors = cost / scale, lower, upper, low, high
+        program = highs.Program(offset / scale, *vectors, matrix, self.is_integer[is_free])
+        found, is_finished = yield from model.milps.solve(program, limits, model.effort)
         points = np.tile(base, (len(found), 1))
         points[:, is_free] = found * units[is_free]
         values = points @ self.cost + self.offset

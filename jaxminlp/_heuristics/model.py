@@ -1,13 +1,13 @@
 """`HostModel`: the lifted model and the sparse derivatives of one problem, side by side."""
 
 import functools
-from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jaxminlp._heuristics import tuning
+from jaxminlp._heuristics.highs import MilpSolver
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._nlp.sparse.derivatives import Derivatives
 from jaxminlp._nlp.sparse.model import SparseModel
@@ -18,9 +18,6 @@ from jaxminlp._relaxation.columns import Product, Row, Sum, operands_of
 from jaxminlp._relaxation.linear import LinearRows
 from jaxminlp._relaxation.model import Relaxation
 from jaxminlp._relaxation.rounding import Array, Interval
-
-_Result = TypeVar("_Result")
-Steps = Generator[None, None, _Result]  # a task that pauses often, so that a run can end meanwhile
 
 
 class Box(NamedTuple):
@@ -60,7 +57,7 @@ class HostModel:
     def __init__(self, analysis: Analysis, least_size: float, clock: Clock | None = None) -> None:
         lifted, structure, flat = analysis.lifted, analysis.structure, analysis.flat
         self._least_size = least_size
-        self.lifted, self.n, self.effort = lifted, flat.size, Effort()
+        self.lifted, self.n, self.effort, self.milps = lifted, flat.size, Effort(), MilpSolver()
         equality, tolerance = structure.sides.equality, structure.sides.tolerances(flat)
         whole = Relaxation(lifted, lifted.rows, lifted.terms(lifted.lower, lifted.upper))
         lower, upper = lifted.lower.copy(), lifted.upper.copy()
@@ -73,9 +70,6 @@ class HostModel:
         rows = cuts.strengthened(lifted.rows, lower, upper, lifted.domains.is_integer)
         self.relaxation = Relaxation(lifted, rows, lifted.terms(lower, upper))
         self.is_whole = _implied_integers(rows, lifted.domains.is_integer)
-        self.has_only_integers = bool(
-            lifted.domains.is_integer[self.box.free(np.arange(self.n))].all()
-        )
         self.entries = len(self.relaxation.pattern.columns) + lifted.size
 
         own = [
@@ -208,20 +202,7 @@ class HostModel:
         x[self.discrete] = np.where(values - below <= above - values, below, above)
         return x
 
-    def concentrated(self, x: Array) -> Array | None:
-        """If rounding would lose much of the fractions: a point with their sum in the largest."""
-        (below, above), x = self.neighbours(x), x[: self.n].copy()
-        share = np.nan_to_num((x[self.discrete] - below) / (above - below))
-        count = round(share.sum())
-        if np.sum(share > 0.5) >= count - tuning.LOST_SHARE * np.minimum(share, 1 - share).sum():
-            return None
-        # Where a fraction may make up for its size by a real factor, curvature tells what it holds.
-        bends = self._objective_bends(x)[self.discrete]
-        worth = share**2 * (bends if np.all(bends[share > 0] > 0) else 1)
-        x[self.discrete] = np.where(np.argsort(np.argsort(-worth)) < count, above, below)
-        return x
-
-    def _objective_bends(self, x: Array) -> Array:
+    def objective_bends(self, x: Array) -> Array:
         """The diagonal of its Hessian, halved."""
         oracle, derivatives = self.nlp.model, self.derivatives
         v, (rows, columns) = oracle.with_derivatives(oracle.evaluate(x)), derivatives.pairs

@@ -6,8 +6,9 @@ from jaxminlp._heuristics import tuning
 from jaxminlp._heuristics.episode import Episode
 from jaxminlp._heuristics.highs import Limits
 from jaxminlp._heuristics.master import Master
-from jaxminlp._heuristics.model import Box, Steps
+from jaxminlp._heuristics.model import Box
 from jaxminlp._nlp.sparse.interior import local_solve
+from jaxminlp._nlp.sparse.reduced import Steps
 from jaxminlp._relaxation.rounding import Array
 
 
@@ -34,7 +35,7 @@ def linear_relaxation(episode: Episode) -> Steps[Array]:
     model = episode.model
     milp = master_of(episode, model.box, [model.middle]).milp
     milp.is_integer[:] = False
-    for z in (yield from milp.solve(model.effort, _limits(episode))).points:
+    for z in (yield from milp.solve(model, _limits(episode))).points:
         x = z[: model.n]
         return np.where(abs(x) < 0.1 * tuning.FAR, (x + model.middle) / 2, model.middle)
     return model.middle
@@ -48,7 +49,9 @@ def outer_approximation(
     for x in episode.known[-tuning.NO_GOODS :]:
         master.rule_out(x)
     for _ in range(tuning.MASTER_ROUNDS):
-        answer = yield from master.milp.solve(effort, _limits(episode, patience), episode.cutoff)
+        answer = yield from master.milp.solve(
+            episode.model, _limits(episode, patience), episode.cutoff
+        )
         for z, value in zip(answer.points[: tuning.CANDIDATES], answer.values, strict=False):
             if value < episode.cutoff:
                 master.cut_off(z, (yield from episode.complete(z)).x)
@@ -82,7 +85,7 @@ def pump(episode: Episode, x: Array, budget: float) -> Steps[None]:
         milp.cost[gaps] = 1 / np.minimum(width, 1 + abs(z))[others].clip(1e-3)
         for sign in (1, -1):
             milp.add_short_rows(np.c_[gaps, others], [1, sign], sign * z[others], np.inf)
-        answer = yield from milp.solve(model.effort, _limits(episode, gap=tuning.PUMP_GAP))
+        answer = yield from milp.solve(model, _limits(episode, gap=tuning.PUMP_GAP))
         if not len(answer.points):
             return
         point = yield from episode.complete(answer.points[0])

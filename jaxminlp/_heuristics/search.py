@@ -12,12 +12,13 @@ import numpy as np
 
 from jaxminlp._heuristics import neighbourhoods, tuning
 from jaxminlp._heuristics.bandit import Bandit
-from jaxminlp._heuristics.diving import dive, propagated
+from jaxminlp._heuristics.diving import dive, round_off
 from jaxminlp._heuristics.elite import Elite, Member, Point
 from jaxminlp._heuristics.episode import Episode
-from jaxminlp._heuristics.jumps import Walkers
-from jaxminlp._heuristics.model import Box, HostModel, Steps
+from jaxminlp._heuristics.jumps import Walkers, can_jump
+from jaxminlp._heuristics.model import Box, HostModel
 from jaxminlp._heuristics.outer import linear_relaxation, master_of, outer_approximation, pump
+from jaxminlp._nlp.sparse.reduced import Steps
 from jaxminlp._relaxation.rounding import Array
 
 
@@ -67,6 +68,7 @@ class NeighbourhoodSearch:
         self._sizes = np.array(tuning.FIRST_SIZES, float)
         self._patience = 1.0  # of the master of the whole model
         self._is_loose = neighbourhoods.loose_operands(model, model.box).size > 0
+        self._can_jump = can_jump(model)
         self._budget = tuning.EPISODE_WORK + tuning.EPISODE_WORK_PER_ENTRY * model.entries
         self.found: list[Point] = []  # in the present episode
 
@@ -111,7 +113,7 @@ class NeighbourhoodSearch:
         start = yield from linear_relaxation(episode)
         whole = np.dot(tuning.WHOLE_WORK, (model.effort.work - began, model.entries))
         relaxed = (yield from episode.relax(model.box, start)).x
-        yield from episode.complete((yield from propagated(episode, model.box, relaxed)))
+        yield from round_off(episode, model.box, relaxed)
         self._relaxed, self._rules.work[_WHOLE] = relaxed, whole
         for point in episode.found:
             self._elite.admit(point)
@@ -123,7 +125,7 @@ class NeighbourhoodSearch:
             Solver.COVER: self._is_loose and is_feasible,
             Solver.TAYLOR: self._is_loose,
             Solver.PUMP: choices and not is_feasible,
-            Solver.JUMPS: choices and model.has_only_integers,
+            Solver.JUMPS: choices and self._can_jump,
         }
         priors = [bool(applies.get(s, True)) * tuning.SOLVER_PRIORS[s] for s in Solver]
         solver = Solver(self._solvers.choice(np.array(priors)))

@@ -37,6 +37,7 @@ COARSE, FINE, ATTEMPTS = 1e-5, 1e-8, 4  # the accuracies of a relaxation, and of
 WIDE = 1e5  # the middle of such a range tells nothing
 GUIDANCE, GUIDED_BY_CENTRE = (0.0, 0.03, 0.5), 0.6  # shares of the way from a start to the guide
 DOOMED_SOLVES, SHAKE = 0.3, 0.7
+LOST_SHARE = 0.25  # of the fractions: if rounding loses more, the largest go up instead
 DIVE_LEVELS, ROUNDING_STEPS = (4, 10), 100
 UP_FROM, LEAST_UP = (0.2, 0.6), (0.0, 0.6)  # fractions to round up; and the root of the first's
 
@@ -53,7 +54,7 @@ MASTER_GAP, PUMP_GAP = 1e-4, 0.2
 # ---- HiGHS. Its work is fitted to its counts, and a round of cuts makes a few checks at the root.
 SOLVE_WORK, NONZERO_WORK, PIVOT_WORK = 3e3, 0.3, 36.0
 ROOT_WORK, NODE_WORK = (0.2, 3.0), 0.22  # of a check, by nonzero and by integer; of a node, by row
-PIVOTS_PER_NODE = 15
+PIVOTS_PER_NODE, LOST_PIVOTS = 15, 50_000  # the second is charged for a hang
 MILP_WORK, LEAST_ROOT_CHECKS, LEAST_NODES = 1.5e5, 25, 40  # for each of the root and the tree
 
 # ---- Jumps

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxminlp._heuristics.model import HostModel, Steps
+from jaxminlp._heuristics.model import HostModel
 from jaxminlp._heuristics.search import NeighbourhoodSearch
 from jaxminlp._methods.search import Setting
-from jaxminlp._nlp.sparse.reduced import Effort
+from jaxminlp._nlp.sparse.reduced import Effort, Steps
 from jaxminlp._relaxation.analysis import Analysis
 
 
@@ -56,6 +56,5 @@ class Heuristics:
 
     def stop(self) -> None:
         """Give up the episode, and with it any solve that HiGHS is in."""
-        if self._steps is not None:
-            self._steps.close()
-            self._steps = None
+        self._steps = None
+        self._model.milps.stop()

@@ -5,12 +5,10 @@ of an equality. So there always is an interior, an infeasible problem ends at it
 and restoring feasibility is a formula.
 """
 
-from collections.abc import Generator
-
 import numpy as np
 
 from jaxminlp._nlp.sparse.kkt import SymmetricSystem
-from jaxminlp._nlp.sparse.reduced import Effort, LocalSolution, Nlp, ReducedProblem
+from jaxminlp._nlp.sparse.reduced import Effort, LocalSolution, Nlp, ReducedProblem, Steps
 
 COLD, WARM = 0.1, 1e-3  # first barriers
 _LEAST_BARRIER, _BARRIER_FALL, _CENTRED = 1e-11, 0.2, 10.0
@@ -29,7 +27,7 @@ _ITERATION_WORK, _ROW_WORK = 250.0, 0.12  # estimated microseconds
 
 def local_solve(
     nlp: Nlp, start: np.ndarray, effort: Effort, accuracy: float, attempts: int
-) -> Generator[None, None, LocalSolution]:
+) -> Steps[LocalSolution]:
     """Yields after each iteration. ``accuracy`` is that of the objective, relative to its size.
 
     An attempt that does not end well is followed by one in the units of the point it reached.

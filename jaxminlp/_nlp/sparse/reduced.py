@@ -3,8 +3,9 @@
 Once the integers are fixed, most big-M rows are bounds, or hold anyway, or leave no interior.
 """
 
+from collections.abc import Generator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,9 @@ _OBJECTIVE_SLOPE, _LEAST_SLOPE = (
 )  # what it is scaled to; and a row that is flatter stays so
 _LEAST_TOLERANCES, _PER_VIOLATION = 1e5, 0.01
 _ENTRY_WORK, _ROUND_WORK = 0.05, 100.0  # estimated microseconds
+
+_Result = TypeVar("_Result")
+Steps = Generator[None, None, _Result]  # a task that pauses often, so that a run can end meanwhile
 
 
 @dataclass
