@@ -61,33 +61,41 @@ def _size(model: PresolvedModel) -> int:
 
 def heuristics_lead(model: PresolvedModel, lanes: int | None) -> bool:
     """Whether the model is so large that they find good points before a tape could be built."""
-    least = tuning.LEADING_SIZE if len(model.sides.row) else tuning.RUGGED_LEADING_SIZE
-    is_possible = model.structure is not None and model.dtype == np.float64
-    return is_possible and lanes is None and _size(model) >= least
+    if lanes is not None or not _has_heuristics(model):
+        return False
+    layout, has_rows = model.layout, len(model.sides.row) > 0
+    is_wide = has_rows and layout.discrete.any() and layout.size >= tuning.LEADING_COLUMNS
+    return is_wide or _size(model) >= (
+        tuning.LEADING_SIZE if has_rows else tuning.RUGGED_LEADING_SIZE
+    )
+
+
+def _has_heuristics(model: PresolvedModel) -> bool:
+    return model.structure is not None and model.dtype == np.float64
 
 
 def leading_traits(model: PresolvedModel, flat: Flat, convex: bool) -> Traits:
-    """If the heuristics lead. Each other stage waits until its set-up is a small part of the work."""
+    """Before the lanes have been set up. They wait until that is a small part of the work."""
     size, is_free = _size(model), flat.lower < flat.upper
-    points, tree = tuning.POINTS_SET_UP * size, tuning.TREE_SET_UP * size
+    wait = tuning.LANES_SET_UP + tuning.SET_UP_PER_SIZE * size
+    is_rugged = len(model.sides.row) == 0
     return Traits(
         convex=convex,
-        is_rugged=len(model.sides.row) == 0,
+        is_rugged=is_rugged,
         real_share=float(np.sum(is_free & ~flat.discrete) / max(is_free.sum(), 1)),
         free_columns=int(is_free.sum()),
         enumeration_work=np.inf,
         heuristics_share=tuning.LEADING_HEURISTICS_SHARE,
-        opens_at=(0, tree if size <= tuning.LARGEST_FOR_TREE else 1e30, points, points, 0),
+        lanes_wait=wait if size <= tuning.LARGEST_FOR_LANES else np.inf,
     )
 
 
 def with_heuristics(traits: Traits, model: PresolvedModel) -> Traits:
     """Beside the lanes, if there are choices for them to make and no proof is sure to come."""
-    is_possible = model.structure is not None and model.dtype == np.float64
     is_wanted = model.layout.discrete.any() and traits.enumeration_work > tuning.AWAITED_ENUMERATION
     share = tuning.RUGGED_HEURISTICS_SHARE if traits.is_rugged else tuning.HEURISTICS_SHARE
-    opens_at = *traits.opens_at[:-1], tuning.HEURISTICS_DELAY
-    return traits._replace(heuristics_share=share * (is_possible and is_wanted), opens_at=opens_at)
+    share *= _has_heuristics(model) and is_wanted
+    return traits._replace(heuristics_share=share, heuristics_wait=tuning.HEURISTICS_DELAY)
 
 
 def enumeration_size(model: PresolvedModel, space: Space) -> float:
@@ -101,7 +109,7 @@ def is_too_dense(model: PresolvedModel, flat: Flat) -> bool:
     """Whether the tree would need dense matrices, and too large or too slow ones."""
     if model.has_tree_tapes:
         return False
-    has_rival = model.structure is not None and model.dtype == np.float64 and model.on_cpu
+    has_rival = _has_heuristics(model) and model.on_cpu
     is_slow = has_rival and _newton_work(model, flat) > tuning.SLOWEST_DENSE
     return is_slow or tuning.CPU_LANES * model.n * (model.n + model.m) > tuning.MOST_DENSE
 

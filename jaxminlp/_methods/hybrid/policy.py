@@ -37,7 +37,8 @@ class Traits(NamedTuple):
     enumeration_work: float  # infinite if that would prove nothing
     breeds: bool = False  # the population stage does
     heuristics_share: float = 0.0
-    opens_at: tuple[float, ...] = (0.0,) * len(StageName)  # the total work that each waits for
+    heuristics_wait: float = 0.0  # the total work before their first turn
+    lanes_wait: float = 0.0  # and before that of any other stage
 
     @property
     def is_for_points(self) -> bool:
@@ -49,7 +50,7 @@ class Policy(NamedTuple):
     """The first seven have an entry for each stage."""
 
     prior: Array  # the share that the model's traits suggest; zero for a stage that is not used
-    opens_at: Array
+    opens_at: Array  # the total work that it waits for
     steps: Array
     spent: Array
     gained_at: Array  # the total work at the stage's last gain
@@ -95,7 +96,8 @@ def first_policy(traits: Traits, dtype: np.dtype) -> Policy:
     prior, zero, never = prior_of(traits).astype(dtype), dtype.type(0), dtype.type(np.inf)
     zeros, first = np.zeros_like(prior), np.int32(0)
     counts, no = np.zeros(len(prior), np.uint32), zeros > 0
-    opens_at, unranked = np.array(traits.opens_at, dtype), Score(never, never)
+    waits = np.where(_STAGES == StageName.HEURISTICS, traits.heuristics_wait, traits.lanes_wait)
+    opens_at, unranked = waits.astype(dtype), Score(never, never)
     return Policy(prior, opens_at, counts, zeros, zeros, no, no, first, zero, zero, unranked, never)
 
 
@@ -164,8 +166,7 @@ def without_enumeration(policy: Policy) -> Policy:
 def without(policy: Policy, stage: StageName) -> Policy:
     """For a stage that cannot work on the model, or has nothing left to find."""
     prior = np.where(stage == _STAGES, 0, policy.prior)
-    opens_at = policy.opens_at * (stage != StageName.HEURISTICS)
-    return policy._replace(prior=prior, opens_at=opens_at, turn_end=0 * policy.turn_end)
+    return policy._replace(prior=prior, opens_at=0 * prior, turn_end=0 * policy.turn_end)
 
 
 def is_settled(policy: Policy, traits: Traits) -> Array:
@@ -210,4 +211,8 @@ def check_stall(policy: Policy, traits: Traits) -> tuple[Policy, Array]:
         prior=xp.where(hurries, tuning.HURRIED_ENUMERATION * policy.prior, policy.prior),
         stalled_at=xp.where(is_over, policy.total, policy.stalled_at),
     )
-    return policy, is_over & ~awaits_proof
+    # The lanes of a large model get their turn before it gives up.
+    opens = is_over & (policy.opens_at > policy.total) & (policy.opens_at < np.inf)
+    opens &= _STAGES != StageName.HEURISTICS
+    policy = policy._replace(opens_at=xp.where(opens, 0, policy.opens_at))
+    return policy, is_over & ~awaits_proof & ~opens.any()

@@ -80,13 +80,17 @@ class HybridSearch:
         with clock.compiling():
             self._model = model = presolved(flat, by_class=True, opaque=opaque)
             self._stages: list[Any] = plan.stages_of(model, self._lanes, for_run=False)
-            self._heuristics_lead = plan.heuristics_lead(model, self._lanes)
+            heuristics_lead = plan.heuristics_lead(model, self._lanes)
         self._convex, self._has_detected = self._is_vouched, False
         self._space = model.as_vouched(model.space(flat, self._setting.scales), self._convex)
-        self._is_empty, self._is_tightened = bool(flat.is_empty), False
+        self._is_empty, self._are_lanes_set_up = bool(flat.is_empty), False
         self._heuristics: Heuristics | None = None
-        population: Any = self._stages[StageName.POPULATION]
-        self._traits: Traits = self._first_traits()._replace(breeds=population.breeds)
+        if heuristics_lead:
+            self._traits = plan.leading_traits(model, flat, self._convex)
+        else:
+            self._traits = self._set_up_lanes()
+            if self._setting.island == 0:
+                self._traits = plan.with_heuristics(self._traits, model)
         ends = self._space.lower, self._space.upper
         self._box = tuple(flat.layout.to_natural(end[: flat.size, 0]) for end in ends)
         self._divide(islands)
@@ -103,26 +107,31 @@ class HybridSearch:
             *np.array([0, 0, best.score.fun if best.score.feasible else np.inf, 0], float),
         )
 
-    def _first_traits(self) -> Traits:
-        model, setting, flat = self._model, self._setting, self._setting.flat
-        if self._heuristics_lead:
-            return plan.leading_traits(model, flat, self._convex)
-        self._tighten_root()
-        with setting.clock.compiling():
-            is_exact = plan.is_presolve_exact(model, flat)
-            points = plan.enumeration_size(model, self._space) if is_exact else np.inf
-            traits = plan.traits_of(model, flat, self._space, self._convex, points)
-        return traits if setting.island else plan.with_heuristics(traits, model)
-
-    def _tighten_root(self) -> None:
-        """Once, before the lanes begin."""
-        was_tightened, self._is_tightened = self._is_tightened, True
-        with self._setting.clock.compiling():
-            propagator = self._model.propagator(self._setting.flat)
-        if propagator.tape is not None and not was_tightened:
+    def _set_up_lanes(self) -> Traits:
+        """Tighten their bounds, and see what they make of the model."""
+        model, flat, clock = self._model, self._setting.flat, self._setting.clock
+        with clock.compiling():
+            propagator = model.propagator(flat)
+        if propagator.tape is not None:
             root = self._machine(_Presolve(), (self._space, propagator), None, None)(None)
             self._space = self._space._replace(lower=root.lower, upper=root.upper)
             self._is_empty |= bool(root.is_empty)
+        with clock.compiling():
+            is_exact = plan.is_presolve_exact(model, flat)
+            points = plan.enumeration_size(model, self._space) if is_exact else np.inf
+            traits = plan.traits_of(model, flat, self._space, self._is_vouched, points)
+        self._are_lanes_set_up = True
+        return traits._replace(breeds=self._stages[StageName.POPULATION].breeds)
+
+    def _let_lanes_join(self) -> None:
+        """After the heuristics have led."""
+        policy = self._state.policy
+        share = float(policy.prior[StageName.HEURISTICS])
+        self._traits = self._set_up_lanes()._replace(heuristics_share=share)
+        policy = policy._replace(
+            prior=policies.prior_of(self._traits), turn_end=0 * policy.turn_end
+        )
+        self._state = self._state._replace(policy=policy)
 
     @property
     def structure(self) -> Structure | None:
@@ -150,9 +159,8 @@ class HybridSearch:
     def is_polished(self) -> bool:
         """Whether a local solve has had time to refine the incumbent, if one can."""
         policy, changed_at = self._state.policy, self._state.changed_at
-        can_move = (
-            self._traits.real_share and policy.prior[StageName.TREE] and self.incumbent < np.inf
-        )
+        has_tree = self._are_lanes_set_up and policy.prior[StageName.TREE]
+        can_move = self._traits.real_share and has_tree and self.incumbent < np.inf
         return not can_move or policy.steps[StageName.TREE] >= changed_at + tuning.POLISHING_STEPS
 
     @property
@@ -205,7 +213,6 @@ class HybridSearch:
 
     def _start_stage(self, name: StageName, order: Order, state: Any = None) -> None:
         stage, model, flat = self._stages[name], self._model, self._setting.flat
-        self._tighten_root()
         with self._setting.clock.compiling():
             arrays = plan.stage_model(name, stage, model, flat, self._space, self._convex)
         state = stage.start(model.n, model.m, flat.dtype) if state is None else state
@@ -250,6 +257,9 @@ class HybridSearch:
         self._state, name = self._state._replace(policy=policy), StageName(int(policy.stage))
         if name == StageName.HEURISTICS:
             return self._advance_heuristics(allowance._replace(cutoff=cutoff))
+        if not self._are_lanes_set_up:
+            self._let_lanes_join()
+            return self.progress()
         steps = self._paces[name].steps(allowance.seconds)
         order = self._order(name, steps, allowance._replace(cutoff=cutoff))
         if name not in self._machines:
@@ -422,12 +432,17 @@ class HybridSearch:
     def take(self, handover: Handover) -> None:
         if self._tree_part is not None:
             if len(handover.nodes) and StageName.TREE not in self._machines:
+                if not self._are_lanes_set_up:
+                    self._let_lanes_join()
                 self._start_stage(StageName.TREE, self._order(StageName.TREE, 0, _NOTHING))
             self._tree_part.take(handover, is_started=StageName.TREE in self._machines)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         arrays = to_arrays(self._state, "hybrid") | {"opaque": np.array(self._is_opaque)}
-        arrays["detected"] = np.array(self._has_detected)
+        arrays |= {
+            "detected": np.array(self._has_detected),
+            "lanes": np.array(self._are_lanes_set_up),
+        }
         if self._tree_part is not None:
             arrays |= to_arrays((self._tree_part.holdings, self._enumerated), "part")
         for name, running in self._machines.items():
@@ -438,6 +453,8 @@ class HybridSearch:
         restored = HybridSearch(self._setting, self._lanes, self._is_vouched)
         if arrays.get("opaque") and not restored._is_opaque:
             restored._presolve(restored._state.best, opaque=True)
+        if arrays["lanes"] and not restored._are_lanes_set_up:
+            restored._let_lanes_join()
         if arrays["detected"]:
             restored.detect_convexity()
         restored._state = from_arrays(restored._state, arrays, "hybrid")

@@ -63,18 +63,14 @@ LULL = 0.3  # of a stall
 GAIN, INFEASIBLE_GAIN = 1e-6, 0.8  # the share by which the objective, or to which violation, falls
 
 # ---- The heuristics' share of `solve`. A model's size is its columns and its terms.
-HEURISTICS_SHARE, RUGGED_HEURISTICS_SHARE, LEADING_HEURISTICS_SHARE = 1.0, 0.1, 4.0
+HEURISTICS_SHARE, RUGGED_HEURISTICS_SHARE, LEADING_HEURISTICS_SHARE = 1.0, 0.1, 2.0
 HEURISTICS_DELAY = 5e5  # of the lanes' work, which settles most small models without HiGHS
 LEADING_SIZE, RUGGED_LEADING_SIZE = 3000, 30_000  # from here on they come before the lanes
 ARRAY_SIZE = 3000  # that array code counts for: a stage takes a second or two to compile it
 NEWTON_TERMS_PER_SIZE = 60  # a dense Hessian makes the tapes of a small model slow to build
-POINTS_SET_UP, TREE_SET_UP = (
-    200.0,
-    1000.0,
-)  # times the size: the work that those stages then wait for
-LARGEST_FOR_TREE = (
-    15_000  # in a larger model, a sparse solve on the host is faster than one in a lane
-)
+LEADING_COLUMNS = 100  # or from here on, if there are rows and choices
+LANES_SET_UP, SET_UP_PER_SIZE = 1.5e6, 500.0  # the work that the lanes then wait for
+LARGEST_FOR_LANES = 20_000  # beyond it their set-up and memory outweigh all that they find
 
 # ---- Proofs
 PROOF_GAP = 2e-6
