@@ -105,6 +105,7 @@ class Graph:
         """A graph with the same nodes, to derive more in."""
         twin = Graph()
         vars(twin).update({name: copy.copy(part) for name, part in vars(self).items()})
+        twin._max_terms = math.inf
         twin.finish_model()
         return twin
 

@@ -37,7 +37,8 @@ def solve(model: tuple[Any, ...], options: dict[str, Any], most_checks: float) -
     status = highs.getModelStatus()
     if status == _Status.kOptimal and not found:  # as for a linear program
         found.append(np.array(highs.getSolution().col_value))
-    counts = [highs.getInfoValue(name)[1] for name in ("simplex_iteration_count", "mip_node_count")]
+    info = highs.getInfo()  # after a failed solve, its counts are whatever the memory held
+    counts = [info.simplex_iteration_count, info.mip_node_count] if info.valid else [0, 0]
     highs.clearCallbacks()  # which would keep it alive in a cycle
     return found, status in (_Status.kOptimal, _Status.kInfeasible), checks, *np.maximum(counts, 0)
 

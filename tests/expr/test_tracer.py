@@ -109,6 +109,7 @@ def test_a_supported_construct_keeps_the_graph(construct):
         (lambda x: jnp.sqrt(x).astype(int), "int64 may overflow"),
         (lambda x: (x > 0) * jnp.log(x), "a boolean multiplies"),
         (lambda x: (x > 0) @ jnp.log(x), "a boolean multiplies"),
+        (lambda x: x - 2 * ((jnp.arange(4.0) > 0) * jnp.log(jnp.arange(4.0))), "computes is NaN"),
         (lambda x: x.astype(jnp.float32), "float32 depends on the variables"),
     ],
 )

@@ -51,18 +51,19 @@ class ModelReader:
 
     def read(self, outputs: tuple[int, ...]) -> list[Any]:
         """The nodes of some outputs of the model's trace."""
-        trace, steps = self._flat.trace, []  # type: Any, list[Step]
+        trace = self._flat.trace
+        steps: list[Step] = []
         jaxpr, used = trace.part(outputs)
         pairs = zip(trace.jaxpr.invars, trace.constants, strict=False)
         inputs = [*(Value(v.aval, constant=array) for v, array in pairs), self._x, *self._params]
         with precision(trace.dtype == np.float64):
             values = inlined(jaxpr, list(compress(inputs, used)), steps, None)
             partition = Partition(steps, trace.dtype, self._number)
-            while refused := self._attempt(steps, partition, values):
+            while refused := self._attempt(partition, values):
                 partition.refuse(refused)
             return [self._of(value).tolist() for value in values]
 
-    def _attempt(self, steps: list[Step], partition: Partition, values: list[Value]) -> Any:
+    def _attempt(self, partition: Partition, values: list[Value]) -> dict[Step, str]:
         """Find the nodes of some values. Give the steps that turn out to have none, and why."""
         self._nodes = {a: n for a, n in self._nodes.items() if a not in partition.after_seeds}
         last = behind(values, lambda a: a.step in partition.inside or not a.varies)
@@ -99,6 +100,10 @@ class ModelReader:
         args = [
             self._number(a) if takes_numbers and a.is_fixed else self._of(a) for a in step.inputs
         ]
+        computed = (self._numbers[a] for a in step.inputs if a in self._numbers)
+        if any(np.isnan(np.asarray(a, float)).any() for a in computed):
+            # It may be False * NaN, of which XLA makes 0 within the whole function.
+            raise Unsupported("a constant that it computes is NaN (use jnp.where)")
         self._nodes.update(zip(step.outputs, self.scalars.apply(step.equation, args), strict=True))
 
     def _of(self, value: Value) -> Nodes:
