@@ -36,6 +36,7 @@ class SymmetricSystem:
         self._matrix = sparse.csc_array(pattern, (size, size))
         self._factors: Any = None
         self.work = _CALL_WORK + _COLUMN_WORK * size  # of the last factorisation and its solves
+        self.set_up_work = 3 * self.work
 
     def factor(self, entries: np.ndarray, diagonal: np.ndarray) -> int | None:
         """The number of negative eigenvalues; None if it has no factorisation."""

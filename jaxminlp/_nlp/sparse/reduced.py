@@ -9,19 +9,9 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxminlp._nlp.sparse import tuning
 from jaxminlp._nlp.sparse.derivatives import SET_UP_PASSES, Derivatives
 from jaxminlp._nlp.sparse.model import SparseModel
-
-_PASSES, _ROUNDS = 3, 10  # of finding the linear rows, and of presolving those
-_DRAWS = 60  # in search of a start at which the model is defined
-_THIN = 1e-9  # of a column's size, or of a row's
-_PUSH = 1e-2  # of a column's unit or width, by which a start lies inside its bounds
-_OBJECTIVE_SLOPE, _LEAST_SLOPE = (
-    10.0,
-    1e-3,
-)  # what it is scaled to; and a row that is flatter stays so
-_LEAST_TOLERANCES, _PER_VIOLATION = 1e5, 0.01
-_ENTRY_WORK, _ROUND_WORK = 0.05, 100.0  # estimated microseconds
 
 _Result = TypeVar("_Result")
 Steps = Generator[None, None, _Result]  # a task that pauses often, so that a run can end meanwhile
@@ -68,7 +58,7 @@ class ReducedProblem:
         self._nlp, self._effort, model = nlp, effort, nlp.model
         lower, upper = nlp.lower.copy(), nlp.upper.copy()
         is_kept = np.ones(len(nlp.equality), bool)
-        for remaining in reversed(range(_PASSES)):
+        for remaining in reversed(range(tuning.PASSES)):
             self.free = free = np.flatnonzero(lower < upper)
             self._point = _inside(start, lower, upper, push)
             v = model.evaluate(self._point)
@@ -85,18 +75,24 @@ class ReducedProblem:
         self.kept, self.equality = np.flatnonzero(is_kept), nlp.equality[is_kept]
         self._unit = unit = _units(self._point, lower, upper)[free]
         self.start, self.lower, self.upper = (a[free] / unit for a in (self._point, lower, upper))
+        self._scale(is_kept)
 
+    def _scale(self, is_kept: np.ndarray) -> None:
+        """The objective and each row, by their largest slopes at the start."""
+        nlp, model, derivatives = self._nlp, self._nlp.model, self._derivatives
+        free, unit = self.free, self._unit
         v = model.with_derivatives(model.evaluate(self._point))
         slopes = derivatives.jacobian(derivatives.gradients(v)) * unit[derivatives.columns]
         sizes = np.zeros(len(model.roots))
         np.maximum.at(sizes, derivatives.rows, abs(slopes))
         cost = np.zeros(len(free)) if nlp.cost is None else nlp.cost[free] * unit
-        steepest = nlp.weight * max(sizes[0], _LEAST_SLOPE * abs(v[model.roots[0]]))
-        scale = _OBJECTIVE_SLOPE / (max(steepest, abs(cost).max(initial=0)) or 1)
+        steepest = nlp.weight * max(sizes[0], tuning.LEAST_RELATIVE_SLOPE * abs(v[model.roots[0]]))
+        scale = tuning.OBJECTIVE_SLOPE / (max(steepest, abs(cost).max(initial=0)) or 1)
         self._cost, self._roots = scale * cost, np.append(0, 1 + self.kept)
         floors = np.maximum(
-            _LEAST_TOLERANCES * nlp.tolerance,
-            _PER_VIOLATION * np.where(nlp.equality, abs(v[model.roots[1:]]), v[model.roots[1:]]),
+            tuning.LEAST_TOLERANCES * nlp.tolerance,
+            tuning.SCALE_PER_VIOLATION
+            * np.where(nlp.equality, abs(v[model.roots[1:]]), v[model.roots[1:]]),
         )
         self._scales = np.append(scale * nlp.weight, is_kept / np.maximum(sizes[1:], floors))
         self.tolerance = (nlp.tolerance * self._scales[1:])[is_kept]
@@ -105,22 +101,21 @@ class ReducedProblem:
         self.columns, self.pairs = derivatives.columns[self._entries], derivatives.pairs
         self._entry_scales = self._scales[derivatives.rows] * unit[derivatives.columns]
         self._pair_scales = unit[self.pairs].prod(0)
-        self.is_linear = bool(derivatives.is_linear[self._roots].all())
 
     def _leave_undefined(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        """Draw new values for the columns of the roots that are not finite, while that is no worse."""
+        """Draw anew the columns of the roots that are not finite, while that is no worse."""
         model, derivatives, rng = self._nlp.model, self._derivatives, np.random.default_rng(0)
         is_undefined = ~np.isfinite(model.evaluate(self._point)[model.roots])
-        for _ in range(_DRAWS):
+        for _ in range(tuning.DRAWS):
             columns = self.free[np.unique(derivatives.columns[is_undefined[derivatives.rows]])]
             if not len(columns):
                 return
-            columns, trial = columns[rng.random(len(columns)) < 0.7], self._point.copy()
+            columns, trial = columns[rng.random(len(columns)) < tuning.REDRAWN], self._point.copy()
             reach = _units(trial, lower, upper)[columns] * 10 ** rng.uniform(-3, 1, len(columns))
             trial[columns] += reach * rng.normal(size=len(columns))
-            trial = _inside(trial, lower, upper, _PUSH)
+            trial = _inside(trial, lower, upper, tuning.PUSH)
             found = ~np.isfinite(model.evaluate(trial)[model.roots])
-            self._effort.work += _ROUND_WORK + model.work
+            self._effort.work += tuning.ROUND_WORK + model.work
             if found.sum() <= is_undefined.sum():
                 self._point, is_undefined = trial, found
 
@@ -140,13 +135,13 @@ class ReducedProblem:
         rows, columns, a = derivatives.rows[own] - 1, derivatives.columns[own], slopes[own]
         offsets = residuals - np.bincount(rows, a * self._point[free][columns], m)
         lower, upper = lower[free], upper[free]
-        for _ in range(_ROUNDS):
-            self._effort.work += _ROUND_WORK + _ENTRY_WORK * len(a)
+        for _ in range(tuning.ROUNDS):
+            self._effort.work += tuning.ROUND_WORK + tuning.ENTRY_WORK * len(a)
             ends = lower[columns], upper[columns]
             is_open = ends[0] < ends[1]
             near, far = np.where(a > 0, ends, ends[::-1])
             least, most = (offsets + np.bincount(rows, a * end, m) for end in (near, far))
-            noise, is_live = _THIN * (1 + abs(offsets)), is_linear & is_kept
+            noise, is_live = tuning.THIN * (1 + abs(offsets)), is_linear & is_kept
             is_low, is_high = least >= -noise, is_equality & (most <= noise)
             is_single = np.bincount(rows, is_open, m) == 1
             is_done = is_live & (is_low | is_single | (most <= noise))
@@ -160,17 +155,23 @@ class ReducedProblem:
             for sign, end, extreme in ((1, upper, np.minimum), (-1, lower, np.maximum)):
                 chosen = acts & (fixes | (sign * a > 0))
                 extreme.at(end, columns[chosen], at[chosen])
-            is_thin = upper - lower < _THIN * np.minimum(abs(lower), abs(upper)) + _THIN**1.5
+            is_thin = (
+                upper - lower < tuning.THIN * np.minimum(abs(lower), abs(upper)) + tuning.THIN**1.5
+            )
             lower = np.where(is_thin, upper, lower)
         return lower, upper
 
-    def is_rescaled_at(self, x: np.ndarray) -> bool:
+    def has_lost_scale(self, x: np.ndarray) -> bool:
         """Whether a row that is violated there has lost its scale on the way."""
         v, _, c = self.values(x, 0.0)
         sizes, slopes = np.zeros(len(c)), self.derivatives(v, 0 * c)[1]
         np.maximum.at(sizes, self.rows, abs(slopes) * np.maximum(abs(x), 1)[self.columns])
         is_violated = np.where(self.equality, abs(c), c) > self.tolerance
-        return bool(np.any(is_violated & ((sizes > 100) | (sizes < 0.01) | (abs(c) < 1e-5))))
+        is_off = (sizes > tuning.LOST_SCALE) | (sizes < 1 / tuning.LOST_SCALE)
+        return bool(np.any(is_violated & (is_off | (abs(c) < tuning.NEAR_MISS))))
+
+    def transposed(self, jacobian: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.bincount(self.columns, jacobian * y[self.rows], len(self.start))
 
     def whole(self, x: np.ndarray) -> np.ndarray:
         """The model's point."""
@@ -206,5 +207,5 @@ def _units(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 def _inside(x: np.ndarray, lower: np.ndarray, upper: np.ndarray, push: float) -> np.ndarray:
     x = x.clip(lower, upper)
-    margin = min(push, _PUSH) * _units(x, lower, upper)
+    margin = min(push, tuning.PUSH) * _units(x, lower, upper)
     return x.clip(lower + margin, upper - margin)
