@@ -1,8 +1,8 @@
 """Set-up, memory and promptness of the command line as one sparse model grows.
 
 Each size of unit commitment is solved as a .nl file and as jnp code. Times are from the start of
-the process, with the cache of compiled code off. A second run gets SIGTERM halfway between the
-end of JAX's import and the start of the search, and a third as long after that start.
+the process, with the cache of compiled code off. A second run gets SIGTERM in its set-up, and a
+third in its search.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from bench.commitment import Commitment
 from bench.tables import Table
 from bench.unit import UNIT, environment, timed
 
+PHASES, PAUSE = (b"compiling", b"searching"), 0.5  # seconds from a phase's start to the signal
 SHAPES = {100: (4, 8), 300: (8, 12), 1000: (14, 24), 3000: (42, 24), 10_000: (139, 24)}
 
 
@@ -30,28 +31,37 @@ class Run(NamedTuple):
 
 
 def command(file: Path, options: list[str]) -> subprocess.Popen:
-    line = [sys.executable, "-m", "jaxminlp", "solve", str(file), "--json", *options]
+    line = [sys.executable, "-m", "jaxminlp", "solve", file, "--json", "--progress=1", *options]
     with file.with_suffix(".json").open("w") as answer:
         return subprocess.Popen(line, env=environment(None), stdout=answer, stderr=subprocess.PIPE)
 
 
+def wait_for(process: subprocess.Popen, phase: bytes) -> None:
+    """Until the progress line shows it, or the process ends."""
+    shown = b""
+    while phase not in shown and (more := process.stderr.read1()):
+        shown += more
+
+
+def answer_to(file: Path) -> dict[str, Any]:
+    text = file.with_suffix(".json").read_text()
+    return json.loads(text) if text else sys.exit(f"jaxminlp solve {file} gave no answer.")
+
+
 def to_the_limit(file: Path, options: list[str]) -> Run:
-    began, shown, start = time.perf_counter(), b"", float("nan")
-    with command(file, [*options, "--progress=1"]) as process:
-        while more := process.stderr.read1():
-            if b"searching" not in shown and b"searching" in shown + more:
-                start = time.perf_counter() - began
-            shown += more
-        usage = os.wait4(process.pid, 0)[2]
-    seconds, text = time.perf_counter() - began, file.with_suffix(".json").read_text()
-    if not text:
-        sys.exit(shown.decode())
-    return Run(start, seconds, usage.ru_maxrss / 2**20, json.loads(text))
-
-
-def delay_after_signal(file: Path, options: list[str], at: float) -> float:
+    began = time.perf_counter()
     with command(file, options) as process:
-        time.sleep(at)
+        wait_for(process, b"searching")
+        start = time.perf_counter() - began
+        process.stderr.read()
+        usage = os.wait4(process.pid, 0)[2]
+    return Run(start, time.perf_counter() - began, usage.ru_maxrss / 2**20, answer_to(file))
+
+
+def delay_after_signal(file: Path, options: list[str], phase: bytes) -> float:
+    with command(file, options) as process:
+        wait_for(process, phase)
+        time.sleep(PAUSE)
         sent = time.perf_counter()
         process.terminate()
         process.communicate()
@@ -82,8 +92,7 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 file, unit = written(Path(folder), variables, form), timed(UNIT, None)
                 start, seconds, gibibytes, result = to_the_limit(file, options)
-                moments = (start + unit) / 2, start + (start - unit) / 2
-                delays = [delay_after_signal(file, options, at) for at in moments]
+                delays = [delay_after_signal(file, options, phase) for phase in PHASES]
             spent = min(result["search_seconds"], given.time_limit) + result["compile_seconds"]
             table.row(
                 f"{variables:,}",

@@ -1,6 +1,7 @@
 """Read the arguments, run a command, and turn its errors into messages."""
 
 import argparse
+import gc
 import os
 import sys
 import traceback
@@ -30,6 +31,7 @@ def main() -> int:
     if _can_skip_exit():
         sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # the last collection would take half of the exit's time
     return status
 
 

@@ -24,7 +24,7 @@ _T = TypeVar("_T")
 
 # How long a step may go on after a signal or the limit. With the answer and the exit, that makes
 # less than a second. The last is for work without which the answer would lack a part.
-STEP_GRACE, LAST_GRACE = 0.3, 0.6
+STEP_GRACE, LAST_GRACE = 0.25, 0.5
 POLL_SECONDS = 0.05
 # An exception in these would be lost, or leave a package half imported.
 _UNCUTTABLE = {"_find_and_load", "_xla_gc_callback", "__del__"}
