@@ -77,7 +77,7 @@ def _has_heuristics(model: PresolvedModel) -> bool:
 def leading_traits(model: PresolvedModel, flat: Flat, convex: bool) -> Traits:
     """Before the lanes have been set up. They wait until that is a small part of the work."""
     size, is_free = _size(model), flat.lower < flat.upper
-    wait = tuning.LANES_SET_UP + tuning.SET_UP_PER_SIZE * size
+    wait = tuning.LANES_WAIT + tuning.WAIT_PER_SQUARED_SIZE * size**2
     is_rugged = len(model.sides.row) == 0
     return Traits(
         convex=convex,

@@ -69,7 +69,9 @@ LEADING_SIZE, RUGGED_LEADING_SIZE = 3000, 30_000  # from here on they come befor
 ARRAY_SIZE = 3000  # that array code counts for: a stage takes a second or two to compile it
 NEWTON_TERMS_PER_SIZE = 60  # a dense Hessian makes the tapes of a small model slow to build
 LEADING_COLUMNS = 100  # or from here on, if there are rows and choices
-LANES_SET_UP, SET_UP_PER_SIZE = 1.5e6, 500.0  # the work that the lanes then wait for
+# The lanes then wait, for much longer than their set-up takes, which grows with the factors' fill.
+LANES_WAIT, WAIT_PER_SQUARED_SIZE = 1.5e6, 0.7
+EARLY_OPENING = 3  # at a stall they begin anyway, unless they had to wait so many times longer
 LARGEST_FOR_LANES = 20_000  # beyond it their set-up and memory outweigh all that they find
 
 # ---- Proofs
