@@ -51,12 +51,8 @@ def traits_of(
 
 
 def _size(model: PresolvedModel) -> int:
-    """Array code counts for much, since each stage compiles it; unless one stage may do all."""
     size = model.layout.size + (model.structure.size if model.structure else 0)
-    size = max(size, int(model.newton_terms / tuning.NEWTON_TERMS_PER_SIZE))
-    if model.is_scalar or enumeration_size(model, model.declared_space) <= tuning.WHOLE_ENUMERATION:
-        return size
-    return size + tuning.ARRAY_SIZE
+    return max(size, int(model.newton_terms / tuning.NEWTON_TERMS_PER_SIZE))
 
 
 def heuristics_lead(model: PresolvedModel, lanes: int | None) -> bool:
@@ -64,6 +60,8 @@ def heuristics_lead(model: PresolvedModel, lanes: int | None) -> bool:
     if lanes is not None or not _has_heuristics(model):
         return False
     layout, has_rows = model.layout, len(model.sides.row) > 0
+    if has_rows and not model.is_scalar:  # each stage takes a second or two to compile array code
+        return enumeration_size(model, model.declared_space) > tuning.WHOLE_ENUMERATION
     is_wide = has_rows and layout.discrete.any() and layout.size >= tuning.LEADING_COLUMNS
     return is_wide or _size(model) >= (
         tuning.LEADING_SIZE if has_rows else tuning.RUGGED_LEADING_SIZE

@@ -66,7 +66,6 @@ GAIN, INFEASIBLE_GAIN = 1e-6, 0.8  # the share by which the objective, or to whi
 HEURISTICS_SHARE, RUGGED_HEURISTICS_SHARE, LEADING_HEURISTICS_SHARE = 1.0, 0.1, 2.0
 HEURISTICS_DELAY = 5e5  # of the lanes' work, which settles most small models without HiGHS
 LEADING_SIZE, RUGGED_LEADING_SIZE = 3000, 30_000  # from here on they come before the lanes
-ARRAY_SIZE = 3000  # that array code counts for: a stage takes a second or two to compile it
 NEWTON_TERMS_PER_SIZE = 60  # a dense Hessian makes the tapes of a small model slow to build
 LEADING_COLUMNS = 100  # or from here on, if there are rows and choices
 # The lanes then wait, for much longer than their set-up takes, which grows with the factors' fill.
