@@ -1,6 +1,7 @@
 """Solve for a command, whose limit and signals also cover the work before and after the search."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Iterator
@@ -31,10 +32,10 @@ def solved(
 def _with_multipliers(result: Result, interrupts: Interrupts, limit: float) -> Result:
     clock = InterruptibleClock(interrupts)
     left = max(limit - result.search_seconds, -STEP_GRACE)  # a checkpoint may have spent more
+    # In a thread, which can be left even while it imports SciPy.
+    fit = functools.partial(clock.blocking, result._multipliers, clock)
     try:
-        found = interrupts.cuttable(
-            lambda: result._multipliers(clock), LAST_GRACE, lambda: left - clock.search_seconds
-        )
+        found = interrupts.cuttable(fit, LAST_GRACE, lambda: left - clock.search_seconds)
     except KeyboardInterrupt:
         warn("The multipliers are left out, since the run had to stop before they were known.")
         found = result._multipliers(None)
