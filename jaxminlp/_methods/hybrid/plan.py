@@ -60,7 +60,8 @@ def heuristics_lead(model: PresolvedModel, lanes: int | None) -> bool:
     if lanes is not None or not _has_heuristics(model):
         return False
     layout, has_rows = model.layout, len(model.sides.row) > 0
-    if has_rows and not model.is_scalar:  # each stage takes a second or two to compile array code
+    # Each stage takes a second or two to compile array code, and real columns need the dearest.
+    if has_rows and not model.is_scalar and not layout.discrete.all():
         return enumeration_size(model, model.declared_space) > tuning.WHOLE_ENUMERATION
     is_wide = has_rows and layout.discrete.any() and layout.size >= tuning.LEADING_COLUMNS
     return is_wide or _size(model) >= (
