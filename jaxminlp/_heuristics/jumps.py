@@ -20,53 +20,45 @@ def _reals(model: HostModel) -> Array:
 
 def can_jump(model: HostModel) -> bool:
     """Whether each real column lies in one row alone, as that of an epigraph does."""
-    if len(reals := _reals(model)) > len(model.discrete):
+    if 2 * len(reals := _reals(model)) >= len(model.box.free(np.arange(model.n))):
         return False
-    derivatives = model.derivatives
-    return bool(
-        np.all(
-            np.bincount(derivatives.columns[derivatives.rows > 0], minlength=model.n)[reals] <= 1
-        )
-    )
+    columns = model.derivatives.columns[model.derivatives.rows > 0]
+    return bool(np.all(np.bincount(columns, minlength=model.n)[reals] <= 1))
+
+
+def _expansion(
+    model: HostModel, x: Array
+) -> tuple[Array, sparse.csr_array, Array, sparse.csr_array]:
+    """The roots' values and slopes; prices that take the real columns out; and their Hessian."""
+    oracle, derivatives, n, reals = model.nlp.model, model.derivatives, model.n, _reals(model)
+    v = oracle.evaluate(x)
+    values, gradients = v[oracle.roots], derivatives.gradients(v := oracle.with_derivatives(v))
+    entries = derivatives.jacobian(gradients), (derivatives.rows, derivatives.columns)
+    slopes = sparse.csr_array(entries, (len(values), n))
+    ties, costs = slopes[1:][:, reals].tocoo(), slopes[[0]][:, reals].toarray()[0]
+    ratios = np.nan_to_num(-costs[ties.col] / ties.data, posinf=0, neginf=0)
+    prices = np.append(1.0, np.bincount(ties.row, ratios, len(values) - 1))
+    entries = derivatives.hessian(v, gradients, prices), tuple(derivatives.pairs)
+    half = sparse.csr_array(entries, (n, n))
+    return values, slopes, prices, half + half.T
 
 
 class Walkers:
-    """They start from the point ``x``, whose real columns are priced into the objective."""
+    """They start from the point ``x``. Rows are in units of their largest slope."""
 
     def __init__(self, model: HostModel, x: Array, rng: np.random.Generator) -> None:
         self._model, self._x, self._rng = model, x, rng
-        nlp, derivatives, n = model.nlp, model.derivatives, model.n
-        self._columns = own = model.box.free(np.flatnonzero(model.lifted.domains.is_integer[:n]))
-        v = nlp.model.evaluate(x)
-        values, v = v[nlp.model.roots], nlp.model.with_derivatives(v)
-        gradients, shape = derivatives.gradients(v), (len(values), n)
-        entries = derivatives.jacobian(gradients), (derivatives.rows, derivatives.columns)
-        jacobian = sparse.csr_array(entries, shape)
-        ties, costs = (
-            jacobian[1:][:, _reals(model)].tocoo(),
-            jacobian[[0]][:, _reals(model)].toarray()[0],
-        )
-        prices = np.append(
-            1.0,
-            np.bincount(
-                ties.row,
-                np.nan_to_num(-costs[ties.col] / ties.data, posinf=0, neginf=0),
-                len(values) - 1,
-            ),
-        )
-        slopes, bends = jacobian[:, own], derivatives.hessian(v, gradients, prices)
-        half, gradient = (
-            sparse.csr_array((bends, tuple(derivatives.pairs)), (n, n))[own][:, own],
-            prices @ slopes,
-        )
-        unit = abs(gradient).mean() + abs(half).sum() / len(own) or 1.0
-        self._hessian, self._gradient = (half + half.T) / unit, gradient[:, None] / unit
-        sizes = abs(slopes[1:]).max(1).toarray().ravel()
-        kept = np.setdiff1d(np.flatnonzero(sizes > 0), ties.row)
-        self._rows = (sparse.diags_array(1 / sizes[kept]) @ slopes[1:][kept]).tocsr()
-        self._residuals = (values[1:] / sizes)[kept, None]
-        self._is_equality = nlp.equality[kept, None]
-        self._ends = [(end[own] - x[own])[:, None] for end in model.box]
+        own = model.box.free(np.flatnonzero(model.lifted.domains.is_integer[: model.n]))
+        values, slopes, prices, hessian = _expansion(model, x)
+        slopes, hessian = slopes[:, own], hessian[own][:, own]
+        unit = abs(prices @ slopes).mean() + abs(hessian).sum() / len(own) / 2 or 1.0
+        self._hessian, self._gradient = hessian / unit, (prices @ slopes)[:, None] / unit
+        sizes = abs(slopes).max(1).toarray().ravel()
+        kept = np.flatnonzero((sizes > 0) & (prices == 0))
+        self._rows = (sparse.diags_array(1 / sizes[kept]) @ slopes[kept]).tocsr()
+        self._residuals = (values / sizes)[kept, None]
+        self._is_equality = model.nlp.equality[kept - 1, None]
+        self._columns, self._ends = own, [(end[own] - x[own])[:, None] for end in model.box]
 
     def _misses(self, residuals: Array, is_equality: Array) -> Array:
         return np.maximum(residuals, -residuals * is_equality)
@@ -81,17 +73,15 @@ class Walkers:
         )
         slopes, is_equality = entries.data[:, None], self._is_equality[entries.row]
         curvature, (moved, tabu) = self._hessian.diagonal()[:, None] / 2, np.zeros((2, n, k))
-        weights = np.ones((m, k)) * np.geomspace(0.1, 1, k)
-        tenures = np.geomspace(3, 5 + n / 8, k)[rng.permutation(k)]
+        weights = np.ones((m, k)) * np.geomspace(*tuning.FIRST_WEIGHTS, k)
+        tenures = np.geomspace(tuning.TENURE, tuning.TENURE + n * tuning.TENURE_PER_COLUMN, k)[
+            rng.permutation(k)
+        ]
         best, ranks = moved.copy(), np.full(k, np.inf)
-        each = tuning.JUMP_WORK + tuning.JUMP_ENTRY_WORK * k * (
-            4 * rows.nnz + 8 * n + self._hessian.nnz / 5
-        )
+        each = np.dot(tuning.JUMP_WORK, (1, k * rows.nnz, k * n, k * self._hessian.nnz))
         for step in range(int(budget / each)):
-            residuals, gradient = (
-                self._residuals + rows @ moved,
-                self._gradient + self._hessian @ moved,
-            )
+            residuals = self._residuals + rows @ moved
+            gradient = self._gradient + self._hessian @ moved
             misses = self._misses(residuals, self._is_equality)
             is_missed = misses > 1e-9
             fun = ((self._gradient + gradient) * moved).sum(0) / 2
@@ -100,9 +90,8 @@ class Walkers:
             best[:, is_better], ranks[is_better] = moved[:, is_better], rank[is_better]
             weights *= np.where(is_missed, tuning.WEIGHT_RISE, tuning.WEIGHT_FALL)
 
-            ways = np.where(
-                (moved >= upper) | ((moved > lower) & (rng.random((n, 1)) < 0.5)), -1.0, 1.0
-            )
+            goes_down = (moved >= upper) | ((moved > lower) & (rng.random((n, 1)) < 0.5))
+            ways = np.where(goes_down, -1.0, 1.0)
             after = self._misses(residuals[entries.row] + slopes * ways[entries.col], is_equality)
             changes = owners @ (weights[entries.row] * (after - misses[entries.row]))
             scores = ways * gradient + curvature + changes + 1e-3 * rng.random((n, 1))
@@ -114,4 +103,4 @@ class Walkers:
         self._model.effort.evaluations += k * int(budget / each)
         points = np.tile(self._x, (k, 1))
         points[:, self._columns] += best.T[np.argsort(ranks, kind="stable")]
-        return list(points[:2])
+        return list(points[: tuning.CANDIDATES])

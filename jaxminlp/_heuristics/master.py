@@ -22,7 +22,7 @@ def loose_terms(model: HostModel, group: Terms, box: Box) -> Array:
     is_simple = (width == 0) | (model.is_whole & (width <= most))
     return (
         group.is_nonconvex
-        & model.in_nonconvex_row[group.values]
+        & model.part.in_nonconvex_row[group.values]
         & ~is_simple[group.operands].any(0)
     )
 
@@ -37,16 +37,18 @@ class Master:
         self, model: HostModel, box: Box, centre: Array, expands: bool = False, penalty: float = 0.0
     ) -> None:
         self._model, self._box, self._penalty, lifted = model, box, penalty, model.lifted
-        bounds = box.fixed(np.flatnonzero(~model.is_used), np.zeros(1))
+        bounds = box.fixed(np.flatnonzero(~model.part.is_used), np.zeros(1))
         self.milp = milp = Milp(*bounds, lifted.domains.is_integer & lifted.is_chosen, centre)
-        milp.add_rows(model.rows.matrix, model.rows.lower[:, 0], model.rows.upper[:, 0])
-        if model.cuts_objective:
+        milp.add_rows(
+            model.part.rows.matrix, model.part.rows.lower[:, 0], model.part.rows.upper[:, 0]
+        )
+        if model.part.cut_sides[0]:
             (self._epigraph,) = milp.add_columns(1, -np.inf, np.inf, cost=1.0)
         else:
             milp.cost[:], milp.offset = lifted.cost[:, 0], lifted.offset
         self._groups = []  # each with a mask of the terms that have envelopes
         for group in model.relaxation.terms:
-            is_used = model.is_used[group.values] & model.is_used[group.operands].all(0)
+            is_used = model.part.is_used[group.values] & model.part.is_used[group.operands].all(0)
             is_expanded = loose_terms(model, group, box) & is_used & expands
             self._groups.append((group, is_used & ~is_expanded))
             if is_expanded.any():
@@ -89,17 +91,19 @@ class Master:
     def add_gradient_cuts(self, x: Array) -> None:
         """The outer approximation of Duran and Grossmann (1986), at one point."""
         model = self._model
-        if not len(cut := np.flatnonzero(model.cut_sides)):
+        if not len(cut := np.flatnonzero(model.part.cut_sides)):
             return
         nlp, derivatives = model.nlp.model, model.derivatives
         v = nlp.evaluate(x)
         slopes = derivatives.jacobian(derivatives.gradients(nlp.with_derivatives(v)))
         model.effort.work += 2 * nlp.work + derivatives.work
         rows, columns, values = derivatives.rows, derivatives.columns, v[nlp.roots]
-        limits = (np.bincount(rows, slopes * x[columns], len(values)) - values) * model.cut_sides
+        limits = (
+            np.bincount(rows, slopes * x[columns], len(values)) - values
+        ) * model.part.cut_sides
         sizes = np.bincount(rows, abs(slopes), len(values))
-        slopes = slopes * model.cut_sides[rows]
-        if model.cuts_objective:
+        slopes = slopes * model.part.cut_sides[rows]
+        if model.part.cut_sides[0]:
             rows, columns, slopes = map(np.append, (rows, columns, slopes), (0, self._epigraph, -1))
         matrix = sparse.csr_array((slopes, (rows, columns)), (len(values), len(self.milp.lower)))
         cut = cut[(sizes[cut] <= tuning.STEEPEST) | (cut == 0)]

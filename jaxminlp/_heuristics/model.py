@@ -8,13 +8,15 @@ from scipy import sparse
 
 from jaxminlp._heuristics import tuning
 from jaxminlp._heuristics.highs import MilpSolver
+from jaxminlp._heuristics.linear_part import implied_integers, linear_part
+from jaxminlp._heuristics.probing import probe
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._nlp.sparse.derivatives import Derivatives
 from jaxminlp._nlp.sparse.model import SparseModel
 from jaxminlp._nlp.sparse.reduced import Effort, Nlp
 from jaxminlp._relaxation import cuts
 from jaxminlp._relaxation.analysis import Analysis
-from jaxminlp._relaxation.columns import Product, Row, Sum, operands_of
+from jaxminlp._relaxation.columns import Row, Sum, operands_of
 from jaxminlp._relaxation.linear import LinearRows
 from jaxminlp._relaxation.model import Relaxation
 from jaxminlp._relaxation.rounding import Array, Interval
@@ -35,78 +37,34 @@ class Box(NamedTuple):
         return columns[self.lower[columns] < self.upper[columns]]
 
 
-def _implied_integers(rows: LinearRows, is_integer: Array) -> Array:
-    """A mask of the integers, and of the columns that an equality makes a whole sum of them."""
-    matrix = rows.matrix[np.flatnonzero((rows.lower == rows.upper) & (rows.lower % 1 == 0))].tocoo()
-    is_real = ~is_integer[matrix.col]
-    flaws = np.where(is_real, 1 + (abs(matrix.data) != 1), 2 * (matrix.data % 1 != 0))
-    is_implied = is_real & (np.bincount(matrix.row, flaws)[matrix.row] == 1)
-    return is_integer | np.isin(np.arange(len(is_integer)), matrix.col[is_implied])
-
-
 class HostModel:
-    """Points ``x`` are in natural coordinates; ``z`` has the lifted columns after those.
+    """Points ``x`` are in natural coordinates; ``z`` has the lifted columns after those."""
 
-    Attributes:
-        cut_sides: for the objective and each row, 1 or -1 if that multiple of it is convex and
-            is better told by its gradients than by its lifted terms; else 0.
-        rows: the lifted rows that are left.
-        is_used: a mask of the columns that those rows and the objective depend on.
-    """
-
-    def __init__(self, analysis: Analysis, least_size: float, clock: Clock | None = None) -> None:
-        lifted, structure, flat = analysis.lifted, analysis.structure, analysis.flat
-        self._least_size = least_size
-        self.lifted, self.n, self.effort, self.milps = lifted, flat.size, Effort(), MilpSolver()
-        equality, tolerance = structure.sides.equality, structure.sides.tolerances(flat)
-        whole = Relaxation(lifted, lifted.rows, lifted.terms(lifted.lower, lifted.upper))
-        lower, upper = lifted.lower.copy(), lifted.upper.copy()
+    def __init__(self, analysis: Analysis, least_size: float, clock: Clock) -> None:
+        lifted, sides, flat = analysis.lifted, analysis.structure.sides, analysis.flat
+        self.lifted, self.n, self._least_size = lifted, flat.size, least_size
+        self.effort, self.milps, self.is_convex = Effort(), MilpSolver(), analysis.curvature[1]
+        oracle, self.discrete = SparseModel.of(flat, clock), np.flatnonzero(flat.discrete)
+        self.nlp = Nlp(oracle, sides.equality, sides.tolerances(flat), *flat.natural_bounds)
+        lower, upper, is_integer = (
+            lifted.lower.copy(),
+            lifted.upper.copy(),
+            lifted.domains.is_integer,
+        )
+        whole = Relaxation(lifted, lifted.rows, lifted.terms(lower, upper))
         if whole.tighten(lower, upper, np.inf, tuning.ROOT_ROUNDS)[0][0]:
-            lower, upper = lifted.lower, lifted.upper
-        self.box, self.discrete = Box(lower[:, 0], upper[:, 0]), np.flatnonzero(flat.discrete)
-        oracle = SparseModel.of(flat, clock or Clock())
-        self.nlp = Nlp(oracle, equality, tolerance, *flat.natural_bounds)
+            lower, upper = lifted.lower.copy(), lifted.upper.copy()
+        self.entries = len(whole.pattern.columns) + lifted.size
+        implied = probe(whole, lower, upper, int(tuning.PROBED_ENTRIES / self.entries))
+        self.box = Box(lower[:, 0], upper[:, 0])
         self.has_reals = len(self.box.free(np.flatnonzero(~flat.discrete))) > 0
-        rows = cuts.strengthened(lifted.rows, lower, upper, lifted.domains.is_integer)
+        rows = cuts.strengthened(lifted.rows, lower, upper, is_integer)
         self.relaxation = Relaxation(lifted, rows, lifted.terms(lower, upper))
-        self.is_whole = _implied_integers(rows, lifted.domains.is_integer)
-        self.entries = len(self.relaxation.pattern.columns) + lifted.size
-
-        own = [
-            Row(lifted.objective, -np.inf, np.inf),
-            *lifted.columns.rows[len(lifted.rows) - len(equality) :],
-        ]
-        sides, self.is_convex = analysis.curvature
-        has_product = self._depending_on(
-            [isinstance(d, Product) for d in lifted.columns.definitions]
+        self.is_whole, part = implied_integers(rows, is_integer), linear_part(analysis)
+        implied = implied[np.flatnonzero(abs(implied.matrix) @ ~part.is_used == 0)]
+        self.part = part._replace(
+            rows=cuts.strengthened(part.rows, lower, upper, is_integer) + implied
         )
-        self.cut_sides = sides * [any(has_product[j] for j in row.coefficients) for row in own]
-        # Only gradients tell anything of array code, so it is taken to be convex.
-        is_array = np.isin([structure.fun, *structure.residuals], list(structure.after_arrays))
-        self.cut_sides[is_array & ~np.append(False, equality)] = 1
-        is_cut = (self.cut_sides != 0) & (self.is_convex | ~np.append(False, equality))
-        self.cuts_objective = bool(is_cut[0])
-        self.is_used = self._below([row for row, cut in zip(own, is_cut, strict=True) if not cut])
-        kept = np.flatnonzero(abs(lifted.rows.matrix) @ ~self.is_used == 0)
-        is_kept = ~np.pad(is_cut[1:], (len(lifted.rows) - len(equality), 0))[kept]
-        self.rows = cuts.strengthened(
-            lifted.rows[kept[is_kept]], lower, upper, lifted.domains.is_integer
-        )
-        is_doubtful = (sides == 0) | np.append(False, equality) & (not self.is_convex)
-        self.in_nonconvex_row = self._below([r for r, d in zip(own, is_doubtful, strict=True) if d])
-
-    def _depending_on(self, marks: list[bool]) -> list[bool]:
-        for j, definition in enumerate(self.lifted.columns.definitions[self.n :], self.n):
-            marks[j] = marks[j] or any(marks[k] for k in operands_of(definition))
-        return marks
-
-    def _below(self, rows: list[Row]) -> Array:
-        """A mask of the variables, of the columns in some rows, and of all that define those."""
-        found = {j for row in rows for j in row.coefficients} | set(range(self.n))
-        for j in reversed(range(self.n, self.lifted.size)):
-            if j in found:
-                found.update(operands_of(self.lifted.columns.definitions[j]))
-        return np.isin(np.arange(self.lifted.size), list(found))
 
     @functools.cached_property
     def derivatives(self) -> Derivatives:

@@ -10,14 +10,15 @@ from jaxminlp._heuristics.model import Box, HostModel
 from jaxminlp._relaxation.rounding import Array
 
 _BISECTIONS, _MOST_SEEDS, _KICKS = 5, 4, 3
+_NEAR = 0.8  # of the size that is wanted
 _SIZE_AT_ZERO = 1e3  # of a column whose value tells nothing of its size
 
 
 def remoteness(model: HostModel, seeds: Array, rng: np.random.Generator) -> Array:
     """In [0, 1): how far each discrete column is from the seeds. A long row is a weak link."""
     links, (rows, size) = model.incidence.tocoo(), model.incidence.shape
-    lengths = np.log2(1.0 + np.diff(model.incidence.indptr)) * rng.uniform(1, 1.3, rows)
-    weights = lengths[links.row] * rng.uniform(1, 1.1, links.nnz)
+    lengths = np.log2(1.0 + np.diff(model.incidence.indptr)) * rng.uniform(1, tuning.NOISE, rows)
+    weights = lengths[links.row] * rng.uniform(1, tuning.NOISE, links.nnz)
     graph = sparse.csr_array((weights, (size + links.row, links.col)), (size + rows,) * 2)
     distances = dijkstra(graph, directed=False, indices=seeds, min_only=True)[model.discrete]
     model.charge(5)
@@ -73,26 +74,18 @@ def differing(model: HostModel, x: Array, other: Array, rng: np.random.Generator
 
 def around(model: HostModel, box: Box, x: Array, ranks: Array, size: float) -> Box:
     """Fix as few columns at ``x`` as leave about ``size`` free, after propagation."""
-    order = model.discrete[np.argsort(-ranks, kind="stable")]
-    order = box.free(order)
-    too_few, enough, best = 0, max(len(order) - int(size), 0), None
-    count = enough
-    for _ in range(_BISECTIONS):
+    order, best = box.free(model.discrete[np.argsort(-ranks, kind="stable")]), box
+    too_few, enough = 0, max(len(order) - int(size), 0)
+    for k in range(_BISECTIONS):
+        count = (too_few + enough) // 2 if k else enough
         found = model.tightened(box.fixed(order[:count], x[order[:count]]))
-        left = len(found.free(order)) if found else 0
-        if left <= size:
-            enough = count
-        else:
-            too_few = count
-        best = (
-            found
-            if found and (left <= size or best is None or len(best.free(order)) > max(size, left))
-            else best
-        )
-        if (found and 0.8 * size <= left <= size) or enough - too_few <= 1:
+        left = len(found.free(order)) if found else 0  # an infeasible point may leave nothing
+        too_few, enough = (too_few, count) if left <= size else (count, enough)
+        if found and (left <= size or len(best.free(order)) > size):
+            best = found
+        if (found and _NEAR * size <= left <= size) or enough - too_few <= 1:
             break
-        count = (too_few + enough) // 2
-    return best or box
+    return best
 
 
 def kicked(model: HostModel, x: Array, ranks: Array, rng: np.random.Generator) -> Box:

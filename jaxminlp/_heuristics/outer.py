@@ -64,7 +64,7 @@ def outer_approximation(
     return False
 
 
-def pump(episode: Episode, x: Array, budget: float) -> Steps[None]:
+def pump(episode: Episode, x: Array, budget: float, patience: float) -> Steps[None]:
     """Project on the master and on the relaxation, until they meet (Bonami et al., 2009)."""
     model, box = episode.model, episode.model.box
     master, end, width = (
@@ -72,7 +72,7 @@ def pump(episode: Episode, x: Array, budget: float) -> Steps[None]:
         model.effort.work + budget,
         box.upper - box.lower,
     )
-    operands = np.flatnonzero(model.relaxation.is_operand & model.in_nonconvex_row)
+    operands = np.flatnonzero(model.relaxation.is_operand & model.part.in_nonconvex_row)
     watched = box.free(np.union1d(model.discrete, operands))
     is_binary = (model.is_whole & (width == 1))[watched]
     binaries, others = watched[is_binary], watched[~is_binary]
@@ -85,7 +85,7 @@ def pump(episode: Episode, x: Array, budget: float) -> Steps[None]:
         milp.cost[gaps] = 1 / np.minimum(width, 1 + abs(z))[others].clip(1e-3)
         for sign in (1, -1):
             milp.add_short_rows(np.c_[gaps, others], [1, sign], sign * z[others], np.inf)
-        answer = yield from milp.solve(model, _limits(episode, gap=tuning.PUMP_GAP))
+        answer = yield from milp.solve(model, _limits(episode, patience, tuning.PUMP_GAP))
         if not len(answer.points):
             return
         point = yield from episode.complete(answer.points[0])

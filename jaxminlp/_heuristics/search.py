@@ -112,7 +112,10 @@ class NeighbourhoodSearch:
         began = model.effort.work
         start = yield from linear_relaxation(episode)
         whole = np.dot(tuning.WHOLE_WORK, (model.effort.work - began, model.entries))
-        relaxed = (yield from episode.relax(model.box, start)).x
+        first = yield from episode.relax(model.box, start)
+        if not first.is_feasible and model.effort.work - began < tuning.RETRY_BUDGETS * self._budget:
+            yield from episode.relax(model.box, np.ones(model.n))
+        relaxed = first.x if episode.relaxed is None else episode.relaxed
         yield from round_off(episode, model.box, relaxed)
         self._relaxed, self._rules.work[_WHOLE] = relaxed, whole
         for point in episode.found:
@@ -188,7 +191,7 @@ class NeighbourhoodSearch:
                 x = model.shaken(x, rng)
         episode.guide = x if rng.random() < tuning.GUIDED_BY_CENTRE else self._relaxed
         if solver == Solver.PUMP:
-            yield from pump(episode, x, budget)
+            yield from pump(episode, x, budget, self._patience)
         elif solver == Solver.DIVE:
             yield from dive(episode, box, x, budget)
             if rule == Rule.ALL and episode.relaxed is not None:
@@ -223,7 +226,7 @@ class NeighbourhoodSearch:
 
     def _resize(self, plan: _Plan, work: float, is_success: bool) -> None:
         if plan.rule == Rule.ALL:
-            if plan.solver == Solver.ENVELOPES and not is_success:
+            if plan.solver in (Solver.ENVELOPES, Solver.PUMP) and not is_success:
                 self._patience = min(tuning.PATIENCE_GROWTH * self._patience, tuning.MOST_PATIENCE)
             return
         is_dive, growth = plan.solver == Solver.DIVE, tuning.GROWTH

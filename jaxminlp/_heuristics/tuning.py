@@ -8,6 +8,8 @@ LEAST_GAIN, LESS_VIOLATION = 1e-5, 0.95  # the share by which the objective, or 
 NOISE = 1.2  # the largest factor on a score, so that episodes differ
 ROOT_ROUNDS, ROUNDS = 20, 4  # of propagation
 PASS_WORK, ENTRY_WORK = 250.0, 0.03  # of a pass over the lifted model: fixed, and for each entry
+PROBED_ENTRIES, PROBED_AT_ONCE = 6e5, 16  # binaries times entries: about a tenth of a second
+STRONG_IMPLICATION = 0.3  # of a column's range, by which a binary must move its bound
 
 # ---- The policy. Lists are in the order of `Rule` or of `Solver`.
 RULE_PRIORS = (0.5, 1.0, 1.0, 0.7, 0.7, 0.3)
@@ -23,6 +25,7 @@ FRESH = 0.7  # of the searches of the whole model begin at the relaxation, if th
 # ---- Budgets and sizes. A size counts the discrete columns that are free.
 EPISODE_WORK, EPISODE_WORK_PER_ENTRY = 1e5, 20.0
 WHOLE_BUDGETS, DIVE_BUDGETS, JUMP_BUDGETS = 3.0, 0.5, 2.0
+RETRY_BUDGETS = 5.0  # a first relaxation that has failed sooner is tried from another start
 FIRST_SIZES = (40, 40, 40, 10, 0, 0)
 LEAST_SIZE, MOST_FREE, SIZE_SPREAD, GROWTH = 4, 0.8, (0.7, 1.3), 1.3
 PATIENCE_GROWTH, MOST_PATIENCE = 1.5, 20  # of the whole master, each time that it is cut short
@@ -58,5 +61,6 @@ PIVOTS_PER_NODE, LOST_PIVOTS = 15, 50_000  # the second is charged for a hang
 MILP_WORK, LEAST_ROOT_CHECKS, LEAST_NODES = 1.5e5, 25, 40  # for each of the root and the tree
 
 # ---- Jumps
-WALKERS, JUMP_WORK, JUMP_ENTRY_WORK = 8, 70.0, 0.002
+WALKERS, FIRST_WEIGHTS, TENURE, TENURE_PER_COLUMN = 8, (0.1, 1.0), 3, 0.12  # they span these ranges
+JUMP_WORK = (70.0, 0.008, 0.016, 0.0004)  # of a step: fixed; by row entry, column and curvature
 WEIGHT_RISE, WEIGHT_FALL = 1.1, 0.97  # at each step, of a row that is violated, and of the others

@@ -212,7 +212,11 @@ def check_stall(policy: Policy, traits: Traits) -> tuple[Policy, Array]:
         stalled_at=xp.where(is_over, policy.total, policy.stalled_at),
     )
     # The lanes of a large model get their turn before it gives up.
-    opens = is_over & (policy.opens_at > policy.total) & (policy.opens_at < tuning.EARLY_OPENING * policy.total)
+    opens = (
+        is_over
+        & (policy.opens_at > policy.total)
+        & (policy.opens_at < tuning.EARLY_OPENING * policy.total)
+    )
     opens &= _STAGES != StageName.HEURISTICS
     policy = policy._replace(opens_at=xp.where(opens, 0, policy.opens_at))
     return policy, is_over & ~awaits_proof & ~opens.any()
