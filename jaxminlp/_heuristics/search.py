@@ -113,7 +113,10 @@ class NeighbourhoodSearch:
         start = yield from linear_relaxation(episode)
         whole = np.dot(tuning.WHOLE_WORK, (model.effort.work - began, model.entries))
         first = yield from episode.relax(model.box, start)
-        if not first.is_feasible and model.effort.work - began < tuning.RETRY_BUDGETS * self._budget:
+        if (
+            not first.is_feasible
+            and model.effort.work - began < tuning.RETRY_BUDGETS * self._budget
+        ):
             yield from episode.relax(model.box, np.ones(model.n))
         relaxed = first.x if episode.relaxed is None else episode.relaxed
         yield from round_off(episode, model.box, relaxed)
