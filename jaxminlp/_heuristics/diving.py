@@ -15,7 +15,7 @@ from jaxminlp._relaxation.rounding import Array
 def _fractions(model: HostModel, x: Array) -> tuple[Array, Array, Array]:
     """For each discrete column: the values below and above, and its share of the way between."""
     below, above = model.neighbours(x)
-    return below, above, np.nan_to_num((x[model.discrete] - below) / (above - below))
+    return below, above, np.where(above > below, (x[model.discrete] - below) / (above - below), 0)
 
 
 def round_off(episode: Episode, box: Box, x: Array) -> Steps[None]:
@@ -92,7 +92,7 @@ def dive(episode: Episode, box: Box, x: Array, budget: float) -> Steps[None]:
 
 
 def _children(episode: Episode, box: Box, chosen: Array, values: Array, others: Array) -> list[Box]:
-    """Those that are not empty: with most of the chosen columns fixed, and with the first flipped."""
+    """With most of the chosen columns fixed, and with the first flipped; if not empty."""
     model, child = episode.model, None
     other = model.tightened(
         box.fixed(model.discrete[chosen[:1]], others[chosen[:1]]), episode.cutoff

@@ -58,12 +58,12 @@ class Episode:
         """Round a point, and solve for its real columns."""
         model, x = self.model, self.model.rounded(start)
         box = model.box.fixed(model.discrete, x[model.discrete])
-        tight = model.tightened(box) if model.has_reals else None
+        tight = model.tightened(box) if len(model.reals) else None
         # Where no point is feasible, the nearest is worth a solve only while none is known.
         is_doomed = tight is None and (
             self.cutoff < np.inf or self.rng.random() > tuning.DOOMED_SOLVES
         )
-        if is_doomed or not model.has_reals:
+        if is_doomed or not len(model.reals):
             solution = model.nlp.at(x)
         else:
             if self.guide is not None and not model.is_convex:  # at a vertex many slopes vanish

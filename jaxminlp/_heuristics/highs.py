@@ -8,7 +8,6 @@ import os
 import pickle
 import subprocess
 import sys
-import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -40,7 +39,6 @@ _OPTIONS: dict[str, Any] = {
 }
 _ROWWISE, _MINIMISE, _POLL_SECONDS = 2, 1, 0.02
 _HANG_SECONDS, _HANG_SECONDS_PER_NONZERO = 8.0, 3e-4  # far more than the counts allow
-LOG: list[Any] = []
 
 
 class Program(NamedTuple):
@@ -71,7 +69,7 @@ class MilpSolver:
         self._worker = None
 
     def solve(self, program: Program, limits: Limits, effort: Effort) -> Steps[tuple[Array, bool]]:
-        """The (k, columns) improving points, the best first; and whether the search was complete."""
+        """The (k, columns) improving points, best first; and whether the search was complete."""
         *vectors, matrix, is_integer = program
         m, n = matrix.shape
         if not n:
@@ -84,7 +82,6 @@ class MilpSolver:
         most_nodes = int(limits.patience * max(tuning.LEAST_NODES, tuning.MILP_WORK / whole_node))
         own = {"random_seed": limits.seed, "mip_rel_gap": limits.gap, "mip_max_nodes": most_nodes}
         seconds = limits.patience * (_HANG_SECONDS + _HANG_SECONDS_PER_NONZERO * matrix.nnz)
-        t = time.perf_counter()
         reply = yield from self._reply(
             (model, _OPTIONS | own, limits.patience * most_checks), seconds
         )
@@ -92,19 +89,6 @@ class MilpSolver:
         effort.work += tuning.SOLVE_WORK + tuning.NONZERO_WORK * matrix.nnz + check * checks
         effort.work += tuning.PIVOT_WORK * pivots + node * nodes
         effort.evaluations += 1 + len(found)
-        LOG.append(
-            (
-                time.perf_counter() - t,
-                n,
-                m,
-                matrix.nnz,
-                is_integer.sum(),
-                checks,
-                pivots,
-                nodes,
-                checks,
-            )
-        )
         return np.reshape(found[::-1], (-1, n)), is_finished
 
     def _reply(self, request: tuple[Any, ...], seconds: float) -> Steps[Any]:

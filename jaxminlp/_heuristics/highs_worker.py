@@ -17,7 +17,7 @@ _Status = highspy.HighsModelStatus
 
 
 def solve(model: tuple[Any, ...], options: dict[str, Any], most_checks: float) -> tuple[Any, ...]:
-    """The improving points, whether the search was complete, and the root checks, pivots and nodes."""
+    """The improving points, whether it has finished, and its root checks, pivots and nodes."""
     highs: Any = highspy.Highs()  # its stubs lack some methods
     found, checks = [], 0
 

@@ -1,4 +1,4 @@
-"""`LinearPart`: which rows of the lifted model a master problem takes, and which it approximates."""
+"""`LinearPart`: which lifted rows a master problem takes, and which it approximates."""
 
 from itertools import compress
 from typing import NamedTuple
@@ -64,3 +64,20 @@ def implied_integers(rows: LinearRows, is_integer: Array) -> Array:
     flaws = np.where(is_real, 1 + (abs(matrix.data) != 1), 2 * (matrix.data % 1 != 0))
     is_implied = is_real & (np.bincount(matrix.row, flaws)[matrix.row] == 1)
     return is_integer | np.isin(np.arange(len(is_integer)), matrix.col[is_implied])
+
+
+def switches_of(
+    rows: LinearRows, definitions: list[Definition], lower: Array, is_binary: Array
+) -> Array:
+    """For each column, a binary whose 0 puts it where it is at the origin; or else -1."""
+    switches, is_pair = np.full(len(lower), -1), np.diff(rows.matrix.indptr) == 2
+    for sign, limit in ((1, rows.upper), (-1, rows.lower)):
+        pairs = sign * rows.matrix[np.flatnonzero(is_pair & (limit[:, 0] == 0))]
+        a, columns = pairs.data.reshape(-1, 2), pairs.indices.reshape(-1, 2)
+        switched, switch = np.where(a[:, 0] > 0, columns.T, columns.T[::-1])
+        holds = (a.prod(1) < 0) & (lower[switched] == 0) & is_binary[switch]
+        switches[switched[holds]] = switch[holds]
+    for j, definition in enumerate(definitions):
+        if operands := {switches[k] for k in operands_of(definition)}:
+            switches[j] = operands.pop() if len(operands) == 1 else -1
+    return switches

@@ -27,6 +27,14 @@ def loose_terms(model: HostModel, group: Terms, box: Box) -> Array:
     )
 
 
+def _keys(owners: Array, slopes: Array, low: Array) -> Array:
+    """A number for each row, the same for those of one term that are nearly parallel."""
+    classes = np.c_[
+        owners, low > -np.inf, np.round(np.arcsinh(slopes / tuning.FLAT) / tuning.PARALLEL)
+    ]
+    return classes @ np.sqrt(1 + np.pi * np.arange(classes.shape[1]))
+
+
 class Master:
     """If it ``expands``, the loose terms are expanded about the (size,) ``centre``.
 
@@ -56,30 +64,41 @@ class Master:
             if isinstance(group, Products):
                 self._write_in_binary(group, is_used & group.needs.any((0, 2)))
         self._choose_from_tables()
-        self._slopes: dict[int, list[Array]] = {}
-        self._add_envelopes(model.relaxation.first_points(*(end[:, None] for end in box)))
+        self._slopes: dict[int, Array] = {}  # for each group, the `_keys` of its rows
+        self._origin = model.lift(np.zeros((model.n, 1)))[:, 0]
+        self._add_envelopes(model.relaxation.first_points(*(end[:, None] for end in box)), True)
 
-    def _add_envelopes(self, points: Array) -> None:
-        """Those rows that it does not have yet."""
+    def _add_envelopes(self, points: Array, has_products: bool = False) -> None:
+        """Those rows that are not too steep, nor nearly the same as one that it has."""
         lower, upper = (end[:, None] for end in self._box)
         for k, (group, has_rows) in enumerate(self._groups):
-            if k in self._slopes and isinstance(group, Products):
+            if isinstance(group, Products) and not has_products:
                 continue
             slopes, low, high = (part[..., 0] for part in group.envelope(lower, upper, points))
             is_new = has_rows[group.owners] & (abs(slopes).max(1, initial=0) <= tuning.STEEPEST)
             is_new &= np.minimum(abs(low), abs(high)) <= tuning.FAR
-            for old in self._slopes.setdefault(k, []):
-                is_new &= (slopes != old).any(1)
-            is_new[1:] &= (
-                (slopes[1:] != slopes[:-1]).any(1)
-                | (group.owners[1:] != group.owners[:-1])
-                | isinstance(group, Products)
-            )
-            self._slopes[k].append(slopes)
-            self.milp.add_short_rows(
-                group.pattern[is_new], slopes[is_new], low[is_new], high[is_new]
-            )
+            if not isinstance(group, Products):
+                keys, old = _keys(group.owners, slopes, low), self._slopes.get(k, np.zeros(0))
+                firsts = np.unique(np.append(old, keys), return_index=True)[1] - len(old)
+                is_new &= np.isin(np.arange(len(keys)), firsts)
+                self._slopes[k] = np.append(old, keys[is_new])
+            self._add_switched(group.pattern[is_new], slopes[is_new], low[is_new], high[is_new])
         self._model.charge(2)
+
+    def _add_switched(self, columns: Array, slopes: Array, low: Array, high: Array) -> None:
+        """As perspective cuts (Frangioni and Gentile, 2006), if one binary turns a row off."""
+        switches = self._model.switches[columns]
+        is_switched = (
+            (switches == switches[:, :1]).all(1) & (switches[:, 0] >= 0) & tuning.PERSPECTIVES
+        )
+        off = (slopes * self._origin[columns]).sum(1)
+        self.milp.add_short_rows(*(part[~is_switched] for part in (columns, slopes, low, high)))
+        for sign, limit in ((-1, low), (1, high)):
+            own = is_switched & (abs(limit) < np.inf)
+            coefficients = sign * np.c_[slopes, off - limit][own]
+            self.milp.add_short_rows(
+                np.c_[columns, switches[:, 0]][own], coefficients, -np.inf, sign * off[own]
+            )
 
     def add_tangents(self, z: Array) -> None:
         """To the convex terms, at (size, k) points."""

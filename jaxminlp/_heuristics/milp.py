@@ -1,4 +1,4 @@
-"""`Milp`: a mixed-integer linear program that is built in blocks, and cleaned before it is solved."""
+"""`Milp`: a mixed-integer linear program that is built in blocks, and scaled to be solved."""
 
 import copy
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ class Answer(NamedTuple):
 
 
 class Milp:
-    """``reference`` is a point of typical sizes, which rounding must not cut off if it is inside."""
+    """``reference`` has typical sizes. If it meets the rows, rounding does not cut it off."""
 
     def __init__(self, lower: Array, upper: Array, is_integer: Array, reference: Array) -> None:
         self.lower, self.upper, self.is_integer = lower, upper, is_integer
@@ -81,7 +81,7 @@ class Milp:
                 np.append(high, (cutoff - offset) / (steepest or 1)),
             )
         vectors = cost / scale, lower, upper, low, high
-        program = highs.Program(offset / scale, *vectors, matrix, self.is_integer[is_free])
+        program = highs.Program(float(offset / scale), *vectors, matrix, self.is_integer[is_free])
         found, is_finished = yield from model.milps.solve(program, limits, model.effort)
         points = np.tile(base, (len(found), 1))
         points[:, is_free] = found * units[is_free]

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from jaxminlp._heuristics import tuning
 from jaxminlp._heuristics.highs import MilpSolver
-from jaxminlp._heuristics.linear_part import implied_integers, linear_part
+from jaxminlp._heuristics.linear_part import implied_integers, linear_part, switches_of
 from jaxminlp._heuristics.probing import probe
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._nlp.sparse.derivatives import Derivatives
@@ -57,7 +57,7 @@ class HostModel:
         self.entries = len(whole.pattern.columns) + lifted.size
         implied = probe(whole, lower, upper, int(tuning.PROBED_ENTRIES / self.entries))
         self.box = Box(lower[:, 0], upper[:, 0])
-        self.has_reals = len(self.box.free(np.flatnonzero(~flat.discrete))) > 0
+        self.reals = self.box.free(np.flatnonzero(~flat.discrete))
         rows = cuts.strengthened(lifted.rows, lower, upper, is_integer)
         self.relaxation = Relaxation(lifted, rows, lifted.terms(lower, upper))
         self.is_whole, part = implied_integers(rows, is_integer), linear_part(analysis)
@@ -65,6 +65,12 @@ class HostModel:
         self.part = part._replace(
             rows=cuts.strengthened(part.rows, lower, upper, is_integer) + implied
         )
+
+    @functools.cached_property
+    def switches(self) -> Array:
+        lower, upper = self.box
+        is_binary = self.lifted.domains.is_integer & (lower == 0) & (upper == 1)
+        return switches_of(self.part.rows, self.lifted.columns.definitions, lower, is_binary)
 
     @functools.cached_property
     def derivatives(self) -> Derivatives:

@@ -1,4 +1,4 @@
-"""Boxes around a point. Each rule ranks the discrete columns, and those that rank last are fixed."""
+"""Boxes around a point. Each rule ranks the discrete columns, and the last are fixed."""
 
 import numpy as np
 from scipy import sparse
@@ -14,15 +14,30 @@ _NEAR = 0.8  # of the size that is wanted
 _SIZE_AT_ZERO = 1e3  # of a column whose value tells nothing of its size
 
 
-def remoteness(model: HostModel, seeds: Array, rng: np.random.Generator) -> Array:
-    """In [0, 1): how far each discrete column is from the seeds. A long row is a weak link."""
+def _ranked(model: HostModel, columns: Array, seeds: Array, rng: np.random.Generator) -> Array:
+    """In [0, 1): how far each of some columns is from the seeds. A long row is a weak link."""
     links, (rows, size) = model.incidence.tocoo(), model.incidence.shape
     lengths = np.log2(1.0 + np.diff(model.incidence.indptr)) * rng.uniform(1, tuning.NOISE, rows)
     weights = lengths[links.row] * rng.uniform(1, tuning.NOISE, links.nnz)
     graph = sparse.csr_array((weights, (size + links.row, links.col)), (size + rows,) * 2)
-    distances = dijkstra(graph, directed=False, indices=seeds, min_only=True)[model.discrete]
+    distances = dijkstra(graph, directed=False, indices=seeds, min_only=True)[columns]
     model.charge(5)
     return np.argsort(np.lexsort([rng.random(len(distances)), distances])) / len(distances)
+
+
+def remoteness(model: HostModel, seeds: Array, rng: np.random.Generator) -> Array:
+    return _ranked(model, model.discrete, seeds, rng)
+
+
+def nearby(model: HostModel, box: Box, x: Array, rng: np.random.Generator) -> Box:
+    """Fix the real variables too that lie far from the free discrete ones."""
+    seeds, reals = box.free(model.discrete), box.free(model.reals)
+    if not (len(seeds) and len(reals)):
+        return box
+    remote = reals[
+        _ranked(model, reals, seeds, rng) * len(reals) >= tuning.NEARBY_REALS * len(seeds)
+    ]
+    return box.fixed(remote, x[remote])
 
 
 def _some(rng: np.random.Generator, columns: Array, most: float) -> Array:

@@ -31,13 +31,13 @@ def _limits(episode: Episode, patience: float = 1.0, gap: float = tuning.MASTER_
 
 
 def linear_relaxation(episode: Episode) -> Steps[Array]:
-    """A start with the sizes of its solution, which is itself a vertex and so a poor one."""
+    """Its solution, with the middle of the box for what that leaves open."""
     model = episode.model
     milp = master_of(episode, model.box, [model.middle]).milp
     milp.is_integer[:] = False
     for z in (yield from milp.solve(model, _limits(episode))).points:
         x = z[: model.n]
-        return np.where(abs(x) < 0.1 * tuning.FAR, (x + model.middle) / 2, model.middle)
+        return np.where(abs(x) < 0.1 * tuning.FAR, x, model.middle)
     return model.middle
 
 

@@ -14,7 +14,7 @@ from jaxminlp._relaxation.rounding import Array
 
 
 def probe(relaxation: Relaxation, lower: Array, upper: Array, count: int) -> LinearRows:
-    """Narrow an (n, 1) box in place, by up to ``count`` binaries; give the bounds that they imply."""
+    """Narrow an (n, 1) box in place by ``count`` binaries; give the bounds that they imply."""
     is_binary = (
         relaxation.model.is_chosen
         & relaxation.model.domains.is_integer

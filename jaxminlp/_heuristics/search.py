@@ -34,19 +34,19 @@ class Rule(IntEnum):
 
 
 class Solver(IntEnum):
-    """The first three are outer approximation, and differ in what stands for a loose term."""
+    """The first four are outer approximation, and differ in what stands for a loose term."""
 
     ENVELOPES = 0
     COVER = 1
     TAYLOR = 2
-    DIVE = 3
-    PUMP = 4
-    JUMPS = 5
+    NEARBY = 3  # as TAYLOR, with remote real columns fixed, so that its size is not the model's
+    DIVE = 4
+    PUMP = 5
+    JUMPS = 6
 
 
 _SAVED = "counts", "points", "elite", "rules", "solvers"
 _WHOLE = [Rule.ALL, Rule.LOCAL_BRANCHING]  # these fix nothing
-TRACE = None
 
 
 class _Plan(NamedTuple):
@@ -87,18 +87,6 @@ class NeighbourhoodSearch:
             box, is_full = self._neighbourhood(plan, episode.rng)
             is_dry = yield from self._search(episode, plan, box)
             work = model.effort.work - began
-            if TRACE:
-                TRACE(
-                    plan.rule.name,
-                    plan.solver.name,
-                    plan.is_kick,
-                    len(box.free(model.discrete)),
-                    work,
-                    is_dry,
-                    plan.member.point,
-                    episode.best,
-                    episode.best and elite.beats(episode.best, elite.best),
-                )
             gains = self._learn(plan, episode.best, work)
             if is_full:
                 self._resize(plan, work, is_dry or gains)
@@ -110,7 +98,8 @@ class NeighbourhoodSearch:
         for x in self._starts:
             yield from episode.complete(x)
         began = model.effort.work
-        start = yield from linear_relaxation(episode)
+        vertex = yield from linear_relaxation(episode)
+        start = (vertex + model.middle) / 2  # it has the right sizes, but many slopes vanish there
         whole = np.dot(tuning.WHOLE_WORK, (model.effort.work - began, model.entries))
         first = yield from episode.relax(model.box, start)
         if (
@@ -120,6 +109,8 @@ class NeighbourhoodSearch:
             yield from episode.relax(model.box, np.ones(model.n))
         relaxed = first.x if episode.relaxed is None else episode.relaxed
         yield from round_off(episode, model.box, relaxed)
+        if model.is_convex and np.any(model.switches[model.n :] >= 0):  # its cuts are stronger
+            yield from round_off(episode, model.box, relaxed := vertex)
         self._relaxed, self._rules.work[_WHOLE] = relaxed, whole
         for point in episode.found:
             self._elite.admit(point)
@@ -130,6 +121,9 @@ class NeighbourhoodSearch:
         applies = {
             Solver.COVER: self._is_loose and is_feasible,
             Solver.TAYLOR: self._is_loose,
+            Solver.NEARBY: is_feasible
+            and choices > tuning.LEAST_SIZE
+            and len(model.reals) > tuning.MANY_REALS,
             Solver.PUMP: choices and not is_feasible,
             Solver.JUMPS: choices and self._can_jump,
         }
@@ -145,6 +139,8 @@ class NeighbourhoodSearch:
             Rule.CROSSOVER: len(elite.members) > 1,
             Rule.LOCAL_BRANCHING: solver != Solver.DIVE,
         }
+        if solver == Solver.NEARBY:
+            weights |= dict.fromkeys(_WHOLE, 0)
         rule = Rule(
             self._rules.choice(np.array([weights.get(r, 1) for r in Rule]) * tuning.RULE_PRIORS)
         )
@@ -153,7 +149,7 @@ class NeighbourhoodSearch:
         return _Plan(rule, solver, member, is_kick and rule not in _WHOLE)
 
     def _neighbourhood(self, plan: _Plan, rng: np.random.Generator) -> tuple[Box, bool]:
-        """And whether it has the solver's full size. A dive must leave its centre, or would return."""
+        """And whether it has the solver's full size. A dive is made to leave its centre."""
         model, x, box = self._model, plan.member.point.x, self._model.box
         if plan.rule in _WHOLE:
             return box, plan.rule == Rule.ALL
@@ -202,9 +198,11 @@ class NeighbourhoodSearch:
         else:
             if solver == Solver.COVER or (solver == Solver.TAYLOR and episode.cutoff < np.inf):
                 box = neighbourhoods.trust_region(model, box, x, solver == Solver.COVER, rng)
+            if solver == Solver.NEARBY:
+                box = neighbourhoods.nearby(model, box, x, rng)
             if (tight := model.tightened(box, episode.cutoff)) is None:
                 return True
-            master = master_of(episode, tight, [x, self._relaxed], expands=solver == Solver.TAYLOR)
+            master = master_of(episode, tight, [x, self._relaxed], expands=solver >= Solver.TAYLOR)
             if rule == Rule.LOCAL_BRANCHING:
                 master.keep_distance(x, 0, int(rng.integers(*tuning.BRANCHING_DISTANCES)))
             patience = self._patience if (rule, solver) == (Rule.ALL, Solver.ENVELOPES) else 1

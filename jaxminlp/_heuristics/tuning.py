@@ -13,7 +13,7 @@ STRONG_IMPLICATION = 0.3  # of a column's range, by which a binary must move its
 
 # ---- The policy. Lists are in the order of `Rule` or of `Solver`.
 RULE_PRIORS = (0.5, 1.0, 1.0, 0.7, 0.7, 0.3)
-SOLVER_PRIORS = (1.0, 1.0, 1.0, 0.5, 1.0, 1.5)
+SOLVER_PRIORS = (1.0, 1.0, 1.0, 1.0, 0.5, 1.0, 1.5)
 WHOLE_IF_INFEASIBLE = 10  # times the prior of `Rule.ALL`, while there is no feasible centre
 WHOLE_WORK = (2.0, 5.0)  # what the whole master is taken to cost: times its LP, and for each entry
 REWARD_BONUS, FADING = 3.0, 0.98  # on the share of the best arm; and of the record, each episode
@@ -26,7 +26,8 @@ FRESH = 0.7  # of the searches of the whole model begin at the relaxation, if th
 EPISODE_WORK, EPISODE_WORK_PER_ENTRY = 1e5, 20.0
 WHOLE_BUDGETS, DIVE_BUDGETS, JUMP_BUDGETS = 3.0, 0.5, 2.0
 RETRY_BUDGETS = 5.0  # a first relaxation that has failed sooner is tried from another start
-FIRST_SIZES = (40, 40, 40, 10, 0, 0)
+FIRST_SIZES = (40, 40, 40, 40, 10, 0, 0)
+NEARBY_REALS, MANY_REALS = 4, 400  # for each free discrete column; and in a model where that pays
 LEAST_SIZE, MOST_FREE, SIZE_SPREAD, GROWTH = 4, 0.8, (0.7, 1.3), 1.3
 PATIENCE_GROWTH, MOST_PATIENCE = 1.5, 20  # of the whole master, each time that it is cut short
 SHORT_DIVES = 0.6  # free only a few columns, and so are flips and swaps
@@ -48,6 +49,8 @@ UP_FROM, LEAST_UP = (0.2, 0.6), (0.0, 0.6)  # fractions to round up; and the roo
 FAR, STEEPEST = 1e8, 1e7  # stands in for a missing bound; and a steeper cut is left out
 MOST_EXPANDED = 255  # the widest range of an integer factor that is written in binary
 TANGENT_STEPS = (0.02, 0.15)  # from the centre to further tangents, as shares of its size
+PARALLEL, FLAT = 2e-3, 1e-3  # slopes within this share of each other, or of that size, are the same
+PERSPECTIVES = True
 TAYLOR_STEP = 1e-3  # of a range: over which a slope is taken, so that it is never vertical
 PENALTY = 10.0  # times the objective, for missing an expansion by its whole size
 REMEMBERED, NO_GOODS = 8, 30  # the latest points that give cuts, and that are ruled out

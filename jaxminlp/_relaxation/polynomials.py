@@ -137,6 +137,8 @@ class Algebra:
 
     def linear(self, p: Polynomial, side: int = 0) -> tuple[Linear, float]:
         """Coefficients and an offset. ``side`` is 1 if only low values of it gain the model."""
+        if _is_linear(p):  # as most rows of a large model are
+            return {m[0][0]: c for m, c in p.items() if m and c}, p.get((), 0.0)
         coefficients: Linear = defaultdict(float)
         terms = {m: c for m, c in self._with_squares(p, side).items() if m}
         for monomial, c in terms.items():

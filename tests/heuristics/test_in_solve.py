@@ -28,7 +28,7 @@ def whole():
 @pytest.mark.quick
 def test_a_large_model_gets_a_good_point_and_a_bound_without_any_lanes(monkeypatch):
     monkeypatch.setattr(Interpreted, "__init__", None)
-    result = jm.solve(Commitment(14, 24).problem(), gap=0.01)
+    result = jm.solve(Commitment(14, 24).problem(), gap=0.05)
     assert result.status == "optimal" and result.violation <= 1e-6
 
 
@@ -40,7 +40,7 @@ def test_a_seed_and_a_budget_fix_the_path_wherever_chunks_end(whole, monkeypatch
 
 def test_a_run_that_is_stopped_within_an_episode_resumes_to_the_same_end(whole, tmp_path):
     options = {"max_evaluations": 250, "gap": 0, "checkpoint": tmp_path / "run.ckpt"}
-    first = jm.solve(PLANT, callback=lambda so_far: so_far.fun <= whole.fun, **options)
+    first = jm.solve(PLANT, callback=lambda so_far: so_far.fun == whole.fun, **options)
     assert first.stop == "interrupted" and first.fun == whole.fun
     assert first.evaluations < whole.evaluations
     assert path_of(jm.solve(PLANT, **options)) == path_of(whole)

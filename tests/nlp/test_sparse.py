@@ -45,7 +45,8 @@ def every_operation(x):
         shared**2 + jnp.exp(shared * d), a / (b + c), jnp.sqrt(a + d) * jnp.log(b), a**b, c**1.7,
         jnp.sin(a * c) + jnp.cos(d), jnp.tanh(shared), jnp.arctan2(a, b * d), jax.lax.erf(c - d),
         jnp.expm1(a) * jnp.log1p(b), jax.nn.sigmoid(a - c), jnp.max(x * x), abs(a - b) * c,
-        jnp.where(a > b, c * d, a**3), jnp.floor(3 * a) * b**2, jnp.fmod(5 * a * c, b), 2 * a - d, a,
+        jnp.where(a > b, c * d, a**3), jnp.floor(3 * a) * b**2, jnp.fmod(5 * a * c, b),
+        2 * a - d, a,
     ])  # fmt: skip
 
 

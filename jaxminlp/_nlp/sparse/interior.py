@@ -100,9 +100,7 @@ class _Attempt:
             ):
                 it.raise_penalty()
                 self._settling = tuning.SETTLING - 1
-            elif it.is_stretched and share <= tuning.FINAL_BARRIER:
-                return True
-            elif it.barrier <= final and (it.excess <= 0.1 or is_stuck):
+            elif self._is_over(share, it.barrier <= final, is_stuck):
                 return True
             elif it.barrier <= tuning.LEAST_BARRIER:
                 self._waited = tuning.PATIENCE
@@ -112,10 +110,15 @@ class _Attempt:
                 it.set_barrier(max(min(tuning.BARRIER_FALL * it.barrier, it.barrier**1.5), least))
         return False
 
+    def _is_over(self, share: float, is_accurate: bool, is_stuck: bool) -> bool:
+        """At a minimum, or at a point of least violation."""
+        is_infeasible = self._iterate.is_stretched and share <= tuning.FINAL_BARRIER
+        return is_infeasible or (is_accurate and (self._iterate.excess <= 0.1 or is_stuck))
+
     def _newton_step(
         self, slope: np.ndarray, jacobian: np.ndarray, hessian: np.ndarray
     ) -> Step | None:
-        """The inertia is corrected by each column's own curvature, so a cusp holds no other back."""
+        """Each column is corrected by its own curvature, so that a cusp holds no other back."""
         it, n, entries = self._iterate, len(slope), np.append(hessian, jacobian)
         diagonal, right = it.system(slope)
         bends = np.bincount(self._problem.pairs.ravel(), np.tile(abs(hessian), 2), n)
