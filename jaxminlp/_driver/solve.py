@@ -400,7 +400,8 @@ class _Run:
 
         options, known = self.options, self.checkpoint.box_returns if self.checkpoint else []
         with self.clock.compiling():
-            flat = first_calls.traced(self.problem, tolerance, known)
+            traced = functools.partial(first_calls.traced, self.problem, tolerance, known)
+            flat = self._cuttable(traced, LAST_GRACE)
         if flat is not None and not calls_in(flat.trace):
             return None
         if options.evaluations == 0:

@@ -101,6 +101,8 @@ def test_a_graph_that_a_signal_has_left_half_built_is_not_used_again():
 
 
 def test_a_signal_while_tracing_raises_since_there_is_no_point_yet():
+    assert callable(jm.black_box)  # once that is loaded, models are first traced in search of one
+
     def objective(x):
         signal.raise_signal(signal.SIGTERM)
         endless_python()

@@ -32,7 +32,7 @@ def search(traits, gains=lambda stage: False, is_feasible=lambda stage: True):
         stage = policies.with_turn(policy, tuning.LONGEST_TURN).stage
         fun -= gains(stage)
         policy, _ = turn(policy, traits, fun, is_feasible(stage))
-    return policy.spent / policy.spent[StageName.TREE]
+    return policy.spent[: StageName.HEURISTICS] / policy.spent[StageName.TREE]
 
 
 def test_work_is_shared_in_the_proportions_of_the_prior():
@@ -43,6 +43,16 @@ def test_a_stage_that_gains_gets_more_and_one_that_is_never_feasible_less():
     shares = search(RUGGED, lambda s: s == StageName.TABU, lambda s: s != StageName.POPULATION)
     factors = [1, 1, 1 + tuning.RECENT_GAIN_BONUS, tuning.NEVER_FEASIBLE_SHARE]
     assert_allclose(shares, np.multiply(tuning.SHARES_IF_RUGGED, factors), atol=0.02)
+
+
+@pytest.mark.parametrize(("wait", "joins"), [(1e6, True), (np.inf, False)])
+def test_lanes_that_wait_get_their_turn_before_the_search_stalls(wait, joins):
+    traits = RUGGED._replace(heuristics_share=1.0, lanes_wait=wait, free_columns=30)
+    policy, stalled = policies.first_policy(traits, np.dtype(float)), False
+    while not stalled:
+        policy, stalled = turn(policy, traits, 1.0)
+        assert policy.total > 5e5 or policy.spent[StageName.HEURISTICS] == policy.total
+    assert (policy.spent[StageName.TREE] > 0) == joins
 
 
 def test_a_quick_enumeration_runs_alone():
