@@ -66,19 +66,26 @@ class Island:
         self.inbox: deque[Mail] = deque()
         self.outbox: list[tuple[Progress, RoundEnd | None]] = []
         self.allowance: Allowance | None = None  # without one it stops after the present chunk
-        self.is_running = False
+        self.is_running = self._is_stopped = False
         self.error: BaseException | None = None
         self._at = _Position()
 
     def allow(self, allowance: Allowance) -> None:
         """Let it run until it lacks mail or has used the allowance, on the default device."""
         with self._changed:
-            self.allowance = allowance
+            self.allowance, self._is_stopped = allowance, False
             if not self.is_running and self._can_go_on():
                 self.is_running = True
                 pool = ThreadPoolExecutor(1, "jaxminlp-island")
                 submit(pool, self._run)
                 pool.shutdown(wait=False)
+
+    def stop(self) -> None:
+        """And its search: at once, or else when the present chunk has ended."""
+        with self._changed:
+            self.allowance, self._is_stopped = None, True
+            if not self.is_running:
+                self.search.stop()
 
     def _can_go_on(self) -> bool:
         at = self._at
@@ -92,6 +99,8 @@ class Island:
             with self._changed:
                 allowance, self.is_running = self.allowance, self._can_go_on()
                 self._changed.notify()
+                if self._is_stopped:
+                    self.search.stop()
                 if allowance is None or not self.is_running:
                     return
             try:

@@ -112,7 +112,7 @@ class Islands(Search):
 
     def pause(self) -> Progress:
         """Stop the islands until the next `advance`, and report what they found meanwhile."""
-        self.stop()
+        self._withdraw_allowances()
         with self._changed:
             while any(island.is_running for island in self._islands.values()):
                 self._changed.wait(POLL_SECONDS)  # an endless wait could not be cut off
@@ -121,12 +121,16 @@ class Islands(Search):
 
     def abandon(self) -> Progress:
         """Like `pause`, but it waits for no island and no other process."""
-        self.stop()
+        self._withdraw_allowances()
         for i, island in self._islands.items():
             self._enter(i, self._emptied(island))
         return self._report()
 
     def stop(self) -> None:
+        for island in self._islands.values():
+            island.stop()
+
+    def _withdraw_allowances(self) -> None:
         with self._changed:
             for island in self._islands.values():
                 island.allowance = None

@@ -45,7 +45,8 @@ class HostModel:
         self.lifted, self.n, self._least_size = lifted, flat.size, least_size
         self.effort, self.milps, self.is_convex = Effort(), MilpSolver(), analysis.curvature[1]
         oracle, self.discrete = SparseModel.of(flat, clock), np.flatnonzero(flat.discrete)
-        self.nlp = Nlp(oracle, sides.equality, sides.tolerances(flat), *flat.natural_bounds)
+        tolerances = sides.tolerances(flat)
+        self.nlp = Nlp(oracle, sides.equality, tolerances, *flat.natural_bounds, clock.blocking)
         lower, upper, is_integer = (
             lifted.lower.copy(),
             lifted.upper.copy(),

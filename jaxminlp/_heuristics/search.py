@@ -47,6 +47,7 @@ class Solver(IntEnum):
 
 _SAVED = "counts", "points", "elite", "rules", "solvers"
 _WHOLE = [Rule.ALL, Rule.LOCAL_BRANCHING]  # these fix nothing
+_IDLE_PASSES = 4  # what an episode costs that finds nothing to solve
 
 
 class _Plan(NamedTuple):
@@ -86,6 +87,8 @@ class NeighbourhoodSearch:
                 episode.cutoff = model.cutoff_below(plan.member.point.fun)
             box, is_full = self._neighbourhood(plan, episode.rng)
             is_dry = yield from self._search(episode, plan, box)
+            if model.effort.work == began:  # or it would be chosen for ever, and its turn never end
+                model.charge(_IDLE_PASSES)
             work = model.effort.work - began
             gains = self._learn(plan, episode.best, work)
             if is_full:

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxminlp as jm
-from jaxminlp._methods.search import Progress
+from jaxminlp._methods.search import Progress, Search
 from tests.driver.toys import WELLS, Walk, cut_short, fingerprint
 
 pytestmark = [pytest.mark.usefixtures("any_devices"), pytest.mark.filterwarnings("error")]
@@ -30,7 +30,7 @@ class Uneven(Walk):
         return _UnevenSearch(setting, self.before_step)
 
 
-class _UnevenSearch:
+class _UnevenSearch(Search):
     def __init__(self, setting, before_step):
         self.setting, self.before_step = setting, before_step
         self.steps, self.x, self.fun, self.migrations = 0, 0.5, np.inf, 0

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -11,6 +12,8 @@ from bench.commitment import Commitment
 from jaxminlp._driver import solve as loop
 from jaxminlp._heuristics import highs
 from jaxminlp._kernels.machine import Interpreted
+from jaxminlp._methods.hybrid import tuning
+from jaxminlp._methods.hybrid.proving import ProvingSearch
 from problems import trim_loss
 
 PLANT = Commitment(6, 8).problem()
@@ -46,13 +49,30 @@ def test_a_run_that_is_stopped_within_an_episode_resumes_to_the_same_end(whole, 
     assert path_of(jm.solve(PLANT, **options)) == path_of(whole)
 
 
-def test_no_process_outlives_the_run(monkeypatch):
+@pytest.mark.parametrize("devices", [1, 2])
+def test_no_process_outlives_the_run(devices, any_devices, monkeypatch):
     processes, start = [], subprocess.Popen
     monkeypatch.setattr(
         highs.subprocess, "Popen", lambda *a, **k: processes.append(start(*a, **k)) or processes[-1]
     )
-    jm.solve(PLANT, callback=lambda _: bool(processes))
+    jm.solve(PLANT, devices=devices, callback=lambda _: bool(processes))
     assert processes and all(process.poll() is not None for process in processes)
+
+
+def test_a_model_that_leaves_them_nothing_to_choose_still_ends():
+    problem = jm.Problem(jnp.sum, jm.Integer(1, 1, shape=120), inequalities=lambda x: x.sum() - 10)
+    assert jm.solve(problem, max_evaluations=3000).status == "infeasible"
+
+
+def test_few_choices_are_enumerated_however_many_terms_they_have(monkeypatch):
+    monkeypatch.setattr(tuning, "LEADING_SIZE", 0)
+    monkeypatch.setattr(tuning, "LANES_WAIT", 1e9)
+    monkeypatch.setattr(ProvingSearch, "_new_prover", lambda _: None)
+    angles = np.random.default_rng(0).normal(size=(5, 6))
+    problem = jm.Problem(
+        lambda x: jnp.sin(angles @ x).sum(), jm.Binary(shape=6), inequalities=lambda x: x.sum() - 4
+    )
+    assert jm.solve(problem).status == "optimal"
 
 
 def test_a_start_is_completed_before_anything_else(whole):

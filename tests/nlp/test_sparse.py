@@ -1,5 +1,7 @@
 """The host's derivatives against JAX's, and its local solves against known answers."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import jaxminlp as jm
-from jaxminlp._kernels.compile import Clock
+from jaxminlp._driver.interrupts import InterruptibleClock
 from jaxminlp._model.problem import flatten
+from jaxminlp._nlp.sparse import kkt, tuning
 from jaxminlp._nlp.sparse.derivatives import Derivatives
 from jaxminlp._nlp.sparse.interior import local_solve
 from jaxminlp._nlp.sparse.kkt import SymmetricSystem
@@ -24,10 +27,9 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 def nlp_of(problem):
     flat = flatten(problem)
-    sides = structure_of(flat).sides
-    return Nlp(
-        SparseModel.of(flat, Clock()), sides.equality, sides.tolerances(flat), *flat.natural_bounds
-    )
+    sides, clock = structure_of(flat).sides, InterruptibleClock()
+    rows = sides.equality, sides.tolerances(flat)
+    return Nlp(SparseModel.of(flat, clock), *rows, *flat.natural_bounds, clock.blocking)
 
 
 def solved(problem, start):
@@ -99,6 +101,20 @@ def test_a_system_is_solved_and_its_inertia_told(seed, n, m):
     system, matrix = SymmetricSystem(places, n + m), half + half.T + np.diag(diagonal)
     assert system.factor(entries, diagonal) == np.sum(np.linalg.eigvalsh(matrix) < 0)
     assert_allclose(matrix @ system.solve(right, 0 * right), right, atol=1e-7)
+
+
+@pytest.mark.parametrize("is_long", [False, True])
+def test_long_factorisations_are_made_where_a_run_can_leave_them(is_long, monkeypatch):
+    monkeypatch.setattr(tuning, "LONG_SIZE", 0)
+    monkeypatch.setattr(tuning, "LONG_WORK", 0 if is_long else np.inf)
+    threads, factor = [], kkt.splu
+    monkeypatch.setattr(
+        kkt, "splu", lambda *a, **k: threads.append(threading.current_thread()) or factor(*a, **k)
+    )
+    problem = jm.Problem(lambda x: x @ x, jm.Real(1, 5, shape=3))
+    assert solved(problem, [2, 2, 2]).fun == pytest.approx(3)
+    elsewhere = sum(thread is not threading.current_thread() for thread in threads)
+    assert len(threads) > 2 and elsewhere == (len(threads) if is_long else 2)
 
 
 def test_the_71st_problem_of_hock_and_schittkowski():

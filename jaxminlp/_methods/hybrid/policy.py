@@ -211,12 +211,10 @@ def check_stall(policy: Policy, traits: Traits) -> tuple[Policy, Array]:
         prior=xp.where(hurries, tuning.HURRIED_ENUMERATION * policy.prior, policy.prior),
         stalled_at=xp.where(is_over, policy.total, policy.stalled_at),
     )
-    # The lanes of a large model get their turn before it gives up.
-    opens = (
-        is_over
-        & (policy.opens_at > policy.total)
-        & (policy.opens_at < tuning.EARLY_OPENING * policy.total)
-    )
+    # The lanes of a large model get their turn before it gives up. Few columns are their strength.
+    is_narrow = traits.free_columns < tuning.LEADING_COLUMNS
+    latest = np.inf if is_narrow else tuning.EARLY_OPENING * policy.total
+    opens = is_over & (policy.total < policy.opens_at) & (policy.opens_at < latest)
     opens &= _STAGES != StageName.HEURISTICS
     policy = policy._replace(opens_at=xp.where(opens, 0, policy.opens_at))
     return policy, is_over & ~awaits_proof & ~opens.any()

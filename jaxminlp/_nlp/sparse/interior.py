@@ -1,5 +1,9 @@
 """An interior-point method with a filter line search (Wächter and Biegler, 2006)."""
 
+import operator
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from jaxminlp._nlp.sparse import tuning
@@ -22,7 +26,8 @@ def local_solve(
         problem = ReducedProblem(nlp, found[-1].x if found else start, barrier, effort)
         x, has_converged = problem.start, True
         if len(x):
-            x, has_converged = yield from _Attempt(problem, effort, barrier, accuracy).run()
+            attempt = _Attempt(problem, effort, barrier, accuracy, nlp.blocking)
+            x, has_converged = yield from attempt.run()
         last = nlp.at(problem.whole(x).clip(nlp.lower, nlp.upper))
         found.append(last._replace(has_converged=has_converged))
         if has_converged and (last.is_feasible or not problem.has_lost_scale(x)):
@@ -38,7 +43,12 @@ def _rank(solution: LocalSolution) -> tuple[float, float]:
 
 class _Attempt:
     def __init__(
-        self, problem: ReducedProblem, effort: Effort, barrier: float, accuracy: float
+        self,
+        problem: ReducedProblem,
+        effort: Effort,
+        barrier: float,
+        accuracy: float,
+        blocking: Callable[..., Any],
     ) -> None:
         self._problem, self._effort, self._accuracy = problem, effort, accuracy
         self._iterate, n, m = (
@@ -47,7 +57,8 @@ class _Attempt:
             len(problem.kept),
         )
         places = np.hstack([problem.pairs, [n + problem.rows, problem.columns]])
-        self._system = SymmetricSystem(places, n + m)
+        self._call = blocking if n + m > tuning.LONG_SIZE else operator.call
+        self._system: SymmetricSystem = self._call(SymmetricSystem, places, n + m)
         effort.work += self._system.set_up_work
         self._safety = tuning.SAFETY * np.append(np.ones(n), -np.ones(m))
         self._filter: list[tuple[float, float]] = []
@@ -67,9 +78,10 @@ class _Attempt:
             gradient, jacobian, hessian = problem.derivatives(at.slots, it.y)
             if is_over := self._adapt(gradient + problem.transposed(jacobian, it.y)):
                 break
-            step = self._newton_step(
-                gradient + problem.transposed(jacobian, it.y), jacobian, hessian
-            )
+            slope = gradient + problem.transposed(jacobian, it.y)  # `_adapt` may have changed y
+            step = self._call(self._newton_step, slope, jacobian, hessian)
+            if self._system.work < tuning.LONG_WORK:
+                self._call = operator.call
             if step is None or not self._search_line(gradient, step):
                 break
             yield
@@ -115,6 +127,7 @@ class _Attempt:
         is_infeasible = self._iterate.is_stretched and share <= tuning.FINAL_BARRIER
         return is_infeasible or (is_accurate and (self._iterate.excess <= 0.1 or is_stuck))
 
+    @np.errstate(all="ignore")  # which another thread does not inherit
     def _newton_step(
         self, slope: np.ndarray, jacobian: np.ndarray, hessian: np.ndarray
     ) -> Step | None:
@@ -125,14 +138,16 @@ class _Attempt:
         shift = np.append(tuning.FLAT + bends, np.zeros(len(it.y)))
         is_needed = self._correction > tuning.LEAST_CORRECTION or self._failures > 0
         correction = is_needed * self._correction / tuning.CORRECTION_FALL
-        while correction <= tuning.MOST_CORRECTION:
+        step = None
+        while step is None and correction <= tuning.MOST_CORRECTION:
             negative = self._system.factor(entries, diagonal + self._safety + correction * shift)
             self._effort.work += self._system.work
             if negative == len(it.y):
                 self._correction = correction
-                return it.step(*np.split(self._system.solve(right, self._safety), [n]))
+                step = it.step(*np.split(self._system.solve(right, self._safety), [n]))
             correction = tuning.CORRECTION_RISE * correction or tuning.FIRST_CORRECTION
-        return None
+        self._system.release()
+        return step
 
     def _search_line(self, gradient: np.ndarray, step: Step) -> bool:
         """False once it has failed too often."""

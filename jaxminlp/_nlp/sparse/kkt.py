@@ -52,6 +52,10 @@ class SymmetricSystem:
         self.work += _PRODUCT_WORK * np.sum(np.bincount(upper.indices) ** 2.0)
         return int(np.count_nonzero(upper.diagonal() < 0))
 
+    def release(self) -> None:
+        """SciPy frees factors only in the thread that made them."""
+        self._factors = None
+
     def solve(self, right: np.ndarray, surplus: np.ndarray) -> np.ndarray:
         """Refined towards the system without the ``surplus`` that its diagonal had for safety."""
         right, surplus = right[self._order], surplus[self._order]

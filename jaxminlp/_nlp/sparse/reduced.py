@@ -3,9 +3,10 @@
 Once the integers are fixed, most big-M rows are bounds, or hold anyway, or leave no interior.
 """
 
-from collections.abc import Generator
+import operator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class Nlp(NamedTuple):
     tolerance: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    blocking: Callable[..., Any] = operator.call  # as `Clock.blocking`, for long factorisations
     weight: float = 1.0
     cost: np.ndarray | None = None
 

@@ -33,3 +33,4 @@ RUNAWAY = 1e15
 # ---- Estimated microseconds
 ITERATION_WORK, SLACK_WORK = 250.0, 0.12
 ROUND_WORK, ENTRY_WORK = 100.0, 0.05
+LONG_WORK, LONG_SIZE = 5e4, 2000  # a factorisation that a run must be able to leave; or may be one
