@@ -10,6 +10,8 @@ from jaxminlp._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxminlp._ampl.read import read_nl as read_nl
+    from jaxminlp._conflict.find import find_conflict as find_conflict
+    from jaxminlp._conflict.result import Conflict as Conflict
     from jaxminlp._driver.many.solve import solve_many as solve_many
     from jaxminlp._driver.result import Result as Result
     from jaxminlp._driver.result import Status as Status
@@ -40,6 +42,8 @@ _HOMES = {
     "solve": "_driver.solve",
     "solve_many": "_driver.many.solve",
     "run": "_driver.run",
+    "find_conflict": "_conflict.find",
+    "Conflict": "_conflict.result",
     "Result": "_driver.result",
     "load_result": "_driver.result",
     "minimize": "_scipy_form",

@@ -182,3 +182,19 @@ def test_a_bad_value_names_its_flag(capsys, flag):
     with pytest.raises(SystemExit, match="2"):
         run(["solve", "model.py", flag])
     assert f"argument {flag.partition('=')[0]}: " in capsys.readouterr().err
+
+
+def test_a_flag_names_the_rows_that_clash(folder, capfd):
+    import pyomo.environ as pyo
+
+    m = pyo.ConcreteModel()
+    m.x, m.n = pyo.Var(bounds=(0, 9)), pyo.Var(within=pyo.Integers, bounds=(0, 9))
+    m.cost = pyo.Objective(expr=pyo.log(m.x - 20))
+    m.area, m.top = pyo.Constraint(expr=m.x * m.n >= 20), pyo.Constraint(expr=m.x <= 8)
+    m.fence = pyo.Constraint(expr=m.x + m.n <= 8.9)
+    m.write(path := str(folder / "field.nl"), io_options={"symbolic_solver_labels": True})
+    assert run(["solve", path, "--find-conflict", "--json"]) == 1
+    found = json.loads(capfd.readouterr().out)
+    assert found["constraints"] == ["area", "fence"] and found["proved"]
+    assert run(["solve", path, "--find-conflict", "--gap", "0.1"]) == 2
+    assert "--gap has no meaning" in capfd.readouterr().err

@@ -13,7 +13,7 @@ from typing import Any
 from jaxminlp._cli.files import MODULE
 from jaxminlp._cli.options import OPTIONS, flag
 from jaxminlp._cli.process import Exit, close_output, tell
-from jaxminlp._cli.solve import solve_file
+from jaxminlp._cli.solve import find_conflict_in_file, solve_file
 from jaxminlp._version import __version__
 
 _USAGE = """jaxminlp solve FILE [options]
@@ -73,7 +73,8 @@ def _dispatch(arguments: Sequence[str]) -> Exit:
         from jaxminlp._cli.ampl import solve_stub
 
         return solve_stub([argument for argument in arguments if argument != "-AMPL"])
-    return solve_file(_parser().parse_args(_with_target_joined(arguments)))
+    parsed = _parser().parse_args(_with_target_joined(arguments))
+    return find_conflict_in_file(parsed) if parsed.find_conflict else solve_file(parsed)
 
 
 def _with_target_joined(arguments: Sequence[str]) -> list[str]:
@@ -108,5 +109,8 @@ def _parser() -> argparse.ArgumentParser:
             flag(name), type=convert, metavar=metavar, help=text, default=argparse.SUPPRESS
         )
     solve.add_argument("--plot", type=Path, metavar="PATH", help="save a figure of the result")
+    solve.add_argument(
+        "--find-conflict", action="store_true", help="name rows that clash, in place of solving"
+    )
     solve.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     return parser

@@ -8,8 +8,10 @@ import time
 from pathlib import Path
 
 from jaxminlp._cli.files import load
-from jaxminlp._cli.options import OPTIONS
+from jaxminlp._cli.options import OPTIONS, flag
 from jaxminlp._cli.process import Exit, answer, output_diverted
+
+_CONFLICT_OPTIONS = {"method", "seed", "time_limit", "max_evaluations", "tolerance"}
 
 
 def solve_file(arguments: argparse.Namespace) -> Exit:
@@ -33,6 +35,19 @@ def solve_file(arguments: argparse.Namespace) -> Exit:
 
             overview(problem, result).savefig(arguments.plot)
     return Exit.OK if result.feasible else Exit.NOTHING_FEASIBLE
+
+
+def find_conflict_in_file(arguments: argparse.Namespace) -> Exit:
+    given = {k: v for k, v in vars(arguments).items() if k in (*OPTIONS, "plot") and v is not None}
+    for name in sorted(given.keys() - _CONFLICT_OPTIONS):
+        raise ValueError(f"{flag(name)} has no meaning with --find-conflict. Leave it out.")
+    with output_diverted() if arguments.json else contextlib.nullcontext():
+        problem = load(arguments.file, None)
+        from jaxminlp._conflict.find import find_conflict
+
+        conflict = find_conflict(problem, **given)
+    answer(conflict.to_json() if arguments.json else str(conflict))
+    return Exit.NOTHING_FEASIBLE if conflict.constraints else Exit.OK
 
 
 def _check_plot(path: Path) -> None:

@@ -266,9 +266,12 @@ def _message(state: RunState, status: Status, stop: Stop | None, gap: float) -> 
     margins = flat.margins(state.best.rows)
     worst = int(np.argmax(margins / flat.tolerance))
     closest = f"the closest point misses {flat.trace.rows.names[worst]} by {margins[worst]:.3g}"
+    hint = " jm.find_conflict, or --find-conflict, names rows that clash." * (state.cache is None)
     if status is Status.INFEASIBLE:
-        return f"Proved that no point is feasible ({closest}); loosen a constraint or a bound."
-    return f"Found no feasible point, though one may exist ({closest}); give x0 or {more}."
+        return (
+            f"Proved that no point is feasible ({closest}); loosen a constraint or a bound.{hint}"
+        )
+    return f"Found no feasible point, though one may exist ({closest}); give x0 or {more}.{hint}"
 
 
 def _undefined_part(state: RunState) -> str:

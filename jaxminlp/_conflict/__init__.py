@@ -1,0 +1,1 @@
+"""`find_conflict`: a few rows that cannot hold together."""
