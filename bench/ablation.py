@@ -31,9 +31,7 @@ def _without(*arms: Rule | Solver) -> dict[str, object]:
 
 VARIANTS: dict[str, dict[str, object]] = {
     "nothing": {"REWARD_BONUS": tuning.REWARD_BONUS},
-    "every MILP": _without(
-        Solver.ENVELOPES, Solver.COVER, Solver.TAYLOR, Solver.NEARBY, Solver.PUMP
-    ),
+    "every MILP": _without(Solver.ENVELOPES, Solver.COVER, Solver.NEARBY, Solver.PUMP),
     **{arm.name.lower(): _without(arm) for arm in (*Solver, *Rule) if arm is not Rule.ALL},
     "probing": {"PROBED_ENTRIES": 0},
     "perspectives": {"PERSPECTIVES": False},

@@ -195,10 +195,6 @@ class Master:
         signs = 1.0 * (x[free] <= lower[free]) - (x[free] >= upper[free])
         return free, signs, -signs @ x[free]
 
-    def keep_distance(self, x: Array, least: float, most: float) -> None:
-        columns, weights, offset = self.distance(x)
-        self.milp.add_short_rows(columns[None], weights, least - offset, most - offset)
-
     def cut_off(self, z: Array, x: Array) -> None:
         """One of its own solutions, which has been completed to ``x``."""
         model = self._model
@@ -212,4 +208,5 @@ class Master:
         discrete, (lower, upper) = self._model.discrete, self._box
         is_at_bound = (x[discrete] == lower[discrete]) | (x[discrete] == upper[discrete])
         if is_at_bound.all() and not self._model.lifted.domains.tables:
-            self.keep_distance(x, 1, np.inf)
+            columns, weights, offset = self.distance(x)
+            self.milp.add_short_rows(columns[None], weights, 1 - offset, np.inf)

@@ -130,15 +130,9 @@ def _cover(pairs: Array, rng: np.random.Generator) -> Array:
     return np.unique(np.where(worth[pairs[0]] >= worth[pairs[1]], *pairs))
 
 
-def trust_region(
-    model: HostModel, box: Box, x: Array, is_tight: bool, rng: np.random.Generator
-) -> Box:
-    """Keep a cover of the loose terms near ``x``. Half the time it is fixed, or else left free."""
-    radius, is_extreme = np.exp(rng.uniform(*np.log(tuning.RADII))), rng.random() < 0.5
-    if is_tight:
-        radius *= 0 if is_extreme else tuning.COVER_RADIUS
-    elif is_extreme:
-        return box
+def confined(model: HostModel, box: Box, x: Array, rng: np.random.Generator) -> Box:
+    """Keep a cover of the loose terms near ``x``. Half the time it is fixed."""
+    radius = np.exp(rng.uniform(*np.log(tuning.RADII))) * (rng.random() >= 0.5)
     columns, (lower, upper) = _cover(loose_operands(model, box), rng), map(np.copy, box)
     at = model.lift(x[:, None])[:, 0].clip(*box)[columns]
     size = np.where(at == 0, _SIZE_AT_ZERO, 1 + 4 * abs(at))

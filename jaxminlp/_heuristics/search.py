@@ -30,23 +30,20 @@ class Rule(IntEnum):
     REASSIGNED = 2
     RINS = 3
     CROSSOVER = 4
-    LOCAL_BRANCHING = 5
 
 
 class Solver(IntEnum):
-    """The first four are outer approximation, and differ in what stands for a loose term."""
+    """The first three are outer approximation, and differ in what stands for a loose term."""
 
     ENVELOPES = 0
     COVER = 1
-    TAYLOR = 2
-    NEARBY = 3  # as TAYLOR, with remote real columns fixed, so that its size is not the model's
-    DIVE = 4
-    PUMP = 5
-    JUMPS = 6
+    NEARBY = 2  # first-order expansions, with remote real columns fixed, so that the MILP is small
+    DIVE = 3
+    PUMP = 4
+    JUMPS = 5
 
 
 _SAVED = "counts", "points", "elite", "rules", "solvers"
-_WHOLE = [Rule.ALL, Rule.LOCAL_BRANCHING]  # these fix nothing
 _IDLE_PASSES = 4  # what an episode costs that finds nothing to solve
 
 
@@ -114,7 +111,7 @@ class NeighbourhoodSearch:
         yield from round_off(episode, model.box, relaxed)
         if model.is_convex and np.any(model.switches[model.n :] >= 0):  # its cuts are stronger
             yield from round_off(episode, model.box, relaxed := vertex)
-        self._relaxed, self._rules.work[_WHOLE] = relaxed, whole
+        self._relaxed, self._rules.work[Rule.ALL] = relaxed, whole
         for point in episode.found:
             self._elite.admit(point)
 
@@ -123,7 +120,6 @@ class NeighbourhoodSearch:
         choices = len(model.box.free(model.discrete))
         applies = {
             Solver.COVER: self._is_loose and is_feasible,
-            Solver.TAYLOR: self._is_loose,
             Solver.NEARBY: is_feasible
             and choices > tuning.LEAST_SIZE
             and len(model.reals) > tuning.MANY_REALS,
@@ -137,25 +133,23 @@ class NeighbourhoodSearch:
         member, is_kick = elite.centre(rng)
         if solver == Solver.JUMPS:
             return _Plan(Rule.ALL, solver, member)
+        whole = 1 if is_feasible else tuning.WHOLE_IF_INFEASIBLE
         weights = {
-            Rule.ALL: 1 if is_feasible else tuning.WHOLE_IF_INFEASIBLE,
+            Rule.ALL: whole * (solver != Solver.NEARBY),
             Rule.CROSSOVER: len(elite.members) > 1,
-            Rule.LOCAL_BRANCHING: solver != Solver.DIVE,
         }
-        if solver == Solver.NEARBY:
-            weights |= dict.fromkeys(_WHOLE, 0)
         rule = Rule(
             self._rules.choice(np.array([weights.get(r, 1) for r in Rule]) * tuning.RULE_PRIORS)
         )
         if rule == Rule.ALL:
             return _Plan(rule, solver, elite.members[0])
-        return _Plan(rule, solver, member, is_kick and rule not in _WHOLE)
+        return _Plan(rule, solver, member, is_kick)
 
     def _neighbourhood(self, plan: _Plan, rng: np.random.Generator) -> tuple[Box, bool]:
         """And whether it has the solver's full size. A dive is made to leave its centre."""
         model, x, box = self._model, plan.member.point.x, self._model.box
-        if plan.rule in _WHOLE:
-            return box, plan.rule == Rule.ALL
+        if plan.rule == Rule.ALL:
+            return box, True
         size = self._sizes[plan.solver] * rng.uniform(*tuning.SIZE_SPREAD)
         if is_short := plan.solver == Solver.DIVE and rng.random() < tuning.SHORT_DIVES:
             size = size ** rng.random() - 1
@@ -199,15 +193,13 @@ class NeighbourhoodSearch:
             if rule == Rule.ALL and episode.relaxed is not None:
                 self._relaxed = episode.relaxed
         else:
-            if solver == Solver.COVER or (solver == Solver.TAYLOR and episode.cutoff < np.inf):
-                box = neighbourhoods.trust_region(model, box, x, solver == Solver.COVER, rng)
+            if solver == Solver.COVER:
+                box = neighbourhoods.confined(model, box, x, rng)
             if solver == Solver.NEARBY:
                 box = neighbourhoods.nearby(model, box, x, rng)
             if (tight := model.tightened(box, episode.cutoff)) is None:
                 return True
-            master = master_of(episode, tight, [x, self._relaxed], expands=solver >= Solver.TAYLOR)
-            if rule == Rule.LOCAL_BRANCHING:
-                master.keep_distance(x, 0, int(rng.integers(*tuning.BRANCHING_DISTANCES)))
+            master = master_of(episode, tight, [x, self._relaxed], expands=solver == Solver.NEARBY)
             patience = self._patience if (rule, solver) == (Rule.ALL, Solver.ENVELOPES) else 1
             return (yield from outer_approximation(episode, master, budget, patience))
         return False

@@ -12,8 +12,8 @@ PROBED_ENTRIES, PROBED_AT_ONCE = 6e5, 16  # binaries times entries: about a tent
 STRONG_IMPLICATION = 0.3  # of a column's range, by which a binary must move its bound
 
 # ---- The policy. Lists are in the order of `Rule` or of `Solver`.
-RULE_PRIORS = (0.5, 1.0, 1.0, 0.7, 0.7, 0.3)
-SOLVER_PRIORS = (1.0, 1.0, 1.0, 1.0, 0.5, 1.0, 1.5)
+RULE_PRIORS = (0.5, 1.0, 1.0, 0.7, 0.7)
+SOLVER_PRIORS = (1.0, 1.0, 1.0, 0.5, 1.0, 1.5)
 WHOLE_IF_INFEASIBLE = 10  # times the prior of `Rule.ALL`, while there is no feasible centre
 WHOLE_WORK = (2.0, 5.0)  # what the whole master is taken to cost: times its LP, and for each entry
 REWARD_BONUS, FADING = 3.0, 0.98  # on the share of the best arm; and of the record, each episode
@@ -26,15 +26,13 @@ FRESH = 0.7  # of the searches of the whole model begin at the relaxation, if th
 EPISODE_WORK, EPISODE_WORK_PER_ENTRY = 1e5, 20.0
 WHOLE_BUDGETS, DIVE_BUDGETS, JUMP_BUDGETS = 3.0, 0.5, 2.0
 RETRY_BUDGETS = 5.0  # a first relaxation that has failed sooner is tried from another start
-FIRST_SIZES = (40, 40, 40, 40, 10, 0, 0)
+FIRST_SIZES = (40, 40, 40, 10, 0, 0)
 NEARBY_REALS, MANY_REALS = 4, 400  # for each free discrete column; and in a model where that pays
 LEAST_SIZE, MOST_FREE, SIZE_SPREAD, GROWTH = 4, 0.8, (0.7, 1.3), 1.3
 PATIENCE_GROWTH, MOST_PATIENCE = 1.5, 20  # of the whole master, each time that it is cut short
 SHORT_DIVES = 0.6  # free only a few columns, and so are flips and swaps
 REPAIRS = 0.6  # of the neighbourhoods of an infeasible point lie around its violated rows
-BRANCHING_DISTANCES = (2, 12)
-RADII = (0.05, 0.7)  # of a trust region, as shares of the ranges; drawn log-uniformly
-COVER_RADIUS = 0.3  # of that, since envelopes err sooner than expansions
+RADII = (0.015, 0.21)  # around a cover, as shares of the ranges; drawn log-uniformly
 
 # ---- Local solves
 COARSE, FINE, ATTEMPTS = 1e-5, 1e-8, 4  # the accuracies of a relaxation, and of a whole point

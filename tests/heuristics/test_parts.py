@@ -123,7 +123,7 @@ def test_no_master_around_a_feasible_point_cuts_it_off(milps, seed, expands, is_
     episode = episode_of(model, seed)
     point = finished(episode.complete(np.r_[1, 1, seed % 2, model.middle[3:]]))
     box = model.tightened(
-        neighbourhoods.trust_region(model, model.box, point.x, is_tight, episode.rng)
+        neighbourhoods.confined(model, model.box, point.x, episode.rng) if is_tight else model.box
     )
     answer = finished(master_of(episode, box, [point.x], expands).milp.solve(model, LIMITS))
     assert point.violation == 0 and answer.values[0] <= point.fun + 1e-5
