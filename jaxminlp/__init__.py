@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxminlp._model.problem import Multipliers as Multipliers
     from jaxminlp._model.problem import Problem as Problem
     from jaxminlp._model.rows import between as between
+    from jaxminlp._model.rows import when as when
     from jaxminlp._model.variables import Binary as Binary
     from jaxminlp._model.variables import Categorical as Categorical
     from jaxminlp._model.variables import Discrete as Discrete
@@ -65,6 +66,7 @@ _HOMES = {
     "Real": "_model.variables",
     "SearchSpace": "_methods.search_space",
     "between": "_model.rows",
+    "when": "_model.rows",
     "read_nl": "_ampl.read",
     "enable_compilation_cache": "_kernels.cache",
 }

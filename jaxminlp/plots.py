@@ -194,14 +194,19 @@ class _Region:
     """Where a grid meets the inequalities, and the rows whose limits pass through it."""
 
     def __init__(self, flat: Flat, rows: np.ndarray, named: NamedValues) -> None:
-        equal = named.row_lower == named.row_upper  # they hold on no area, so they are only lines
-        is_upper = named.row_upper - named.rows <= named.rows - named.row_lower
+        (lower, upper), at = flat.limits, named.rows[flat.trace.rows.owners]
+        equal = lower == upper  # they hold on no area, so they are only lines
+        is_upper = upper - at <= at - lower
         with np.errstate(all="ignore"):
-            self.outside = np.any((flat.margins(rows) > named.tolerance) & ~equal, axis=-1)
-            residuals = rows - np.where(is_upper, named.row_upper, named.row_lower)
+            self.outside = np.any((flat.margins(rows) > flat.tolerance) & ~equal, axis=-1)
+            residuals = rows - np.where(is_upper, upper, lower)
+        ranks = np.argsort(named.tightest_first())[flat.trace.rows.owners]
         self.edges = [
-            (plain(named.row_names[i], 24) + " (equality)" * bool(equal[i]), residuals[..., i])
-            for i in sorted(named.tightest_first(), key=lambda i: not equal[i])
+            (
+                plain(flat.trace.rows.names[i], 24) + " (equality)" * bool(equal[i]),
+                residuals[..., i],
+            )
+            for i in np.lexsort((ranks, ~equal))
             if (residuals[..., i] < 0).any() and (residuals[..., i] > 0).any()
         ]
 

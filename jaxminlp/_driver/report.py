@@ -69,8 +69,14 @@ def named_values(flat: Flat, x: np.ndarray, rows: np.ndarray, infeasible: int) -
             variables.append((block.name, np.asarray(part)))
     with np.errstate(all="ignore"):
         margins = flat.margins(rows)
-    names, limits = flat.trace.rows.names, (flat.row_lower, flat.row_upper)
-    return NamedValues(variables, names, rows, *limits, margins, flat.tolerance, infeasible)
+        own, shown = flat.trace.rows, slice(flat.trace.rows.shown)
+        lower, upper = own.limits_at(rows, *flat.limits)
+    np.maximum.at(margins, own.owners, margins)
+    if flat.trace.conditions is not None:
+        off = flat.trace.conditions.rows_off(flat.layout.to_natural(x), flat.data)
+        lower[off], upper[off] = -np.inf, np.inf
+    parts = own.names[shown], rows[shown], lower, upper, margins[shown], flat.tolerance[shown]
+    return NamedValues(variables, *parts, infeasible)
 
 
 def variable_lines(named: NamedValues) -> list[str]:
@@ -114,6 +120,8 @@ def _state(named: NamedValues, row: int) -> str:
         return "undefined"
     if named.violated[row]:
         return f"violated by {-named.slack[row]:.3g}"
+    if named.row_lower[row] == -np.inf and named.row_upper[row] == np.inf:
+        return "off"
     return "active" if named.active[row] else f"slack {named.slack[row]:.3g}"
 
 

@@ -16,21 +16,39 @@ class Domain:
 
     def __init__(self, graph: Graph, box: Mapping[int, Bounds]) -> None:
         self._graph = graph
-        self._bounds: dict[int, Bounds | None] = {ONE: (1.0, 1.0), **box}  # None if undefined
+        self._given: dict[int, Bounds | None] = dict(box)  # None if undefined
+        self._narrower: Mapping[int, Bounds] = {}
+        self._bounds: dict[int, Bounds | None] = {ONE: (1.0, 1.0)}
 
     def know_nothing_of(self, inputs: Iterable[int]) -> None:
-        self._bounds.update(dict.fromkeys(inputs))
+        self._given.update(unknown := dict.fromkeys(inputs))
+        self._bounds.update(unknown)
+
+    def assume(self, node: int, bounds: Bounds) -> None:
+        self._given[node] = self._bounds[node] = bounds
+
+    def within(self, box: Mapping[int, Bounds], known: Mapping[int, Bounds] = {}) -> "Domain":
+        """Over a smaller box, which is not copied, and with some other nodes ``known``."""
+        inner = Domain(self._graph, {})
+        inner._given, inner._narrower = self._given, box
+        inner._bounds.update(known)
+        return inner
 
     def may_be_undefined(self, node: int) -> bool:
         """Whether a node may be NaN or infinite, short of a sum or a product that overflows."""
-        return self._of(node) is None
+        return self.of(node) is None
 
     def holds(self, nodes: Iterable[int], least: float, most: float) -> bool:
         """Whether the nodes are sure to stay between two numbers."""
-        found = map(self._of, nodes)
+        found = map(self.of, nodes)
         return all(ends is not None and least <= ends[0] and ends[1] <= most for ends in found)
 
-    def _of(self, root: int) -> Bounds | None:
+    def of_term(self, term: Term) -> Bounds | None:
+        self.of(term[1])
+        self.of(term[2])
+        return self._term(term)
+
+    def of(self, root: int) -> Bounds | None:
         if root not in self._bounds:
             for node in self._graph.below([root], self._bounds):
                 self._bounds[node] = self._from_operands(node)
@@ -39,6 +57,8 @@ class Domain:
     def _from_operands(self, node: int) -> Bounds | None:
         g = self._graph
         op, number, args = g.op[node], g.number[node], g.args[node]
+        if node in self._given:
+            return self._narrower.get(node) or self._given[node]
         if op is Op.CONSTANT:
             return (number, number) if math.isfinite(number) else None
         if op is Op.INPUT:

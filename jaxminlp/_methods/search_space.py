@@ -110,6 +110,8 @@ def told_rows(flat: Flat, count: int, given: tuple[Any, Any], *, required: bool)
                 f"tell got {kind}={tree!r:.80}, but the problem declares {[b.name for b in own]}. "
                 f"Give {kind}= arrays of the shapes {shapes}."
             ) from None
+        if any(block.limit_signs for block in own):
+            flat.trace.rows.require_no_limit_rows(f"tell({kind}=...)")
         rows += [told_array(b.name, v, count, b.shape) for b, v in zip(own, leaves, strict=True)]
     return rows
 

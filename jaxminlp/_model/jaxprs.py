@@ -13,6 +13,7 @@ from jax.extend.core import (
     jaxprs_in_params,
     subjaxprs,
 )
+from jax.interpreters.partial_eval import dce_jaxpr
 
 # These keep every entry of their operands. The first kind makes one array of several.
 _JOINING = {"concatenate", "stack", "scatter", "dynamic_update_slice", "select_n"}
@@ -27,6 +28,12 @@ def primitives_of(jaxpr: Jaxpr) -> set[Primitive]:
     """Those of its own equations and of every jaxpr nested in them."""
     here = {equation.primitive for equation in jaxpr.eqns}
     return here.union(*map(primitives_of, subjaxprs(jaxpr)))
+
+
+def pure_part(jaxpr: Jaxpr, is_wanted: list[bool]) -> tuple[Jaxpr, list[bool]]:
+    """As `dce_jaxpr`, in which a `debug.print` would stay, with the inputs that it reads."""
+    pure = jaxpr.replace(eqns=[equation.replace(effects=frozenset()) for equation in jaxpr.eqns])
+    return dce_jaxpr(pure, is_wanted)
 
 
 def rewritten(value: Any, rule: Callable[[Jaxpr, JaxprEqn], JaxprEqn]) -> Any:

@@ -170,7 +170,7 @@ def multipliers_of(flat: Flat, on_rows: Array, on_bounds: Array | None = None) -
     """Flat multipliers in the user's sense and structures."""
     sign = flat.trace.sign
     bounds = None if on_bounds is None else flat.layout.split(sign * on_bounds + 0.0)
-    inequalities, equalities = flat.trace.rows.split(sign * on_rows + 0.0)
+    inequalities, equalities = flat.trace.rows.split(sign * flat.trace.rows.summed(on_rows) + 0.0)
     return Multipliers(inequalities, equalities, bounds)
 
 
@@ -184,6 +184,8 @@ def flatten(problem: Problem, tolerance: Any = None) -> Flat:
     traced, captured = trace(problem._model)
     dtype = traced.dtype
     data = (*_cast_params(traced, problem._params), *captured)
+    if traced.conditions is not None:
+        traced.conditions.check(data)
     with np.errstate(over="ignore"):
         bounds = [_cast(bound, dtype) for bound in (problem._lower, problem._upper)]
     tolerances = traced.rows.tolerances(tolerance, _DEFAULT_TOLERANCE[dtype]).astype(dtype)
@@ -213,7 +215,11 @@ def checked_batch(problem: Problem, params: Any) -> Any:
         problem.with_params(jax.tree.map(lambda leaf: leaf[0], params))
     except ValueError as error:
         raise ValueError(f"After its leading axis, which counts the scenarios, {error}") from None
-    return jax.tree.structure(params).unflatten(_cast_params(trace(problem._model)[0], params))
+    traced = trace(problem._model)[0]
+    leaves = _cast_params(traced, params)
+    if traced.conditions is not None:
+        traced.conditions.check_each(leaves)
+    return jax.tree.structure(params).unflatten(leaves)
 
 
 def _cast(value: Array, dtype: np.dtype) -> Array:

@@ -4,7 +4,7 @@ import contextlib
 import enum
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -16,14 +16,16 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxminlp._expr.evaluation import ModelGraph
 from jaxminlp._model.arrays import Array, float_dtype, is_traced, namespace, path_name, unshared
+from jaxminlp._model.conditions import Conditions
 from jaxminlp._model.division import with_exact_division
-from jaxminlp._model.jaxprs import mixes_comparison, primitives_of
+from jaxminlp._model.jaxprs import mixes_comparison, primitives_of, pure_part
 from jaxminlp._model.layout import Layout
 from jaxminlp._model.long_jaxprs import numpy_function
 from jaxminlp._model.precision import exact_products, fresh_constants
 from jaxminlp._model.returns import check_shared, comparison_error, constraint_of, scalar_of
 from jaxminlp._model.rows import Rows
 from jaxminlp._model.trace_errors import explain
+from jaxminlp._model.unused import without_unused_slopes
 
 _Subject = TypeVar("_Subject")
 _Fact = TypeVar("_Fact")
@@ -76,11 +78,12 @@ class Trace:
     shared_treedef: Any
     fixed_limits: tuple[np.ndarray, np.ndarray] | None  # None if they have to be computed
     expressions: ModelGraph | None = None
+    conditions: Conditions | None = None  # of its `when` leaves, if it has any
     fallback: str | None = None  # why the jaxpr could not be read into a graph, if that was tried
     executables: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
     facts: dict[Hashable, Any] = field(default_factory=dict)  # see `once_per_trace`
     _parts: dict[tuple[int, ...], tuple[Jaxpr, list[bool]]] = field(default_factory=dict)
-    _exact_parts: dict[Jaxpr, Jaxpr] = field(default_factory=dict)
+    _runnable: dict[Hashable, tuple[Jaxpr, Sequence[Any]]] = field(default_factory=dict)
 
     @property
     def jaxpr(self) -> Jaxpr:
@@ -106,26 +109,28 @@ class Trace:
         """The jaxpr cut down to some outputs, and which of the inputs it still reads."""
         key = tuple(outputs)
         if key not in self._parts:
-            jaxpr = self.jaxpr
-            if key == LIMITS:  # a `debug.print` would stay, with the variables that it reads
-                jaxpr = jaxpr.replace(eqns=[e.replace(effects=frozenset()) for e in jaxpr.eqns])
-            self._parts[key] = dce_jaxpr(jaxpr, [i in outputs for i in range(len(jaxpr.outvars))])
+            is_wanted = [i in outputs for i in range(len(self.jaxpr.outvars))]
+            self._parts[key] = (pure_part if key == LIMITS else dce_jaxpr)(self.jaxpr, is_wanted)
         return self._parts[key]
 
     @fresh_constants()  # JAX traces a user's custom derivative only here
-    def _call(self, outputs: Sequence[int], x: Array, data: Sequence[Array]) -> list[Array]:
+    def _call(
+        self, outputs: Sequence[int], x: Array, data: Sequence[Array], for_slopes: bool = False
+    ) -> list[Array]:
         jaxpr, used = self.part(outputs)
         inputs = [
             a for a, is_used in zip([*self.constants, x, *data], used, strict=True) if is_used
         ]
-        if jaxpr not in self._exact_parts:
-            self._exact_parts[jaxpr] = jaxpr if self.expressions else with_exact_division(jaxpr)
-        results = jax.core.eval_jaxpr(self._exact_parts[jaxpr], [], *inputs)
+        if (key := (jaxpr, for_slopes)) not in self._runnable:
+            own = jaxpr if self.expressions else with_exact_division(jaxpr)
+            is_gated = for_slopes and not self.expressions
+            self._runnable[key] = without_unused_slopes(own) if is_gated else (own, [])
+        results = jax.core.eval_jaxpr(*self._runnable[key], *inputs)
         return [jnp.asarray(result) for result in results]
 
     def values(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array]:
         """The objective to minimise and the (m,) rows at a natural (n,) vector."""
-        fun, rows = self._call(VALUES, x, data)
+        fun, rows = self._call(VALUES, x, data, for_slopes=True)
         return (fun if self.sign > 0 else -fun), rows
 
     def values_and_shared(self, x: Array, data: Sequence[Array]) -> tuple[Array, Array, Any]:
@@ -206,7 +211,7 @@ def _lazy_trace(model: Model, dtype: np.dtype) -> Trace:
         program=program,
         param_dtypes=[],
         shared_treedef=jax.tree.structure(None),
-        fixed_limits=(leaf.lower, leaf.upper),
+        fixed_limits=(leaf.rows.lower, leaf.rows.upper),
         expressions=model.expressions,
     )
 
@@ -236,7 +241,10 @@ def _trace_with_float_params(model: Model, dtype: np.dtype) -> tuple[Trace, list
 
 @fresh_constants()
 @exact_products()
-def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Array]]:
+def _trace(
+    model: Model, param_dtypes: list[np.dtype], moving: Container[int] = ()
+) -> tuple[Trace, list[Array]]:
+    """``moving`` holds the leaves whose limits a first trace found to depend on the variables."""
     dtype = float_dtype()
     param_leaves, param_treedef = jax.tree.flatten(model.params)
     seen: dict[str, Any] = {}
@@ -253,20 +261,23 @@ def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Arra
         fun = scalar_of(_call_user(model, "objective", arguments), dtype)
         kinds = ("inequalities", "equalities")
         trees = [_call_user(model, kind, arguments) for kind in kinds]
-        leaves = [
-            constraint_of(path_name(path, kind), leaf, kind, dtype)
+        given = [
+            (path_name(path, kind), leaf, kind)
             for kind, tree in zip(kinds, trees, strict=True)
             for path, leaf in jax.tree.leaves_with_path(tree)
         ]
+        leaves = [constraint_of(*each, dtype, i in moving) for i, each in enumerate(given)]
         seen["rows"] = Rows(jax.tree.structure(tuple(trees)), [leaf.block for leaf in leaves])
-        lower, rows, upper = (
-            _join([getattr(leaf, part) for leaf in leaves], dtype)
-            for part in ("lower", "value", "upper")
-        )
+        bands = [leaf.rows for leaf in leaves] + [b for leaf in leaves for b in leaf.limit_rows]
+        lower, rows, upper = (_join([band[k] for band in bands], dtype) for k in range(3))
         seen["limits"] = None if is_traced(lower, upper) else (lower, upper)
         shared_leaves, seen["shared"] = jax.tree.flatten(shared)
-        # Each leaf's rows go last, to be checked and then dropped.
-        outputs = (fun, rows, lower, upper, *shared_leaves, *(leaf.value for leaf in leaves))
+        seen["limited"] = [(i, a) for i, leaf in enumerate(leaves) for a in leaf.rows[::2]]
+        seen["limited"] = [pair for pair in seen["limited"] if is_traced(pair[1])]
+        seen["conditional"] = [(i, a) for i, leaf in enumerate(leaves) for a in leaf.conditions]
+        # The parts of the leaves go last, to be checked and then dropped.
+        outputs = [fun, rows, lower, upper, *shared_leaves, *(leaf.written for leaf in leaves)]
+        outputs += [part for _, part in (*seen["limited"], *seen["conditional"])]
         return [out if is_traced(out) else jnp.asarray(out) for out in outputs]
 
     inputs = [
@@ -288,7 +299,7 @@ def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Arra
 
         jaxpr = rerouted(jaxpr)
     constants = [unshared(value) for _, value in constant]
-    found = Trace(
+    traced = Trace(
         layout=model.layout,
         rows=seen["rows"],
         sign=-1.0 if model.sense == "max" else 1.0,
@@ -298,12 +309,15 @@ def _trace(model: Model, param_dtypes: list[np.dtype]) -> tuple[Trace, list[Arra
         shared_treedef=seen["shared"],
         fixed_limits=seen["limits"],
     )
-    if found.part(LIMITS)[1][len(constant)]:
-        raise ValueError(
-            "A limit of jm.between depends on the variables, but limits may use only constants "
-            "and params. Move that term into the value, or write two inequalities."
-        )
-    return found, [value for _, value in captured]
+    parts = iter(closed.jaxpr.outvars[len(outvars) + len(traced.rows.blocks) :])
+    limits = [(i, jaxpr.replace(outvars=[next(parts)])) for i, _ in seen["limited"]]
+    if traced.part(LIMITS)[1][len(constant)]:
+        moving = {i for i, own in limits if pure_part(own, [True])[1][len(constant)]}
+        return _trace(model, param_dtypes, moving)
+    if spans := [traced.rows.spans[i] for i, _ in seen["conditional"]]:
+        own = jaxpr.replace(outvars=list(parts))
+        traced.conditions = Conditions(own, constants, spans, model.layout, traced.rows)
+    return traced, [value for _, value in captured]
 
 
 def _call_user(model: Model, role: str, arguments: list[Any]) -> Any:

@@ -243,8 +243,8 @@ class PresolvedModel:
             return None
         graph, n, m = model.graph, self.n, self.m
         bottom = graph.constant(-math.inf)
-        limits = [(model.fun, (bottom, graph.inputs("cutoff", 1)[0]))]
-        rows = zip(model.residuals, graph.inputs("slack", m), model.sides.equality, strict=False)
+        limits = [(model.plain[0], (bottom, graph.inputs("cutoff", 1)[0]))]
+        rows = zip(model.plain[1:], graph.inputs("slack", m), model.sides.equality, strict=False)
         for residual, slack, is_equality in rows:
             limits.append((residual, (graph.affine(slack, -1.0) if is_equality else bottom, slack)))
         try:

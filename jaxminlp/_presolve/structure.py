@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxminlp._expr.derivatives import Differentiator
 from jaxminlp._expr.graph import ONE, STEPS, Graph, Op, Term
-from jaxminlp._expr.switches import with_relaxed_switches
+from jaxminlp._expr.switches import Model, with_relaxed_switches
 from jaxminlp._model.arrays import Array, is_traced, namespace
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import precision
@@ -21,7 +21,10 @@ from jaxminlp._presolve.reading.model import ModelReader
 
 
 class Sides(NamedTuple):
-    """The rows as residuals ``sign * (row - limit)``, each <= 0 or = 0. A range gives two."""
+    """The rows as residuals ``sign * (row - limit)``, each <= 0 or = 0.
+
+    A range gives two, and a row with a switch one or two for each of its branches.
+    """
 
     row: np.ndarray
     sign: np.ndarray  # 1 against the upper limit, -1 against the lower
@@ -54,6 +57,10 @@ class Structure:
     """A model as a graph over the inputs ``x`` (natural coordinates), ``data`` and ``results``.
 
     The last are those of its ``arrays``, whose operands are nodes of the graph in turn.
+
+    Attributes:
+        fun: in the tight form of `switches`, as are the ``residuals``.
+        plain: the objective and the residuals for what must hold within the rows' tolerances.
     """
 
     def __init__(self, flat: Flat) -> None:
@@ -69,19 +76,29 @@ class Structure:
         self.data, self._data_code = reader.data, reader.data_code
         self.results = [node for array in reader.arrays for node in array.results]
         flat.trace.fallback = reader.reason
-        self.sides = _sides(graph, lower, upper)
+        sides, layout = _sides(graph, lower, upper), flat.layout
         residuals = [
             graph.dot([(sign, rows[i], ONE), (-sign, (upper if sign > 0 else lower)[i], ONE)])
-            for i, sign in zip(self.sides.row.tolist(), self.sides.sign.tolist(), strict=True)
+            for i, sign in zip(sides.row.tolist(), sides.sign.tolist(), strict=True)
         ]
-        roots, layout = [graph.affine(fun, flat.trace.sign), *residuals], flat.layout
-        roots += [node for array in reader.arrays for node in array.operands]
-        is_binary = layout.discrete & layout.relaxable & ~layout.in_value_set & (source is None)
-        is_binary &= (layout.lower == 0) & (layout.upper == 1)
-        binaries = set(compress(self.x, is_binary))
-        roots, switches = with_relaxed_switches(graph, roots, binaries, set(self.data), flat.dtype)
-        self.is_switch = np.isin(self.x, list(switches))  # the user wrote no relaxation for it
-        self._roots = graph.flattened(roots)
+        values = [graph.affine(fun, flat.trace.sign)]
+        values += [node for array in reader.arrays for node in array.operands]
+        is_integer = layout.discrete & ~layout.in_value_set
+        is_binary = is_integer & layout.relaxable & (layout.lower == 0) & (layout.upper == 1)
+        masks = layout.discrete & (source is None), is_integer, is_binary
+        discrete, integers, binaries = (set(compress(self.x, mask)) for mask in masks)
+        declared = self.x, discrete, integers, reader.scalars.indices, self.data, reader.domain
+        model = Model(values, residuals, sides.equality.tolist(), *declared)
+        found = with_relaxed_switches(graph, model, binaries, flat.dtype)
+        self.is_switch = np.isin(self.x, list(found.switches))  # the user wrote no relaxation
+        own, signs, equality = np.array([s[:3] for s in found.sides], int).reshape(-1, 3).T
+        self.sides = Sides(sides.row[own], sides.sign[own] * signs, equality.astype(bool))
+        tight = [found.tight[0], *(side.tight for side in found.sides), *found.tight[1:]]
+        plain = [found.plain[0], *(side.plain for side in found.sides), *found.plain[1:]]
+        self.is_tightened = tight != plain
+        self._roots = graph.flattened([*tight, *found.complements])[: len(tight)]
+        self._plain_roots = graph.flattened(plain) if self.is_tightened else self._roots
+        self.plain = self._plain_roots[: 1 + len(own)]
         (self.fun, *self.residuals), self.arrays = _apart(self._roots, reader.arrays)
         self._indices = reader.scalars.indices
         graph.finish_model()
@@ -102,12 +119,14 @@ class Structure:
             values = flat.trace.jitted(code)(np.zeros(0, flat.dtype), flat.data)
         return values if is_traced(values) else np.asarray(values)
 
-    def with_data(self, flat: Flat) -> tuple[Graph, list[int]]:
+    def with_data(self, flat: Flat, plain: bool = False) -> tuple[Graph, list[int]]:
         """A graph, and in it the objective and the residuals with the params as constants."""
-        return self.with_data_and_arrays(flat)[:2]
+        return self.with_data_and_arrays(flat, plain)[:2]
 
-    def with_data_and_arrays(self, flat: Flat) -> tuple[Graph, list[int], list[ArrayNode]]:
-        graph, roots = self.graph, self._roots
+    def with_data_and_arrays(
+        self, flat: Flat, plain: bool = False
+    ) -> tuple[Graph, list[int], list[ArrayNode]]:
+        graph, roots = self.graph, self._plain_roots if plain else self._roots
         if self.data:
             graph, values = graph.copy(), self.data_of(flat).tolist()
             constants = dict(zip(self.data, map(graph.constant, values), strict=True))

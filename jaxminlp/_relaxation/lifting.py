@@ -142,7 +142,21 @@ class Lifter:
         _, a, b = term
         if not b:
             return self._known[a] if a else constant(1.0)
+        if self._is_equality(a, b):
+            either = total([(1.0, self._known[a]), (1.0, self._known[b])], -1.0)
+            self._columns.narrow(self.algebra.column(either), 0, 1)
+            return either
         return self.algebra.times(self._known[a], self._known[b])
+
+    def _is_equality(self, a: int, b: int) -> bool:
+        """``m <= k`` and ``k <= m``, of which one always holds. So the cases of m add up to 1."""
+        graph = self._graph
+        if not all(graph.op[k] is Op.LESS and graph.number[k] for k in (a, b)):
+            return False
+        is_exact = self._whole.issuperset(graph.args[a]) and self._undefined.isdisjoint(
+            graph.args[a]
+        )
+        return is_exact and graph.args[a] == graph.args[b][::-1]
 
     def _opaque(self, node: int, reach: float = math.inf) -> Polynomial:
         self._undefined.add(node)

@@ -25,13 +25,15 @@ _SHRINKING = 0.8  # of its width: a round that narrows no column so far is the l
 
 
 def lifted(
-    structure: Structure, flat: Flat, bounds: Interval, is_integer: Array
+    structure: Structure, flat: Flat, bounds: Interval, is_integer: Array, plain: bool = False
 ) -> tuple[Columns, Linear, float]:
     """The columns, whose last rows are the model's own; and the objective, with its offset."""
     columns = Columns()
     for lower, upper, is_whole in zip(*bounds, is_integer.tolist(), strict=True):
         columns.add(Opaque(), lower, upper, is_whole)
-    graph, roots = structure.with_data(flat)
+    graph, roots = structure.with_data(
+        flat, plain or bool(np.any(flat.tolerance > LOOSE_TOLERANCE))
+    )
     lifter = Lifter(graph, structure.x, columns)
     objective, *residuals = lifter.polynomials(roots)
     cost, rows = lifter.algebra.linear(objective, side=1), []
@@ -46,10 +48,13 @@ def lifted(
 class LiftedModel:
     """The model with its params filled in, over natural ``bounds``. The variables come first."""
 
-    def __init__(self, structure: Structure, flat: Flat, bounds: Interval) -> None:
+    def __init__(
+        self, structure: Structure, flat: Flat, bounds: Interval, plain: bool = False
+    ) -> None:
+        self._source = (structure, flat, bounds) if structure.is_tightened and not plain else None
         layout, self.variables = flat.layout, flat.size
         is_integer = layout.discrete & ~layout.in_value_set
-        columns, cost, self.offset = lifted(structure, flat, bounds, is_integer)
+        columns, cost, self.offset = lifted(structure, flat, bounds, is_integer, plain)
         self.columns = columns
         self.size, self.objective = len(columns.lower), cost
         self.cost = np.zeros((self.size, 1))
@@ -73,6 +78,11 @@ class LiftedModel:
                 case Image(Kink() | Power() as function, u) if function != Power(2.0):
                     self.splits_at_zero[u] = True
         self.is_chosen &= self.domains.is_discrete
+
+    @functools.cached_property
+    def plain(self) -> "LiftedModel":
+        """The one whose rows may be widened: a big-M that rests on other rows may not."""
+        return self if self._source is None else LiftedModel(*self._source, plain=True)
 
     def rows_for_proof(self, widened: bool = False) -> LinearRows:
         """A row gets its tolerance anyway if that is loose, or if it holds no real variable."""

@@ -91,7 +91,7 @@ def test_a_switch_gets_a_relaxation_that_agrees_at_both_ends(idiom, float64):
     x = np.array([[0.0, 0, 1, 1], [-1, 0.7, 0.3, 1.9]])
     values, _ = jax.jit(KktOracle.slopes)(model.kkt_oracle(flat), x, x)
     assert_allclose(values[0], function(*x, np.inf), rtol=1e-14)
-    assert model.pinned[0] == idiom.startswith(("undefined", "huge"))
+    assert model.pinned[0] == idiom.startswith("huge")
     assert model.as_vouched(model.fixed_space, convex=True).pinned[0]
 
 

@@ -128,7 +128,6 @@ def test_limits_follow_params_and_crossed_ones_admit_nothing():
         (lambda x: jm.between(2, x, 1), ValueError, "load has crossed or NaN limits"),
         (lambda x: jm.between(np.nan, x, 1), ValueError, "load has crossed or NaN limits"),
         (lambda x: jm.between(np.zeros(3), x, 1), ValueError, "load has limits and a value of"),
-        (lambda x: jm.between(x[1], x[0], 1), ValueError, "depends on the variables"),
     ],
 )
 def test_bad_constraints_are_refused(leaf, error, message):

@@ -60,8 +60,9 @@ class Prover:
         return not root.is_empty()
 
     def _start(self, cutoff: float, is_widened: bool) -> None:
-        rows = self._model.rows_for_proof(widened=is_widened)
-        self._tree, self._trail = SpatialTree(self._model, rows, cutoff), []
+        model = self._model.plain if is_widened else self._model
+        rows = model.rows_for_proof(widened=is_widened)
+        self._tree, self._trail = SpatialTree(model, rows, cutoff), []
         self._first_cutoff, self._is_widened = cutoff, is_widened
 
     def _pays_to_restart(self, cutoff: float) -> bool:

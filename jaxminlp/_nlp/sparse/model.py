@@ -183,10 +183,10 @@ class SparseModel:
         self.work += arrays.work if arrays else 0
 
     @classmethod
-    def of(cls, flat: Flat, clock: Clock) -> "SparseModel":
+    def of(cls, flat: Flat, clock: Clock, plain: bool = False) -> "SparseModel":
         """Of a problem's objective and residuals, at its params."""
         structure = structure_of(flat)
-        graph, roots, arrays = structure.with_data_and_arrays(flat)
+        graph, roots, arrays = structure.with_data_and_arrays(flat, plain)
         return cls(graph, structure.x, roots, ArrayOracle(arrays, flat, clock) if arrays else None)
 
     def evaluate(self, x: np.ndarray, width: float = 0.0) -> np.ndarray:

@@ -25,7 +25,8 @@ _ROUNDS = 30  # optima take about 10; elsewhere the signs are right, but the fit
 
 def jacobian_of(flat: Flat, x: np.ndarray, clock: Clock) -> sparse.csr_array:
     """(1 + m, c) at a natural point. Raises `Unsupported` if it is too dense."""
-    model, sides, columns = SparseModel.of(flat, clock), structure_of(flat).sides, continuous(flat)
+    model = SparseModel.of(flat, clock, plain=True)  # in which a row that is off has no slope
+    sides, columns = structure_of(flat).sides, continuous(flat)
     derivatives = Derivatives(model, columns)
     slopes = derivatives.jacobian(derivatives.gradients(model.with_derivatives(model.evaluate(x))))
     # The two sides of a range each give half of its row.

@@ -45,6 +45,10 @@ class ModelReader:
         self.reason: str | None = None
 
     @property
+    def domain(self) -> Domain:
+        return self._domain
+
+    @property
     def data_code(self) -> ArrayCode:
         """From no operands and the params, it gives the values of `data`."""
         return ArrayCode.of(self._data_values, lambda _: False, self._params)
