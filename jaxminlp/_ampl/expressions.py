@@ -111,16 +111,34 @@ class ExpressionReader:
                 operator = self._operator()
                 missing += operator.arity
                 yield operator
+                if operator.code == opcodes.PIECEWISE_LINEAR:
+                    missing -= operator.arity - 1
+                    yield from self._slopes_and_breakpoints(operator.arity - 1)
             elif tag == "v":
                 yield self._variable()
-            elif tag == "n":
-                yield source.real(finite=False)
-            elif tag in "sl":
-                yield float(source.integer(short=tag == "s"))
+            elif tag in "nsl":
+                yield self._number(tag, finite=False)
             elif tag in "fh":
                 source.refuse("imported functions" if tag == "f" else "strings", USE_BUILT_INS)
             else:
                 source.fail(f"an expression is expected, but {tag!r} was found")
+
+    def _number(self, tag: str, finite: bool) -> float:
+        source = self._source
+        return source.real(finite) if tag == "n" else float(source.integer(short=tag == "s"))
+
+    def _slopes_and_breakpoints(self, count: int) -> list[float]:
+        source, numbers = self._source, list[float]()
+        for k in range(count):
+            if (tag := source.tag()) not in "nsl":
+                source.fail(f"a piecewise-linear term needs a number here, but {tag!r} was found")
+            numbers.append(self._number(tag, finite=True))
+            if k % 2 and k > 1 and numbers[k] < numbers[k - 2]:
+                source.fail(
+                    f"a piecewise-linear term has the breakpoint {numbers[k]:.12g} after "
+                    f"{numbers[k - 2]:.12g}. Give its breakpoints in ascending order"
+                )
+        return numbers
 
     def _variable(self) -> int:
         index = self._source.index("variable", self._references)

@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxminlp._expr.graph import ONE, Graph, Op, Term
+from jaxminlp._expr.piecewise import interpolated
 from jaxminlp._expr.primitives import (
     ELEMENTWISE,
     LOGICAL,
@@ -147,11 +150,14 @@ def _truncate(g: Graph, a: int, places: int) -> int:
 def _piecewise_linear(graph: Graph, *nodes: int) -> int:
     """Slopes and breakpoints alternate, and the argument comes last. The term is 0 at 0."""
     slopes, breakpoints, x = nodes[:-1:2], nodes[1:-1:2], nodes[-1]
-    terms = [(1.0, slopes[0], x)]
-    for before, after, point in zip(slopes, slopes[1:], breakpoints, strict=False):
-        hinge = graph.add(graph.maximum([x, point]), graph.maximum([graph.zero, point]), -1.0)
-        terms.append((1.0, graph.add(after, before, -1.0), hinge))
-    return graph.dot(terms)
+    rates, points = (np.array([graph.values[a] for a in part]) for part in (slopes, breakpoints))
+    reach = 1 + 2 * abs(points).max(initial=0)  # its outer segments go on from these ends
+    xp = np.unique([-reach, *points, reach])
+    rises = np.diff(xp) * rates[np.searchsorted(points, xp[:-1], side="right")]
+    fp = np.append(0, np.cumsum(rises))
+    fp -= np.interp(0, xp, fp)
+    table = (list(map(graph.constant, part.tolist())) for part in (xp, fp))
+    return interpolated(graph, x, *table, None, None)
 
 
 ADD, MULTIPLY, LOG10, PIECEWISE_LINEAR, COUNTED = 54, 2, 42, 64, -1

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,13 @@ from jaxminlp._ampl.expressions import ExpressionReader
 from jaxminlp._ampl.header import REFORMULATE, USE_BUILT_INS, Header, read_header
 from jaxminlp._ampl.names import read_names
 from jaxminlp._ampl.opcodes import Sum, node_of
+from jaxminlp._ampl.sets import SET_SUFFIXES, Suffixes, sets_of
 from jaxminlp._ampl.source import BinarySource, NlError, Source, TextSource
 from jaxminlp._collector import collector_paused
 from jaxminlp._expr.domain import Domain
 from jaxminlp._expr.evaluation import ModelGraph
-from jaxminlp._expr.graph import Graph
+from jaxminlp._expr.graph import Graph, Op
+from jaxminlp._expr.piecewise import written_out
 
 # A writer's arithmetic may leave an integer's bound at 2.9999999999999996.
 _INTEGER_SLACK = 1e-9
@@ -66,14 +69,24 @@ class NlModel:
         self._objectives: list[Sum] = [[] for _ in range(header.objectives)]
         self._nonzeros = {"J": 0, "G": 0}
         self._seen: set[str] = set()
+        self._suffixes: Suffixes = defaultdict(dict)
         self._read_segments()
         self._check_complete()
 
         objective = self._objectives[0] if self._objectives else []
         fun, *rows = (node_of(graph, parts) for parts in [objective, *self._rows])
-        self.expressions = ModelGraph(graph, self._columns, fun, rows)
-        self.column_names = read_names(Path(source.path), ".col", header.variables)
+        names = read_names(Path(source.path), ".col", header.variables)
+        # With a name for each column, a report lists them one by one.
+        self.column_names = names or [f"x[{i}]" for i in range(header.variables)]
         self.row_names = read_names(Path(source.path), ".row", header.rows, header.objectives)
+        self.sets = sets_of(self._suffixes, self.column_names, source.path)  # the last rows
+        rows += [
+            graph.node(Op.SOS, s.width, tuple(self._columns[j] for j in s.members))
+            for s in self.sets
+        ]
+        self.expressions = ModelGraph(
+            graph, self._columns, fun, rows, written_out(graph, [fun, *rows])
+        )
 
     def _read_segments(self) -> None:
         source, header = self.source, self.header
@@ -163,20 +176,19 @@ class NlModel:
             self.source.integer()
 
     def _suffix(self) -> None:
-        """Suffixes are hints (priorities, scales, a basis), except ``sosno``, which declares sets.
-
-        AMPL's own ``sos`` and ``sosref`` only point out sets that its rows already enforce.
-        """
+        """Most are hints (priorities, scales, a basis), but some declare sets."""
         source, header = self.source, self.header
         kind, count, name = source.integer(), source.count("suffix values"), source.name()
-        if name == "sosno" and count:
-            source.refuse(f"SOS constraints (suffix '{name}')", REFORMULATE)
         noun = ("variable", "constraint", "objective", "problem")[kind & 3]
         size = (header.variables, header.rows, header.objectives, 1)[kind & 3]
         for _ in range(count):
             source.record()
-            source.index(noun, size)
-            source.skip_number(real=bool(kind & 4))
+            index, value = source.index(noun, size), source.number(real=bool(kind & 4))
+            if (noun, name) in SET_SUFFIXES:
+                if not (value.is_integer() if SET_SUFFIXES[noun, name] else math.isfinite(value)):
+                    wanted = "whole" if SET_SUFFIXES[noun, name] else "finite"
+                    source.fail(f"suffix '{name}' must be a {wanted} number, but is {value}")
+                self._suffixes[noun, name][index] = value
 
     def _column_bounds(self) -> None:
         self._once("b")

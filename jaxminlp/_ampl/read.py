@@ -17,7 +17,8 @@ def read_nl(path: str | os.PathLike[str]) -> Problem:
 
     ``x`` is one vector in the file's column order, and ``inequalities`` one vector of two-sided
     rows in its row order. Names come from ``.col`` and ``.row`` files beside it. Of several
-    objectives the first is used, as in AMPL.
+    objectives the first is used, as in AMPL. If it has special ordered sets, ``equalities`` has an
+    entry for each: the total size of the members that would have to be zero.
 
     Raises:
         ValueError: the file is damaged, too large or uses an unsupported feature. The message
@@ -32,16 +33,20 @@ def problem_of(model: NlModel) -> Problem:
         raise NlError(f"{model.source.path}, {model.contradiction}. Widen them.")
 
     def inequalities(x: Array) -> Between:
-        rows = model.expressions.rows_at(x)
+        rows = model.expressions.rows_at(x)[: model.header.rows]
         return Between(model.row_lower, rows, model.row_upper, True, model.row_names)
 
-    # With a name for each column, a report lists them one by one.
-    names = model.column_names or [f"x[{i}]" for i in range(len(model.lower))]
+    def sets(x: Array) -> Between:
+        """None is ever negative, and one side gives a local solve more room."""
+        excess = model.expressions.rows_at(x)[model.header.rows :]
+        return Between(-np.inf, excess, 0.0, names=[each.name for each in model.sets])
+
     start = None if np.isnan(model.start).all() else model.start
     problem = Problem(
         model.expressions.objective_at,
-        Columns(model.lower, model.upper, model.header.integer, names, start),
+        Columns(model.lower, model.upper, model.header.integer, model.column_names, start),
         inequalities=inequalities,
+        equalities=sets if model.sets else None,
         sense="max" if model.maximise else "min",
     )
     problem._model.expressions = model.expressions

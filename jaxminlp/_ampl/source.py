@@ -61,8 +61,8 @@ class Source(ABC):
             self.fail(f"a {'finite ' * finite}number is expected, but {value} was found")
         return value
 
-    def skip_number(self, real: bool) -> None:
-        (self._real if real else self.integer)()
+    def number(self, real: bool) -> float:
+        return self._real() if real else float(self.integer())
 
     def index(self, noun: str, count: int) -> int:
         value = self.integer()
@@ -155,8 +155,8 @@ class TextSource(Source):
             self.fail(f"a whole number is expected, but {_shown(field)} was found")
         return int(field)
 
-    def skip_number(self, real: bool) -> None:
-        self._real()  # Pyomo writes an integer suffix as it is given, so perhaps as 1.0
+    def number(self, real: bool) -> float:
+        return self._real()  # Pyomo writes an integer suffix as it is given, so perhaps as 1.0
 
     def name(self) -> str:
         return self._field().decode(errors="replace")

@@ -37,8 +37,9 @@ def _estimated(flat: Flat, best: CheckedPoint, clock: Clock) -> tuple[np.ndarray
         return np.zeros(flat.row_count), np.zeros(flat.size)
     with clock.compiling():
         from jaxminlp._nlp import multipliers
+        from jaxminlp._nlp.breakpoints import with_kinks_held
 
-        jacobian = None
+        flat, jacobian = with_kinks_held(flat, x), None
         if flat.size * (columns + flat.row_count) > _QUICK_DENSE:
             from jaxminlp._nlp.sparse import multipliers as sparse
 

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from jaxminlp._expr.graph import FUNCTIONS, ONE, Graph, Op, Term
+from jaxminlp._expr.graph import FUNCTIONS, ONE, PIECEWISE, Graph, Op, Term
+from jaxminlp._expr.piecewise import curve_bounds
 
 Bounds = tuple[float, float]  # of finite values, so an infinite end is never reached
 _UNBOUNDED = (-math.inf, math.inf)
@@ -79,6 +80,8 @@ class Domain:
             return max(lows), max(highs)
         if op is Op.SELECT:
             return min(lows[1:]), max(highs[1:])
+        if op in PIECEWISE:
+            return curve_bounds(ranges) if op is Op.CURVE else (0.0, math.inf)
         return _of_function(op, ranges)
 
     def _term(self, term: Term) -> Bounds | None:

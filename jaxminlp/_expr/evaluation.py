@@ -26,11 +26,14 @@ class ModelGraph:
     x: list[int]
     fun: int  # in the user's sense
     rows: list[int]
+    plain: list[int]  # the objective and the rows, with each curve and set `written_out`
 
     # Two functions, so that no row's infinite derivative reaches the objective's gradient.
     @functools.cached_property
     def _functions(self) -> tuple["Function", "Function"]:
-        return Function(self.graph, self.x, [self.fun]), Function(self.graph, self.x, self.rows)
+        return Function(self.graph, self.x, self.plain[:1]), Function(
+            self.graph, self.x, self.plain[1:]
+        )
 
     def objective_at(self, x: Any) -> Any:
         return self._functions[0](x).reshape(())
@@ -41,7 +44,7 @@ class ModelGraph:
     def jacobian_at(self, x: np.ndarray) -> np.ndarray:
         """(1 + m, n), with the objective's gradient on top; NaN where a power has a cusp."""
         graph = self.graph.copy()
-        gradients = Differentiator(graph, self.x).gradients([self.fun, *self.rows])
+        gradients = Differentiator(graph, self.x).gradients(self.plain)
         entries = [(i, j, node) for i, row in enumerate(gradients) for j, node in row.items()]
         rows, columns, nodes = np.array(entries, int).reshape(-1, 3).T
         jacobian = np.zeros((len(gradients), len(x)))

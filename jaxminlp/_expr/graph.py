@@ -45,12 +45,15 @@ class Op(IntEnum):
     LOG1P = 17
     LOGISTIC = 18
     REMAINDER = 19  # with the sign of a, as C's fmod
-    CONSTANT = 20
-    INPUT = 21
+    CURVE = 20  # this and the next are described in `piecewise`
+    SOS = 21
+    CONSTANT = 22
+    INPUT = 23
 
 
 # Looking a member up in its enum is slow enough to show in the loops that build a graph.
 _DOT, _MAX, _CONSTANT = Op.DOT, Op.MAX, Op.CONSTANT
+PIECEWISE = (Op.CURVE, Op.SOS)
 STEPS = (Op.LESS, Op.FLOOR, Op.REMAINDER)  # the last bit of an operand can make the value jump
 _STEEPEST = 1e30  # the slope that stands in for an infinite one
 _MAX_UNROLLED_EXPONENT = 16  # up to this, products are cheaper than POWER and bound better
@@ -302,6 +305,8 @@ class Graph:
             return self.less(operands[0], operands[1], bool(number))
         if op is Op.DIVIDE:
             return self.quotient(*operands)
+        if op in PIECEWISE:
+            return self.node(op, number, operands)
         return self.select(*operands) if op is Op.SELECT else self.apply(op, *operands)
 
     def substituted(self, roots: Sequence[int], new: dict[int, int]) -> list[int]:

@@ -7,6 +7,7 @@ from jaxminlp._heuristics.elite import Point
 from jaxminlp._heuristics.model import Box, HostModel
 from jaxminlp._nlp.sparse.interior import local_solve
 from jaxminlp._nlp.sparse.reduced import LocalSolution, Nlp, Steps
+from jaxminlp._relaxation.ordered_sets import OrderedSets
 from jaxminlp._relaxation.rounding import Array
 
 _FIXED, _LEAST_SIZE = 1e-9, 1e-3  # of its size: a column that propagation leaves so narrow is fixed
@@ -58,6 +59,8 @@ class Episode:
         """Round a point, and solve for its real columns."""
         model, x = self.model, self.model.rounded(start)
         box = model.box.fixed(model.discrete, x[model.discrete])
+        for sets in (group for group in model.relaxation.terms if isinstance(group, OrderedSets)):
+            sets.confine(box.lower[:, None], box.upper[:, None], x[:, None])
         tight = model.tightened(box) if len(model.reals) else None
         # Where no point is feasible, the nearest is worth a solve only while none is known.
         is_doomed = tight is None and (

@@ -10,6 +10,7 @@ from jaxminlp._model.arrays import Array, fetched, is_traced, namespace, path_na
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.layout import Layout
 from jaxminlp._model.precision import in_float64
+from jaxminlp._model.tables import check_tables
 from jaxminlp._model.tracing import Model, Trace, trace
 
 # Some thousand rounding errors in float32; in float64 what other solvers use.
@@ -186,6 +187,7 @@ def flatten(problem: Problem, tolerance: Any = None) -> Flat:
     data = (*_cast_params(traced, problem._params), *captured)
     if traced.conditions is not None:
         traced.conditions.check(data)
+    check_tables(traced, data)
     with np.errstate(over="ignore"):
         bounds = [_cast(bound, dtype) for bound in (problem._lower, problem._upper)]
     tolerances = traced.rows.tolerances(tolerance, _DEFAULT_TOLERANCE[dtype]).astype(dtype)
@@ -219,6 +221,7 @@ def checked_batch(problem: Problem, params: Any) -> Any:
     leaves = _cast_params(traced, params)
     if traced.conditions is not None:
         traced.conditions.check_each(leaves)
+    check_tables(traced, leaves, is_batch=True)
     return jax.tree.structure(params).unflatten(leaves)
 
 

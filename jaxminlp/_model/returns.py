@@ -76,7 +76,7 @@ def constraint_of(
     while isinstance(leaf, When):
         conditions.append(_condition(name, leaf.condition, dtype))
         leaf = leaf.rows
-    if isinstance(leaf, Between) and kind == "equalities":
+    if isinstance(leaf, Between) and kind == "equalities" and leaf.names is None:
         raise ValueError(
             f"Constraint {name} is a jm.between among the equalities. Move it to inequalities."
         )

@@ -193,25 +193,26 @@ def trace(model: Model) -> tuple[Trace, list[Array]]:
 
 
 def _lazy_trace(model: Model, dtype: np.dtype) -> Trace:
-    """For a model with ``expressions``, which has one leaf of inequalities and no params."""
+    """For a model with ``expressions``, which has no params, and at most one leaf of each kind."""
 
     @functools.cache
     def program() -> tuple[Jaxpr, list[Any]]:
         with jax.enable_x64(dtype == np.float64):
             return _trace(model, [])[0].program()
 
-    assert model.inequalities is not None
-    between = model.inequalities(np.zeros(model.layout.size, dtype))
-    leaf = constraint_of("inequalities", between, "inequalities", dtype)
+    kinds, x = ("inequalities", "equalities"), np.zeros(model.layout.size, dtype)
+    trees = tuple(_call_user(model, kind, [x]) for kind in kinds)
+    leaves = [constraint_of(k, t, k, dtype) for k, t in zip(kinds, trees, strict=True) if t]
+    lower, upper = np.hstack([(leaf.rows.lower, leaf.rows.upper) for leaf in leaves])
     return Trace(
         layout=model.layout,
-        rows=Rows(jax.tree.structure((between, None)), [leaf.block]),
+        rows=Rows(jax.tree.structure(trees), [leaf.block for leaf in leaves]),
         sign=-1.0 if model.sense == "max" else 1.0,
         dtype=dtype,
         program=program,
         param_dtypes=[],
         shared_treedef=jax.tree.structure(None),
-        fixed_limits=(leaf.rows.lower, leaf.rows.upper),
+        fixed_limits=(lower, upper),
         expressions=model.expressions,
     )
 

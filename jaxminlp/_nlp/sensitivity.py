@@ -17,6 +17,7 @@ from jaxminlp._model.arrays import Array
 from jaxminlp._model.differentiation import has_hessian, modes, stacked
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import exact_products
+from jaxminlp._nlp.breakpoints import with_kinks_held
 from jaxminlp._nlp.conditions import constraints_at, continuous, thresholds, with_continuous
 from jaxminlp._nlp.kinks import kinks
 from jaxminlp._nlp.multipliers import fit
@@ -58,6 +59,7 @@ def sensitivity(
 
     Also whether these exist in all the data. Only ``flat`` may have derivatives itself.
     """
+    flat = with_kinks_held(flat, x) if is_wanted and fits_dense(flat.size, flat.row_count) else flat
     fixed = jax.lax.stop_gradient(flat)
     # Under `vmap`, a custom derivative may be batched only where its value is.
     batched = jnp.stack([jnp.any(leaf != leaf) for leaf in jax.tree.leaves((fixed, x))]).any()

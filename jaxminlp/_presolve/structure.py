@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxminlp._expr.derivatives import Differentiator
 from jaxminlp._expr.graph import ONE, STEPS, Graph, Op, Term
+from jaxminlp._expr.piecewise import written_out
 from jaxminlp._expr.switches import Model, with_relaxed_switches
 from jaxminlp._model.arrays import Array, is_traced, namespace
 from jaxminlp._model.flat import Flat
@@ -96,12 +97,24 @@ class Structure:
         tight = [found.tight[0], *(side.tight for side in found.sides), *found.tight[1:]]
         plain = [found.plain[0], *(side.plain for side in found.sides), *found.plain[1:]]
         self.is_tightened = tight != plain
-        self._roots = graph.flattened([*tight, *found.complements])[: len(tight)]
-        self._plain_roots = graph.flattened(plain) if self.is_tightened else self._roots
+        self._whole: dict[int, int] = {}  # each root with its curves and sets as single nodes
+        self._roots = self._written_out(graph.flattened([*tight, *found.complements])[: len(tight)])
+        self._plain_roots = self._roots
+        if self.is_tightened:
+            self._plain_roots = self._written_out(graph.flattened(plain))
         self.plain = self._plain_roots[: 1 + len(own)]
         (self.fun, *self.residuals), self.arrays = _apart(self._roots, reader.arrays)
         self._indices = reader.scalars.indices
         graph.finish_model()
+
+    def _written_out(self, roots: list[int]) -> list[int]:
+        new = written_out(self.graph, roots)
+        self._whole.update(pair for pair in zip(new, roots, strict=True) if pair[0] != pair[1])
+        return new
+
+    @property
+    def is_piecewise(self) -> bool:
+        return bool(self._whole)
 
     @functools.cached_property
     def size(self) -> int:
@@ -121,12 +134,13 @@ class Structure:
 
     def with_data(self, flat: Flat, plain: bool = False) -> tuple[Graph, list[int]]:
         """A graph, and in it the objective and the residuals with the params as constants."""
-        return self.with_data_and_arrays(flat, plain)[:2]
+        return self.with_data_and_arrays(flat, plain, whole=True)[:2]
 
     def with_data_and_arrays(
-        self, flat: Flat, plain: bool = False
+        self, flat: Flat, plain: bool = False, *, whole: bool = False
     ) -> tuple[Graph, list[int], list[ArrayNode]]:
         graph, roots = self.graph, self._plain_roots if plain else self._roots
+        roots = [self._whole.get(root, root) for root in roots] if whole else roots
         if self.data:
             graph, values = graph.copy(), self.data_of(flat).tolist()
             constants = dict(zip(self.data, map(graph.constant, values), strict=True))

@@ -42,6 +42,15 @@ class Opaque(NamedTuple):
     operands: tuple[int, ...] = ()
 
 
+class OrderedSet(NamedTuple):
+    """Outside ``width`` members from the ``position`` on, none is larger than the ``excess``."""
+
+    excess: int
+    position: int
+    members: list[int]
+    width: int
+
+
 Definition = Sum | Product | Image | Opaque
 
 
@@ -65,6 +74,7 @@ class Columns:
         self.rows: list[Row] = []
         self.quotients: list[tuple[int, int, int]] = []  # w = a / b, beside w's own definition
         self.maxima: dict[int, tuple[Linear, Linear]] = {}  # the sums that these are the larger of
+        self.sets: list[OrderedSet] = []
         self.restricted: set[int] = set()  # operands that a function's domain has cut short
         self._known: dict[object, int] = {}
 

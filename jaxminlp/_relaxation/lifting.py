@@ -14,6 +14,8 @@ from jaxminlp._expr.graph import Graph, Op, Term
 from jaxminlp._relaxation import functions
 from jaxminlp._relaxation.columns import Columns, Opaque, Row
 from jaxminlp._relaxation.functions import Function, Kink, Log, Step
+from jaxminlp._relaxation.ordered_sets import lifted_set
+from jaxminlp._relaxation.polylines import Polyline
 from jaxminlp._relaxation.polynomials import Algebra, Monomial, Polynomial, constant, single, total
 from jaxminlp._relaxation.rounding import ROUNDING, VAST
 
@@ -120,6 +122,12 @@ class Lifter:
                 return a if args[0] in self._whole else self._floor(args[0])
             case Op.REMAINDER:
                 return self._remainder(node, a, b)
+            case Op.CURVE:
+                curve = Polyline.of([graph.values.get(operand, math.nan) for operand in args])
+                return self._image(curve, a) if curve else self._opaque(node)
+            case Op.SOS:
+                members = [algebra.column(self._known[member]) for member in args]
+                return single(lifted_set(self._columns, members, int(number)))
         return self._image(_FUNCTIONS[op], a) if op in _FUNCTIONS else self._opaque(node)
 
     def _constant(self, node: int, number: float) -> Polynomial:

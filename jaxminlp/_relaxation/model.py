@@ -12,10 +12,13 @@ from jaxminlp._presolve.structure import Structure
 from jaxminlp._relaxation.columns import Columns, Image, Linear, Opaque, Product, Row, operands_of
 from jaxminlp._relaxation.domains import Domains
 from jaxminlp._relaxation.functions import Kink, Power, Step
+from jaxminlp._relaxation.hulls import hulls_among
 from jaxminlp._relaxation.lifting import Lifter
 from jaxminlp._relaxation.linear import LinearRows
 from jaxminlp._relaxation.norms import Norms, norms_among
 from jaxminlp._relaxation.objective import grid_of
+from jaxminlp._relaxation.ordered_sets import sets_among
+from jaxminlp._relaxation.polylines import Polyline
 from jaxminlp._relaxation.programs import Pattern, Programs
 from jaxminlp._relaxation.rounding import Array, Interval
 from jaxminlp._relaxation.terms import Curves, Products, Quotients, Terms
@@ -100,7 +103,7 @@ class LiftedModel:
         for j, definition in enumerate(columns.definitions):
             if isinstance(definition, Product):
                 triples.append((j, *definition))
-            elif isinstance(definition, Image):
+            elif isinstance(definition, Image) and not isinstance(definition.function, Polyline):
                 function, u = definition
                 pairs[function.kind, columns.is_integer[u]].append((j, u, function))
         groups: list[Any] = []
@@ -108,11 +111,12 @@ class LiftedModel:
             *places, functions = zip(*own, strict=True)
             first = groups[-1].points.stop if groups else 0
             groups.append(Curves(functions, is_integer, np.array(places), needs, box, first))
+        groups += hulls_among(columns, needs, box, groups[-1].points.stop if groups else 0)
         for norms in norms_among(columns, needs[0]):
             groups.append(Norms(norms, groups[-1].points.stop))
         for make, found in ((Products, triples), (Quotients, columns.quotients)):
             groups += [make(np.array(found).T, needs)] if found else []
-        return groups
+        return [*groups, *sets_among(columns)]
 
 
 class Relaxation:

@@ -42,7 +42,7 @@ class Terms(Protocol):
     def exact(self, z: Array) -> Array: ...
 
 
-def _narrow(lower: Array, upper: Array, columns: Array, new: Interval) -> None:
+def narrow(lower: Array, upper: Array, columns: Array, new: Interval) -> None:
     """For columns that differ."""
     lower[columns], upper[columns] = (
         np.fmax(lower[columns], new[0]),
@@ -68,13 +68,13 @@ class Products:
 
     def tighten(self, lower: Array, upper: Array) -> None:
         a, b = self.operands
-        _narrow(
+        narrow(
             lower, upper, self.values, rounding.product((lower[a], upper[a]), (lower[b], upper[b]))
         )
         w, others = np.tile(self.values, 2)[self._order], np.append(b, a)[self._order]
         least, most = rounding.quotient((lower[w], upper[w]), (lower[others], upper[others]))
         ends = np.maximum.reduceat(least, self._firsts), np.minimum.reduceat(most, self._firsts)
-        _narrow(lower, upper, self._factors, ends)
+        narrow(lower, upper, self._factors, ends)
 
     def envelope(self, lower: Array, upper: Array, points: Array) -> Envelope:
         _, a, b = self.pattern.T
@@ -157,8 +157,8 @@ class Curves:
     def tighten(self, lower: Array, upper: Array) -> None:
         (u,), w, function = self.operands, self.values, self._function
         box = lower[u], upper[u]
-        _narrow(lower, upper, w, function.image(box, self._is_integer))
-        _narrow(lower, upper, u, function.preimage((lower[w], upper[w]), box))
+        narrow(lower, upper, w, function.image(box, self._is_integer))
+        narrow(lower, upper, u, function.preimage((lower[w], upper[w]), box))
 
     def first_points(self, lower: Array, upper: Array) -> Array:
         u = self.operands[0, self._tangent]

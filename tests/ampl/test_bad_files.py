@@ -28,7 +28,6 @@ from jaxminlp._ampl.source import NlError
         (6, "0 1 0 1", "imported functions"),
         (7, "3 0 1 0 0", "do not fit its 4 variables"),
         (8, "999999 1", "more than the file can hold"),
-        (11, "S0 1 sosno", "SOS constraints"),
         (12, "4 7", "variable index 4 is out of range"),
         (13, "V3 2 0", "index 3 is out of range"),
         (14, "4 1", "used before its definition"),

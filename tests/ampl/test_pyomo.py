@@ -163,13 +163,3 @@ def test_pyomo_takes_no_point_from_an_unbounded_model(written, sample, code, con
     write_sol(path.with_suffix(".sol"), parse(path), Reply(Code(code), "", (), [1.0] * 4))
     results = ResultsReader_sol()(str(path.with_suffix(".sol")))
     assert (results.solver.termination_condition, len(results.solution)) == (condition, points)
-
-
-def test_sos_constraints_are_refused(tmp_path):
-    m = plant(pyo.minimize)
-    m.z = pyo.Var([1, 2], bounds=(0, 1))
-    m.total = pyo.Constraint(expr=m.z[1] + m.z[2] >= m.x)
-    m.one = pyo.SOSConstraint(var=m.z, sos=1)
-    m.write(str(tmp_path / "sos.nl"))
-    with pytest.raises(ValueError, match="SOS constraints"):
-        jm.read_nl(tmp_path / "sos.nl")

@@ -202,12 +202,6 @@ def test_a_default_solve_never_traces_the_model(written, sample, monkeypatch):
     assert result.feasible and result.fun == problem.evaluate(result.x).fun
 
 
-@pytest.mark.parametrize("suffix", ["sos", "sosref", "ref"])
-def test_suffixes_that_only_point_out_sets_change_nothing(written, sample, suffix):
-    other = parse(written(sample.replace("priority", suffix), "other.nl"))
-    assert content_of(other) == content_of(parse(written(sample)))
-
-
 def test_derivatives_are_finite_where_the_mathematics_is(with_rows):
     rows = rows_of(with_rows("o5 v0 n2", "o5 v1 n3", "o35 o29 v1 n0 o39 v1 o2 n5 v1"))
     x = np.array([0, -1], np.float32)

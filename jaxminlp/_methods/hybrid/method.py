@@ -37,6 +37,7 @@ from jaxminlp._methods.search import Search, Setting
 from jaxminlp._methods.steps import Record, Report, first_record, record_at, take_steps
 from jaxminlp._model.arrays import Array, select
 from jaxminlp._model.flat import Flat
+from jaxminlp._model.tables import has_curves
 from jaxminlp._options import require_count
 from jaxminlp._presolve.model import presolved
 from jaxminlp._presolve.oracle import Evaluator, Propagator
@@ -221,6 +222,8 @@ class Hybrid(Method):
         traits = plan.traits_of(model, flat, declared, self.convex, points)
         # A short budget leaves no time to enumerate on the side.
         traits = traits._replace(enumeration_work=0 if points <= tuning.RUN_ENUMERATION else np.inf)
+        # No spatial tree helps here, and local solves alone stick at a curve's kinks.
+        traits = traits._replace(is_rugged=traits.is_rugged or has_curves(flat.trace))
         stages, prior = plan.stages_of(model, self.lanes, for_run=True), policies.prior_of(traits)
         return _Rounds(traits, tuple((name, stages[name]) for name in StageName if prior[name]))
 

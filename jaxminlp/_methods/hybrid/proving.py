@@ -67,12 +67,17 @@ class ProvingSearch(Divided):
         if search.is_between_turns:
             accounts.credit += self._share() * (progress.work - accounts.counted)
             accounts.counted = progress.work
+            if (x := search.snap_to_kinks()) is not None:
+                improvements = [*progress.improvements, (x, progress.evaluations)]
+                progress = progress._replace(improvements=improvements)
         return self._reported(progress)
 
     def _is_time_to_begin(self) -> bool:
         structure, (work, idle, patience) = self._search.structure, self._search.effort()
         if self._accounts.has_stalled or structure is None:
             return True
+        if structure.is_piecewise:
+            return work >= tuning.PROOF_DELAY
         least = max(tuning.PROOF_DELAY, tuning.PROOF_DELAY_PER_TERM * structure.size)
         is_lull = idle >= tuning.PROOF_LULL * patience
         return work >= least + (0 if is_lull else tuning.LONGEST_DELAY)
@@ -110,8 +115,16 @@ class ProvingSearch(Divided):
         _, idle, patience = self._search.effort()
         hope = min(tuning.FORESEEABLE_WORK / max(self._remaining_work(), 1), 1) ** 0.5
         stall = min(idle / min(patience, tuning.LONGEST_RAMP), 1) ** 2
+        stall = max(stall, self._finds_points())
         share = tuning.LEAST_PROOF_SHARE + tuning.PROOF_SHARE * hope * stall
         return share * self._setting.islands
+
+    def _finds_points(self) -> bool:
+        """Local solves stick at the kinks of curves and sets, so at first the tree does better."""
+        structure, prover = self._search.structure, self._prover
+        return bool(
+            structure and structure.is_piecewise and prover and prover.work < tuning.AWAITED_PROOF
+        )
 
     def _is_proofs_turn(self) -> bool:
         if not self._can_prove():

@@ -34,6 +34,7 @@ from jaxminlp._methods.search import (
 )
 from jaxminlp._methods.steps import Record, record_at
 from jaxminlp._model.ranking import Score, better
+from jaxminlp._nlp.breakpoints import with_kinks_held
 from jaxminlp._presolve.model import presolved
 from jaxminlp._presolve.space import padded
 from jaxminlp._presolve.structure import Structure
@@ -416,6 +417,15 @@ class HybridSearch:
         if is_better := self._offer(x):
             self._enter_gain(self._state.policy.last_cutoff)
         return is_better
+
+    def snap_to_kinks(self) -> np.ndarray | None:
+        """Local solves end just beside one. Give the incumbent moved onto it, if that is better."""
+        if self.structure is None or not self.structure.is_piecewise:
+            return None
+        flat, old = self._setting.flat, self._state.best.x[: self._setting.flat.size]
+        with np.errstate(all="ignore"):
+            x = with_kinks_held(flat, flat.layout.to_natural(old)).project(old)
+        return x if np.any(x != old) and self.offer(x) else None
 
     def give(self) -> Part | None:
         if self._tree_part is None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxminlp._expr.domain import Domain
 from jaxminlp._expr.graph import Graph, Op, Unsupported
-from jaxminlp._expr.tracer import Nodes, Reader
+from jaxminlp._expr.interp import CurveReader
+from jaxminlp._expr.tracer import Nodes
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import precision
 from jaxminlp._presolve.reading.arrays import ArrayCode, ArrayNode
@@ -33,7 +34,7 @@ class ModelReader:
         self._domain = Domain(graph, box)
         graph.may_be_undefined = self._domain.may_be_undefined
         graph.not_negative = {node for node, (least, _) in box.items() if least >= 0}
-        self.scalars = Reader(graph, self._domain, flat.dtype)
+        self.scalars = CurveReader(graph, self._domain, flat.dtype)
         self._x = Value(jax.ShapeDtypeStruct((flat.size,), flat.dtype), varies=True)
         types = (jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf in flat.data)
         self._params = [Value(aval, has_params=True) for aval in types]

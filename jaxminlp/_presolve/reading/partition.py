@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+from jaxminlp._expr.interp import is_interp, primitive_names
 from jaxminlp._expr.movement import MOVEMENT
 from jaxminlp._expr.tracer import CALLS, PRODUCTS, SCAN_STEP_ELEMENTS, has_rule, scan_counts
 from jaxminlp._limits import MAX_NONZEROS
-from jaxminlp._model.jaxprs import primitives_of
 from jaxminlp._presolve.reading.steps import Step, Value
 
 _DENSE = 8  # elements of a step for each number that they come from; with fewer, it is sparse
@@ -157,16 +157,14 @@ def is_quadratic(steps: Sequence[Step]) -> bool:
 
 
 def _lacking_rule(step: Step) -> str | None:
-    names = {step.name}
-    for body in jaxprs_in_params(step.equation.params):
-        names.update(primitive.name for primitive in primitives_of(body))
+    names = set(primitive_names(step.equation))
     if has_rule(step.name):
         return next((f"it uses the primitive {n}" for n in sorted(names) if not has_rule(n)), None)
     return f"it uses the primitive {step.name}"
 
 
 def _bodies(equation: JaxprEqn) -> Iterator[Jaxpr]:
-    if equation.primitive.name in (*CALLS, "scan", "cond"):
+    if equation.primitive.name in (*CALLS, "scan", "cond") and not is_interp(equation):
         yield from jaxprs_in_params(equation.params)
 
 

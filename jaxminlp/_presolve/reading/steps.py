@@ -13,10 +13,10 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.extend.source_info_util import summarize
 
+from jaxminlp._expr.interp import JAX_FOLDER, is_interp
 from jaxminlp._expr.movement import MOVEMENT
 from jaxminlp._model.division import with_each_division_exact
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _OUR_FOLDER = str(Path(__file__).parents[2]) + os.sep
 _INLINED = {"jit", "pjit", "closed_call", "core_call", "remat2"}  # none has its own derivative
 _VIEWS = {"transpose", "reshape", "slice", "squeeze", "broadcast_in_dim"}  # of a constant
@@ -63,7 +63,7 @@ class Step:
     def place(self) -> str | None:
         """The user's line that made it."""
         # JAX caches the jaxprs of its own functions, along with the line that first called them.
-        if _JAX_FOLDER not in (self.body.debug_info.func_src_info or ""):
+        if JAX_FOLDER not in (self.body.debug_info.func_src_info or ""):
             place = summarize(self.equation.source_info)
             if place and not place.startswith(_OUR_FOLDER):
                 return place
@@ -97,7 +97,7 @@ def inlined(jaxpr: Any, arguments: list[Value], steps: list[Step], caller: Step 
     for equation in body.eqns:
         step = Step(equation, body, caller, len(steps), list(map(value_of, equation.invars)))
         params, first = equation.params, step.inputs[0].constant if step.inputs else None
-        if step.name in _INLINED:
+        if step.name in _INLINED and not _is_curve(step):
             outputs = inlined(params.get("jaxpr") or params["call_jaxpr"], step.inputs, steps, step)
         elif step.name in _SPARSE and (function := _by_gathers(step.name)):
             written_out = jax.make_jaxpr(functools.partial(function, **params))
@@ -114,6 +114,13 @@ def inlined(jaxpr: Any, arguments: list[Value], steps: list[Step], caller: Step 
             steps.append(step)
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(value_of, body.outvars))
+
+
+def _is_curve(step: Step) -> bool:
+    """Of the variables, through points that do not depend on them."""
+    has_fixed_points = not any(value.varies for value in step.inputs[1:3])
+    is_call = is_interp(step.equation) and not _gives_nothing(step.equation)
+    return is_call and step.inputs[0].varies and has_fixed_points
 
 
 def _gives_nothing(equation: JaxprEqn) -> bool:

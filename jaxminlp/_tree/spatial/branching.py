@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxminlp._relaxation.hulls import Hulls
 from jaxminlp._relaxation.model import Relaxation
 from jaxminlp._relaxation.norms import Norms
+from jaxminlp._relaxation.ordered_sets import OrderedSets
 from jaxminlp._relaxation.rounding import Array
 from jaxminlp._relaxation.terms import Curves
 from jaxminlp._tree.spatial import tuning
@@ -80,6 +82,8 @@ def splits_of(relaxation: Relaxation, found: Bounded, blame: Array) -> Splits:
     model, lower, upper = relaxation.model, found.nodes.lower, found.nodes.upper
     domains, width = model.domains, upper - lower
     z = np.where(np.isnan(found.z), np.clip(0, lower, upper), found.z)
+    for sets in (group for group in relaxation.terms if isinstance(group, OrderedSets)):
+        z[sets.operands[0]] = sets.positions(lower, upper, z)
     below, above = domains.floor(z), domains.ceil(z)
     fraction = (z - below) / (above - below)
     is_fractional = np.minimum(fraction, 1 - fraction) > tuning.FRACTIONAL
@@ -91,6 +95,8 @@ def splits_of(relaxation: Relaxation, found: Bounded, blame: Array) -> Splits:
     reach = 1 + abs(z)
     at = np.where(width < 1e4 * reach, at, np.clip(z, lower + reach, upper - reach))
     at = np.where(model.splits_at_zero[:, None] & (lower < 0) & (upper > 0), 0, at)
+    for hulls in (group for group in relaxation.terms if isinstance(group, Hulls)):
+        hulls.move_to_breakpoints(lower, upper, at)
     is_inside = (z > lower) & (z < upper) & (width < np.inf)
     at = np.where(is_fractional | (is_inside & domains.is_discrete[:, None]), z, at)
     left = domains.floor(np.minimum(at, np.nextafter(upper, -np.inf)))

@@ -27,6 +27,11 @@ class Root:
         self._last: Bounded
 
     @property
+    def last(self) -> Bounded | None:
+        """Its latest solve."""
+        return getattr(self, "_last", None)
+
+    @property
     def bound(self) -> float:
         return float(self.node.bound[0])
 

@@ -12,6 +12,7 @@ from jaxminlp._tree.spatial import branching, tuning
 from jaxminlp._tree.spatial.bounding import Bounded, Bounder
 from jaxminlp._tree.spatial.branching import Pseudocosts, Splits
 from jaxminlp._tree.spatial.nodes import NodePool, Nodes
+from jaxminlp._tree.spatial.pieces import rounded_to_pieces
 from jaxminlp._tree.spatial.root import Root
 
 
@@ -69,8 +70,11 @@ class SpatialTree:
         self._cutoff = min(self._cutoff, cutoff)
         none = np.zeros((0, self._model.variables))
         if self._pool is None:
+            last = self.root.last
             self._step_at_root()
-            return Candidates(none, none)
+            if self.root.last is None or self.root.last is last:
+                return Candidates(none, none)
+            return self._with_rounded(Candidates(none, none), self.root.last)
         inner, began = self._inner(self._cutoff), self.bounder.work
         self._pool.prune(inner)
         if not len(self._pool):
@@ -82,7 +86,13 @@ class SpatialTree:
         if not len(alive := np.flatnonzero(nodes.bound < inner)):
             return Candidates(none, none)
         best_first = alive[np.argsort(nodes.bound[alive], kind="stable")]
-        return self._expand(found.lanes(best_first), inner)
+        found = found.lanes(best_first)
+        return self._with_rounded(self._expand(found, inner), found)
+
+    def _with_rounded(self, candidates: Candidates, found: Bounded) -> Candidates:
+        root, cutoff = self.root, self._inner(self._cutoff)
+        rounded = rounded_to_pieces(root.relaxation, self.bounder, found, root.node, cutoff)
+        return Candidates(*(np.vstack([rounded, part]) for part in candidates))
 
     def _step_at_root(self) -> None:
         if next(self._root_steps, True):

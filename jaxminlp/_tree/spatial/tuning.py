@@ -18,6 +18,7 @@ RETRY_SLACK = 1e-7  # of every row, in the second solve of a program that has fa
 GROUP_WORK, ENTRY_WORK = 70.0, 0.02  # of a pass: for each group of terms, and each entry of a lane
 COLUMN_ENTRIES = 4  # what a column counts as
 CUT_LANES = 8  # and a round of cuts, or of presolve
+ROUNDED_NODES = 2  # whose curves and sets are rounded to their pieces
 PASSES = 5  # what the rest of a node costs besides its solve, in such passes
 
 # ---- Branching
