@@ -36,7 +36,9 @@ if TYPE_CHECKING:
     from jaxminlp._model.variables import Categorical as Categorical
     from jaxminlp._model.variables import Discrete as Discrete
     from jaxminlp._model.variables import Integer as Integer
+    from jaxminlp._model.variables import Permutation as Permutation
     from jaxminlp._model.variables import Real as Real
+    from jaxminlp._model.variables import SemiContinuous as SemiContinuous
     from jaxminlp._scipy_form import minimize as minimize
 
 _HOMES = {
@@ -62,8 +64,10 @@ _HOMES = {
     "Categorical": "_model.variables",
     "Discrete": "_model.variables",
     "Integer": "_model.variables",
+    "Permutation": "_model.variables",
     "Problem": "_model.problem",
     "Real": "_model.variables",
+    "SemiContinuous": "_model.variables",
     "SearchSpace": "_methods.search_space",
     "between": "_model.rows",
     "when": "_model.rows",

@@ -251,7 +251,9 @@ def _updated(update: Any, problem: Problem, flat: Flat, state: State) -> Weights
 
 def _at(problem: Problem, x: Any, role: str = "x") -> tuple[Flat, Array]:
     flat = flatten(problem)
-    return flat, flat.layout.flatten(x, role).astype(flat.dtype)
+    point = flat.layout.flatten(x, role).astype(flat.dtype)
+    flat.layout.permutations.require(point, role)
+    return flat, point
 
 
 def _moving(flat: Flat, relax: bool) -> np.ndarray:

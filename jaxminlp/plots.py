@@ -128,12 +128,13 @@ def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Fi
     flat = flatten(problem)
     found = result.solutions[:_MOST_SOLUTIONS] or [Optimum(result.x, result.fun)]
     title = "Solutions" if result.solutions else "The closest point (infeasible)"
-    natural = np.array([flat.layout.flatten(solution.x, "result.x") for solution in found])
-    points = flat.layout.to_index(natural.T).T
+    points = np.array([_seen(flat, solution.x) for solution in found])
+    natural = flat.layout.to_natural(points.T).T
     lower, upper = _window(flat, points)
     shares = (points - lower) / np.where(upper > lower, upper - lower, 1)
     shown = np.sort(np.lexsort((-shares[0], -np.ptp(shares, axis=0).round(6)))[:_MOST_COLUMNS])
-    ax = _axes(ax, title + f" ({len(shown)} of {flat.size} variables)" * (flat.size > len(shown)))
+    size = points.shape[1]
+    ax = _axes(ax, title + f" ({len(shown)} of {size} variables)" * (size > len(shown)))
     ax.imshow(shares[:, shown].T, cmap="Blues", vmin=-0.1, vmax=1.7, aspect="auto")
     digits = 6 if len(found) <= 6 else 4
     for (column, row), value in np.ndenumerate(natural[:, shown]):
@@ -167,13 +168,16 @@ def landscape(
         ax: where to draw; by default a new figure.
     """
     flat = flatten(problem)
-    centre = flat.layout.to_index(flat.layout.flatten(result.x, "result.x"))
-    columns = _columns(flat, centre, [x, y])
+    centre = _seen(flat, result.x)
+    if not (columns := _columns(flat, centre, [x, y])):
+        return _blank(_axes(ax, "Slice through the result"), "A permutation has no slices.")
     if resolution is None:
         resolution = 15 if calls_in(flat.trace) else 120
     require_count("resolution", resolution, least=2)
     lower, upper = _window(flat, centre[None])
     grids = [_grid(lower[i], upper[i], centre[i], flat.discrete[i], resolution) for i in columns]
+    for axis in np.flatnonzero(np.isin(columns, flat.layout.switches.columns)):
+        grids[axis] = np.union1d(grids[axis], np.clip(0, lower, upper)[columns[axis]])
     points = np.tile(centre, (*(len(grid) for grid in grids), 1))
     points[..., columns] = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1)
     natural = flat.layout.to_natural(points.T).T
@@ -251,6 +255,11 @@ def _columns(flat: Flat, centre: np.ndarray, chosen: list[str | None]) -> list[i
     for name in chosen:
         if name is not None and name not in names:
             raise ValueError(f"{name!r} is not a variable. Use a name such as {names[:8]}.")
+        if name is not None and flat.layout.permutations.mask[names.index(name)]:
+            raise ValueError(
+                f"{name!r} is an entry of a Permutation, so it cannot vary alone. Name a variable "
+                "of another kind."
+            )
     given = [names.index(name) for name in chosen if name is not None]
     if len(set(given)) < len(given):
         raise ValueError(f"x and y are both {chosen[0]!r}. Name two different variables.")
@@ -262,26 +271,35 @@ def _columns(flat: Flat, centre: np.ndarray, chosen: list[str | None]) -> list[i
 def _most_telling(flat: Flat, centre: np.ndarray) -> np.ndarray:
     """Columns that move the objective, have many values and stay feasible longest, best first."""
     choices = np.where(flat.discrete | (flat.upper == flat.lower), flat.upper - flat.lower, np.inf)
-    columns = np.argsort(-choices, kind="stable")[:_BATCH]
-    if calls_in(flat.trace):
+    columns = np.argsort(-choices[: len(centre)], kind="stable")
+    columns = columns[~flat.layout.permutations.mask[columns]][:_BATCH]
+    if calls_in(flat.trace) or not len(columns):
         return columns
     lines = np.tile(centre, (len(columns), 9, 1))
     ends = _window(flat, centre[None])
     lines[np.arange(len(columns)), :, columns] = np.linspace(*ends, 9, axis=1)[columns]
-    fun, rows = _values(flat, flat.project(lines))
+    fun, rows = _values(flat, np.where(flat.discrete[: len(centre)], np.rint(lines), lines))
     with np.errstate(all="ignore"):
         holding = np.all(flat.margins(rows) <= flat.tolerance, axis=-1).sum(axis=1)
     is_level = np.all(fun == fun[:, :1], axis=1)
     return columns[np.lexsort((-holding, -choices[columns], is_level))]
 
 
+def _seen(flat: Flat, x: Any) -> np.ndarray:
+    """A result's point in index coordinates, with one column for a semi-continuous value."""
+    layout = flat.layout
+    point = layout.to_index(layout.flatten(x, "result.x"))
+    return layout.switches.values(point, slice(layout.switches.first))
+
+
 def _window(flat: Flat, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bounds, with those that are too far away to draw moved near the (k, n) points."""
     reach = np.ceil(2 * np.maximum(1, abs(points).max(axis=0)))
     low, high = points.min(axis=0), points.max(axis=0)
+    lower, upper = flat.layout.switches.hull(flat.lower, flat.upper)
     return (
-        np.where(low - flat.lower > 1e4 * reach, low - reach, flat.lower),
-        np.where(flat.upper - high > 1e4 * reach, high + reach, flat.upper),
+        np.where(low - lower > 1e4 * reach, low - reach, lower),
+        np.where(upper - high > 1e4 * reach, high + reach, upper),
     )
 
 
@@ -292,8 +310,14 @@ def _grid(lower: float, upper: float, through: float, discrete: bool, count: int
 
 
 def _values(flat: Flat, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The objective in the user's sense, and the rows, over a grid in index coordinates."""
-    points = grid.reshape(-1, flat.size)
+    """The objective in the user's sense, and the rows, over a grid of points as `_seen` gives them.
+
+    They are NaN between zero and the range of a semi-continuous variable.
+    """
+    switches = flat.layout.switches
+    points = np.apply_along_axis(switches.split, 1, grid.reshape(-1, switches.first))
+    is_in_gap = np.any(points[:, switches.first :] % 1 != 0, axis=1)
+    points[is_in_gap] = flat.project(points[is_in_gap])
     if calls_in(flat.trace):
         cache = EvaluationCache(flat, Clock())
         for first in range(0, len(points), cache.batch_size):
@@ -303,7 +327,8 @@ def _values(flat: Flat, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, flat.size))
         batched = flat.trace.jitted(_batch_values)
         table = np.vstack([np.column_stack(batched(flat, batch)) for batch in batches])
-    values = table[: len(points)].reshape(*grid.shape[:-1], -1)
+    table = np.where(is_in_gap[:, None], np.nan, table[: len(points)])
+    values = table.reshape(*grid.shape[:-1], -1)
     return flat.trace.sign * values[..., 0], values[..., 1:]
 
 

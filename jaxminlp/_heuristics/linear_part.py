@@ -67,9 +67,12 @@ def implied_integers(rows: LinearRows, is_integer: Array) -> Array:
 
 
 def switches_of(
-    rows: LinearRows, definitions: list[Definition], lower: Array, is_binary: Array
+    rows: LinearRows, definitions: list[Definition], lower: Array, is_binary: Array, known: range
 ) -> Array:
-    """For each column, a binary whose 0 puts it where it is at the origin; or else -1."""
+    """For each column, a binary whose 0 puts it where it is at the origin; or else -1.
+
+    The ``known`` ones are those of semi-continuous variables.
+    """
     switches, is_pair = np.full(len(lower), -1), np.diff(rows.matrix.indptr) == 2
     for sign, limit in ((1, rows.upper), (-1, rows.lower)):
         pairs = sign * rows.matrix[np.flatnonzero(is_pair & (limit[:, 0] == 0))]
@@ -80,4 +83,6 @@ def switches_of(
     for j, definition in enumerate(definitions):
         if operands := {switches[k] for k in operands_of(definition)}:
             switches[j] = operands.pop() if len(operands) == 1 else -1
+        if isinstance(definition, Product) and (own := [k for k in definition if k in known]):
+            switches[j] = own[0]
     return switches

@@ -45,7 +45,7 @@ class HostModel:
         self.lifted, self.n, self._least_size = lifted, flat.size, least_size
         self.effort, self.milps, self.is_convex = Effort(), MilpSolver(), analysis.curvature[1]
         oracle, self.discrete = SparseModel.of(flat, clock), np.flatnonzero(flat.discrete)
-        tolerances = sides.tolerances(flat)
+        tolerances, self._declared = sides.tolerances(flat), flat.layout.switches.first
         self.nlp = Nlp(oracle, sides.equality, tolerances, *flat.natural_bounds, clock.blocking)
         lower, upper, is_integer = (
             lifted.lower.copy(),
@@ -71,7 +71,8 @@ class HostModel:
     def switches(self) -> Array:
         lower, upper = self.box
         is_binary = self.lifted.domains.is_integer & (lower == 0) & (upper == 1)
-        return switches_of(self.part.rows, self.lifted.columns.definitions, lower, is_binary)
+        definitions, known = self.lifted.columns.definitions, range(self._declared, self.n)
+        return switches_of(self.part.rows, definitions, lower, is_binary, known)
 
     @functools.cached_property
     def derivatives(self) -> Derivatives:

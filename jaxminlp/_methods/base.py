@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxminlp._kernels.platforms import by_platform
+from jaxminlp._kernels.platforms import Batch, by_platform
 from jaxminlp._methods.chunks import ChunkedSearch
 from jaxminlp._methods.search import Search, Setting
 from jaxminlp._methods.solution import Solution, solution_at
@@ -94,19 +94,23 @@ class Method(ABC):
         args = (flat, key, starts, budget, first := first_record(flat, starts))
         if flat.trace.expressions is None and flat.trace.jaxpr.effects:
             return self._restarts(*args)  # JAX has to see those as it traces
-        return by_platform(self._restarts, first, *args, many=lambda b: b.at_once(self._restarts))
+        return by_platform(self._restarts, first, *args, many=self._restarts_of_batch)
+
+    def _restarts_of_batch(self, batch: Batch) -> Record:
+        return batch.at_once(self._restarts)
 
     def _restarts(
         self, flat: Flat, key: Array, starts: Array, budget: Array | None, first: Record
     ) -> Record:
-        """Steps until the budget is spent.
+        """Steps until the budget is spent, or one brings a proof.
 
         Restarts are an outer loop, since under ``vmap`` a ``cond`` would pay for one each step.
         """
         budget = flat.dtype.type(self._default_budget(flat)) if budget is None else budget
 
         def within_budget(_: Any, record: Record) -> Array:
-            return (record.evaluations < budget) & (record.steps < budget)
+            is_open = record.bound == -jnp.inf
+            return (record.evaluations < budget) & (record.steps < budget) & is_open
 
         def advance(state: Any, record: Record) -> tuple[Any, Report]:
             return self._advance(flat, state, jax.random.fold_in(key, 2 * record.steps + 1))

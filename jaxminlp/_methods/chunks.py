@@ -1,6 +1,7 @@
 """The host search of a method that is one compiled step: run it in chunks, and restart it."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -118,7 +119,14 @@ class ChunkedSearch(Search):
             optima = self.unreported_optima()
             self._state, self._restarts = None, self._restarts + 1
         improvements = list(zip(log.points, log.evaluations.tolist(), strict=True))[: log.length]
-        return Progress(float(record.evaluations), improvements, optima, bool(record.finished))
+        progress = Progress(float(record.evaluations), improvements, optima, bool(record.finished))
+        return self._with_proof(progress) if record.bound > -np.inf else progress
+
+    def _with_proof(self, progress: Progress) -> Progress:
+        """After a step has seen the last point. A batch rounds otherwise than the checker."""
+        bound, best = float(self._record.bound), self._setting.check(self._record.x)
+        is_met = best.score.feasible and math.isclose(bound, best.fun)
+        return progress._replace(stalled=False, exhausted=True, bound=best.fun if is_met else bound)
 
     def adopt(self, points: np.ndarray) -> None:
         """Keep migrants to start from; the state of a running population is the method's own."""

@@ -41,7 +41,7 @@ def solution_at(
     feasible = fixed.judge(fun, rows).feasible & ~fixed.is_empty
     point, values = fixed.layout.to_natural(x), jnp.append(fun, rows)
     multipliers, differentiable, shifts = sensitivity(
-        flat, point, values, feasible, is_wanted=with_multipliers
+        flat.holding_idle(x), point, values, feasible, is_wanted=with_multipliers
     )
     return Solution(
         x=flat.decode(x + shifts.x, int_categories=False),

@@ -69,10 +69,21 @@ class Flat:
     @property
     def is_empty(self) -> Array:
         """Whether tightened bounds leave some variable without a value."""
-        return ~self._xp.all(self.lower <= self.upper)
+        is_crossed = ~self._xp.all(self.lower <= self.upper)
+        if permutations := self.layout.permutations:
+            return is_crossed | permutations.misfits(self.lower, self.upper).any()
+        return is_crossed
 
     def with_tolerance(self, tolerance: Array) -> "Flat":
         return dataclasses.replace(self, tolerance=tolerance)
+
+    def holding_idle(self, x: Array) -> "Flat":
+        """With the columns fixed that a switch has turned off, so that an optimum is isolated."""
+        if not self.layout.switches.count:
+            return self
+        xp, is_idle = self._namespace(x), self.layout.switches.is_idle(x)
+        lower, upper = (xp.where(is_idle, x, bound) for bound in (self.lower, self.upper))
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """The objective to minimise and the (m,) rows, either of which may be NaN."""
@@ -113,10 +124,14 @@ class Flat:
         return self.judge(*self.values(x))
 
     def project(self, x: Array) -> Array:
-        """The nearest point of the domain: inside the bounds, and whole where it must be."""
+        """The nearest point of the domain: inside the bounds, and whole where it must be.
+
+        A permutation takes the order of the numbers that stand in its place.
+        """
         xp = self._namespace(x)
         whole = xp.where(self.discrete, xp.rint(x) + 0.0, x)
-        return xp.minimum(xp.maximum(whole, self.lower), self.upper)
+        inside = xp.minimum(xp.maximum(whole, self.lower), self.upper)
+        return self.layout.permutations.repaired(inside, x, self.lower, self.upper)
 
     def centre(self) -> Array:
         """A point of the domain to stand in where nothing better is known."""

@@ -5,7 +5,9 @@ integer, so a member of a value set is its rank. In *natural* coordinates that m
 value, so relaxations stay as smooth as the model. A catalogue is a row number in both.
 """
 
-from collections.abc import Iterator
+import functools
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,6 +16,8 @@ import numpy as np
 from jaxminlp._limits import MAX_VARIABLES, require_at_most
 from jaxminlp._model.arrays import Array, namespace, path_name
 from jaxminlp._model.blocks import Blocks
+from jaxminlp._model.permutations import Permutations
+from jaxminlp._model.semicontinuous import Switches
 from jaxminlp._model.variables import Block, Variable
 
 _COMPARE_ALL = 32  # up to this many values, comparing with all beats a binary search in XLA
@@ -28,19 +32,40 @@ class Layout(Blocks[Block]):
         super().__init__(treedef, [_block_of(path_name(path, "x"), leaf) for path, leaf in leaves])
         if self.size == 0:
             raise ValueError("The problem has no variables. Declare one, such as jm.Real(0, 1).")
+        lower = self._gather(block.lower for block in self.blocks)
+        upper = self._gather(block.upper for block in self.blocks)
+        self.switches = Switches(lower, upper, self._gather(b.may_be_zero for b in self.blocks))
+        self.size += self.switches.count
         require_at_most(self.size, "variables", MAX_VARIABLES)
-        self.lower = self._gather(block.lower for block in self.blocks)
-        self.upper = self._gather(block.upper for block in self.blocks)
-        self.discrete = self._gather(block.discrete for block in self.blocks)
-        self.categorical = self._gather(block.categorical for block in self.blocks)
-        self.relaxable = self._gather(block.relax for block in self.blocks) | ~self.discrete
-        self.start = self._gather(np.nan if b.start is None else b.start for b in self.blocks)
-        self.in_value_set = self._gather(block.values is not None for block in self.blocks)
+        self.lower, self.upper = self.switches.appended(lower, 0), self.switches.appended(upper, 1)
+        self.discrete = self._each(lambda block: block.discrete, True)
+        self.categorical = self._each(lambda block: block.categorical, False)
+        self.relaxable = self._each(lambda block: block.relax, True) | ~self.discrete
+        self.start = self._each(lambda b: np.nan if b.start is None else b.start, np.nan)
+        self.in_value_set = self._each(lambda block: block.values is not None, False)
         self.has_value_sets = bool(self.in_value_set.any())
+        own = [(b.name, s) for b, s in zip(self.blocks, self.spans, strict=True) if b.permutation]
+        self.permutations = Permutations(own, self.size)
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """The name of each column. A switch has that of its value."""
+        names = [name for block in self.blocks for name in block.all_labels()]
+        return names + [names[j] for j in self.switches.columns]
+
+    def _each(self, of_block: Callable[[Block], Any], of_switch: float | bool) -> np.ndarray:
+        return self.switches.appended(self._gather(map(of_block, self.blocks)), of_switch)
 
     def _gather(self, parts: Iterator[Any]) -> np.ndarray:
         pairs = zip(parts, self.blocks, strict=True)
         return np.concatenate([np.broadcast_to(part, b.shape).ravel() for part, b in pairs])
+
+    def point_count(self, lower: np.ndarray, upper: np.ndarray) -> float:
+        """Infinite if a real column is free. An entry of a permutation counts as fixed or free."""
+        values = np.where(self.discrete | (lower >= upper), upper - lower + 1, np.inf)
+        for span in self.permutations.spans:
+            values[span] = np.where(values[span] > 1, np.cumsum(values[span] > 1), 1)
+        return math.prod(values.tolist())
 
     def to_natural(self, x: Array) -> Array:
         """Index coordinates to natural ones, along the first axis."""
@@ -57,7 +82,8 @@ class Layout(Blocks[Block]):
             x[span] if block.values is None else convert(block.values, x[span])
             for block, span in zip(self.blocks, self.spans, strict=True)
         ]
-        return namespace(x).concatenate(parts + [x[self.size :]] * (len(x) > self.size))
+        end = self.spans[-1].stop
+        return namespace(x).concatenate(parts + [x[end:]] * (len(x) > end))
 
     def unflatten(self, x: Array, *, int_categories: bool = True) -> Any:
         """The user's pytree for a natural vector, as the model's functions receive it."""
@@ -68,8 +94,12 @@ class Layout(Blocks[Block]):
             is_index = block.categorical and int_categories
             return (part.round().astype(int) if is_index else part)[()]
 
-        pairs = zip(self.blocks, self.spans, strict=True)
-        return self.treedef.unflatten([leaf(b, x[span].reshape(b.shape)) for b, span in pairs])
+        pairs = zip(self.blocks, (self.switches.values(x, s) for s in self.spans), strict=True)
+        return self.treedef.unflatten([leaf(b, part.reshape(b.shape)) for b, part in pairs])
+
+    def join(self, tree: Any, roles: Any, default: float) -> Array:
+        joined = super().join(tree, roles, default)
+        return namespace(joined).append(joined, np.full(self.switches.count, default))
 
     def flatten(
         self, point: Any, role: str, *, partial: bool = False, exact_rows: bool = False
@@ -94,15 +124,15 @@ class Layout(Blocks[Block]):
                 parts.append(_shaped(block, value, role, partial, xp))
             else:
                 parts.append(_nearest_row(block, value, role, partial, exact_rows, xp))
-        return xp.concatenate(parts)
+        return self.switches.split(xp.concatenate(parts))
 
 
 def _block_of(name: str, leaf: Any) -> Block:
     if not isinstance(leaf, Variable):
         raise TypeError(
             f"variables holds {leaf!r} at {name}, which is not a variable. Use jm.Real(lower, "
-            "upper), jm.Integer(...), jm.Binary(), jm.Discrete(values) or jm.Categorical(count); "
-            "constants belong in params."
+            "upper), jm.Integer(...), jm.Binary(), jm.Discrete(values), jm.Categorical(count), "
+            "jm.SemiContinuous(lower, upper) or jm.Permutation(count); constants belong in params."
         )
     return leaf._block(name)
 

@@ -123,7 +123,9 @@ class Problem:
         new_lower = _tightened(layout, lower, self._lower, "lower")
         new_upper = _tightened(layout, upper, self._upper, "upper")
         empty = (new_lower > new_upper) | (new_lower == np.inf) | (new_upper == -np.inf)
-        if not is_traced(empty) and np.any(empty):
+        if not is_traced(empty) and not np.any(empty):
+            layout.permutations.require_room(new_lower, new_upper)
+        elif not is_traced(empty):
             name = layout.names[int(np.argmax(empty))]
             raise ValueError(
                 f"with_bounds leaves variable {name} no value: its bounds are crossed, outside "
@@ -140,6 +142,7 @@ class Problem:
         flat = flatten(self)
         point = flat.layout.flatten(x, "x").astype(flat.dtype)
         if not is_traced(point):
+            flat.layout.permutations.require(point, "x")
             _check_categories(flat.layout, point)
         values = flat.trace.values_and_shared
         if is_traced(point, flat.data) or not flat.trace.is_on_host:

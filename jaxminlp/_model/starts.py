@@ -14,6 +14,8 @@ START_ROWS = 8
 def starts_of(flat: Flat, x0: Any) -> Array:
     """(k, n) points of the domain, k >= `START_ROWS`, with NaN for whatever is not given."""
     rows = _natural_rows(flat, x0)
+    for row in rows:
+        flat.layout.permutations.require(row, "x0", partial=True)
     if not rows and not np.isnan(flat.layout.start).all():
         rows = [flat.layout.start]
     blank = np.full((max(START_ROWS - len(rows), 0), flat.size), np.nan, flat.dtype)

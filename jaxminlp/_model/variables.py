@@ -29,6 +29,8 @@ class Block(Leaf):
     values: np.ndarray | None = None  # ascending
     catalogue: Any = None  # a pytree of equal-length columns
     start: np.ndarray | None = None
+    permutation: bool = False
+    may_be_zero: bool = False  # besides lying within its bounds
 
 
 class Variable(ABC):
@@ -49,6 +51,19 @@ class Real(Variable):
 
     def _block(self, name: str) -> Block:
         return _block(name, self.lower, self.upper, self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class SemiContinuous(Variable):
+    """A float that is exactly 0 or lies in ``[lower, upper]``. Bounds may be arrays or infinite."""
+
+    lower: ArrayLike
+    upper: ArrayLike
+    _: KW_ONLY
+    shape: Shape = None
+
+    def _block(self, name: str) -> Block:
+        return _block(name, self.lower, self.upper, self.shape, may_be_zero=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +131,22 @@ class Categorical(Variable):
             )
         last = self.count - 1
         return _block(name, 0, last, self.shape, discrete=True, relax=False, categorical=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Permutation(Variable):
+    """An int array that holds each of ``range(count)`` once, fit to index a ``jnp`` table."""
+
+    count: int
+
+    def _block(self, name: str) -> Block:
+        if not isinstance(self.count, numbers.Integral) or self.count < 1:
+            raise ValueError(
+                f"Variable {name} is Permutation({self.count!r}), but the count must be a whole "
+                "number of 1 or more. Give the number of items, and index a jnp table of them."
+            )
+        kind = {"discrete": True, "relax": False, "categorical": True, "permutation": True}
+        return _block(name, 0, self.count - 1, int(self.count), **kind)
 
 
 @dataclass(frozen=True, eq=False)

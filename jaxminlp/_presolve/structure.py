@@ -19,6 +19,7 @@ from jaxminlp._model.precision import precision
 from jaxminlp._model.tracing import LIMITS, VALUES, once_per_trace
 from jaxminlp._presolve.reading.arrays import ArrayNode
 from jaxminlp._presolve.reading.model import ModelReader
+from jaxminlp._presolve.semicontinuous import with_tests_of_switches
 
 
 class Sides(NamedTuple):
@@ -84,6 +85,7 @@ class Structure:
         ]
         values = [graph.affine(fun, flat.trace.sign)]
         values += [node for array in reader.arrays for node in array.operands]
+        values, residuals = (with_tests_of_switches(graph, a, flat) for a in (values, residuals))
         is_integer = layout.discrete & ~layout.in_value_set
         is_binary = is_integer & layout.relaxable & (layout.lower == 0) & (layout.upper == 1)
         masks = layout.discrete & (source is None), is_integer, is_binary

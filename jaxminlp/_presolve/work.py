@@ -26,11 +26,11 @@ def work_of(routine: Routine | None, passes: int = 1, products: float = 0) -> fl
         return 0.0
     if isinstance(routine, Tape):
         return INSTRUCTION * routine.code.words.size / 5
-    return _CALL + _OPERATION * passes * _model_size(routine.arguments.flat) + _PRODUCT * products
+    return _CALL + _OPERATION * passes * model_size(routine.arguments.flat) + _PRODUCT * products
 
 
 @once_per_trace
-def _model_size(flat: Flat) -> float:
+def model_size(flat: Flat) -> float:
     expressions = flat.trace.expressions
     return expressions.graph.term_count if expressions else operations_of(flat.trace.jaxpr.eqns)
 

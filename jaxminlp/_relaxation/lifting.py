@@ -40,6 +40,7 @@ class Lifter:
         self._guarded: set[int] = set()  # nodes whose NaN need not reach a root
         self._undefined: set[int] = set()  # those of them that may be NaN
         self._whole = {node for j, node in enumerate(x) if columns.is_integer[j]}  # never rounded
+        self.switched: set[int] = set()  # inputs whose product with a switch is a user's variable
         self._remainders: dict[Monomial, Polynomial] = {}  # as a - size·times
 
     def polynomials(self, roots: Sequence[int]) -> list[Polynomial]:
@@ -154,7 +155,8 @@ class Lifter:
             either = total([(1.0, self._known[a]), (1.0, self._known[b])], -1.0)
             self._columns.narrow(self.algebra.column(either), 0, 1)
             return either
-        return self.algebra.times(self._known[a], self._known[b])
+        p = self.algebra.times(self._known[a], self._known[b])
+        return p if self.switched.isdisjoint((a, b)) else single(self.algebra.column(p))
 
     def _is_equality(self, a: int, b: int) -> bool:
         """``m <= k`` and ``k <= m``, of which one always holds. So the cases of m add up to 1."""

@@ -38,6 +38,7 @@ def lifted(
         flat, plain or bool(np.any(flat.tolerance > LOOSE_TOLERANCE))
     )
     lifter = Lifter(graph, structure.x, columns)
+    lifter.switched = {structure.x[j] for j in flat.layout.switches.columns}
     objective, *residuals = lifter.polynomials(roots)
     cost, rows = lifter.algebra.linear(objective, side=1), []
     sides = zip(residuals, structure.sides.equality, structure.sides.tolerances(flat), strict=True)

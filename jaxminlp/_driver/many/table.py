@@ -68,6 +68,9 @@ def _split_start(flat: Flat, x0: Any, size: int) -> tuple[Array, Array]:
                 f"{fault} For a start in each scenario, {path_name(path, 'x0')} has shape "
                 f"{np.shape(leaf)}, but every leaf needs a leading axis of {size}."
             )
+    if flat.layout.permutations:  # which a traced start cannot check
+        for i in range(size):
+            starts_of(flat, jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], own))
     points = jax.jit(jax.vmap(lambda point: starts_of(flat, point)[0]))(own)
     return np.full((START_ROWS, flat.size), np.nan), np.asarray(points)
 

@@ -112,6 +112,7 @@ class Alternating(tuning.Options, Method):
         return min(self.starts, self.lanes or int(np.clip(fitting, 1, tuning.LANES)))
 
     def _check(self, flat: Flat) -> None:
+        flat.layout.permutations.refuse("Alternating")
         tiling.require_small(flat, "Alternating")
         blocks_of(flat.layout, self.partition)
         state = (self._width(flat) * (flat.size + flat.row_count) + self.starts) * flat.size

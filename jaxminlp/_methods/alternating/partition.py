@@ -48,11 +48,11 @@ def _named(layout: Layout, names: list[str], entry: str | int) -> np.ndarray:
     if isinstance(entry, str):
         chosen = np.array([n == entry or n.startswith((f"{entry}.", f"{entry}[")) for n in names])
     else:
-        chosen = np.arange(layout.size) == entry
+        chosen = np.append(np.arange(layout.switches.first), layout.switches.columns) == entry
     if not chosen.any():
         raise ValueError(
             f"partition names {entry!r}, which is not a variable. Use one of "
             f"{[block.name for block in layout.blocks]}, an element such as {names[-1]!r}, or a "
-            f"position from 0 to {layout.size - 1}."
+            f"position from 0 to {layout.switches.first - 1}."
         )
     return chosen.astype(int)

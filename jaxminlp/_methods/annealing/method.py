@@ -68,6 +68,7 @@ class BranchAndAnneal(tuning.Options, Method):
     """
 
     def _check(self, flat: Flat) -> None:
+        flat.layout.permutations.refuse("BranchAndAnneal")
         tiling.require_small(flat, "BranchAndAnneal")
         state = self.chains * (flat.size**2 + tuning.SAMPLES * (1 + flat.row_count))
         remedy = "Use fewer chains, or jm.Hybrid() for a problem this large."

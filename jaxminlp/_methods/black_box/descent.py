@@ -12,6 +12,7 @@ import numpy as np
 from jaxminlp._methods.black_box import tuning
 from jaxminlp._methods.black_box.polish import Model, Polished, polish, room
 from jaxminlp._methods.black_box.space import Points, Space, Stage
+from jaxminlp._methods.permutations.moves import mutated
 
 
 class _Moves(NamedTuple):
@@ -71,6 +72,9 @@ def _single_steps(space: Space, x: np.ndarray) -> np.ndarray:
     steps = np.zeros((len(moves), len(x)))
     for row, (column, step) in zip(steps, moves, strict=True):
         row[column] = step
+    if count := tuning.MOVES_PER_ENTRY * space.entries.size:
+        near = mutated(space.permutations, np.tile(x, (count, 1)), space.rng.random((3, count)))
+        return np.vstack([steps, space.flat.project(near) - x])
     return steps
 
 

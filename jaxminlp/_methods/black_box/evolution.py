@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxminlp._methods.black_box import tuning
 from jaxminlp._methods.black_box.space import Points, Space, Stage
+from jaxminlp._methods.permutations.moves import crossed, mutated
 from jaxminlp._model.ranking import better, order
 
 
@@ -37,7 +38,11 @@ def _trials(space: Space, x: np.ndarray, ranks: np.ndarray) -> np.ndarray:
     halfway = (inside != mutants) & (rng.random(x.shape) < tuning.HALFWAY_CHANCE)
     mutants = np.where(halfway, (inside + x) / 2, inside)
     rounded = np.where(space.flat.discrete, np.floor(mutants + rng.random(x.shape)), mutants)
-    return space.flat.project(np.where(crossing, rounded, x))
+    trials = np.where(crossing, rounded, x)
+    if space.permutations:
+        children = crossed(space.permutations, x, elite, rng.random((2, count)))
+        trials = np.where(space.permutations.mask, children, trials)
+    return space.flat.project(trials)
 
 
 def perturbed(space: Space, x: np.ndarray, share: float = 0.0) -> np.ndarray:
@@ -51,7 +56,11 @@ def perturbed(space: Space, x: np.ndarray, share: float = 0.0) -> np.ndarray:
     blocked = np.where(steps > 0, x >= space.flat.upper, x <= space.flat.lower)
     moved = x + np.where(blocked, -steps, steps)
     moved[:, space.categorical] = space.sample(count)[:, space.categorical]
-    return space.flat.project(np.where(moves, moved, x))
+    x = np.where(moves & ~space.permutations.mask, moved, x)
+    left = moves[:, space.entries].sum(axis=1)  # a move for each entry that was picked
+    for turn in range(left.max(initial=0)):
+        x[left > turn] = mutated(space.permutations, x, rng.random((3, count)))[left > turn]
+    return space.flat.project(x)
 
 
 def _fresh(space: Space, x: np.ndarray) -> np.ndarray:

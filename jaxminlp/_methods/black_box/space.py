@@ -1,6 +1,5 @@
 """The domain as the stages see it, and the one way in which they ask for values."""
 
-import math
 from collections.abc import Generator
 from typing import Any, NamedTuple, TypeVar
 
@@ -51,10 +50,13 @@ class Space:
         free = flat.upper > flat.lower
         self.real = np.flatnonzero(free & ~flat.discrete)
         self.ordered = np.flatnonzero(free & flat.discrete & ~flat.layout.categorical)
-        self.categorical = np.flatnonzero(free & flat.layout.categorical)
+        self.permutations = flat.layout.permutations
+        self.categorical = np.flatnonzero(free & flat.layout.categorical & ~self.permutations.mask)
+        self.entries = np.flatnonzero(free & self.permutations.mask)
         self.free = np.flatnonzero(free)
-        counts = np.where(flat.discrete | ~free, flat.upper - flat.lower + 1, np.inf)
-        self.point_count = math.prod(counts.tolist())
+        self.point_count = flat.layout.point_count(flat.lower, flat.upper)
+        if not self.permutations.has_plain_bounds(flat.lower, flat.upper):
+            self.point_count = np.inf  # it would be too high, and so never be reached
         self.seen: set[bytes] = set()
         self._above, self._below = np.isfinite(flat.row_upper), np.isfinite(flat.row_lower)
         self._weights: np.ndarray | None = None

@@ -108,6 +108,12 @@ def _allowance(population: Points, generation: int) -> float:
 def _unseen_points(space: Space) -> Iterator[np.ndarray]:
     """The rest of a finite space."""
     lower, upper = space.flat.lower, space.flat.upper
-    for steps in np.ndindex(*(upper - lower + 1).astype(int)):
-        if space.is_new((lower + steps)[None])[0]:
-            yield lower + steps
+    first, spans = space.flat.centre(), space.permutations.spans
+    entries = [span.start + np.flatnonzero(lower[span] < upper[span]) for span in spans]
+    for steps in np.ndindex(*np.where(space.permutations.mask, 1, upper - lower + 1).astype(int)):
+        for orders in itertools.product(*(itertools.permutations(first[own]) for own in entries)):
+            x = lower + steps
+            for own, values in zip(entries, orders, strict=True):
+                x[own] = values
+            if space.is_new(x[None])[0]:
+                yield x

@@ -33,6 +33,7 @@ COMBINATIONS, COMBINED_CHANCES = 1200, (0.5, 0.3, 0.2)  # of two, three and four
 SHORTLIST = 40  # moves for which the continuous variables are solved on the model
 TRIES = 4  # of these, each of which costs a continuous solve
 MOST_CATEGORIES = 8  # other values of one variable that are tried at a time
+MOVES_PER_ENTRY = 2  # of a permutation, drawn at random, stand for all its neighbours
 LEAST_DESCENT = 1e-7  # relative; below LEAST_GAIN, so that descents finish what restarts compare
 ROUNDINGS, ROUNDING_RADII = 16, (0.5, 0.1)  # of a relaxed optimum, in a wide and a narrow region
 WIDE_INTEGER = 10  # with no range this wide, one region takes in everything

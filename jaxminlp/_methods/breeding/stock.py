@@ -154,7 +154,7 @@ def finalists(rivals: Winners, count: int) -> Winners:
     """The best in each of ``count`` tournaments, of rivals that lie round after round."""
     if len(rivals.merit) == count:
         return rivals
-    rounds = reshaped(rivals, (-1, count))
+    rounds = reshaped(rivals, (len(rivals.merit) // count, count))
     return pick(rounds, jnp.argmin(rounds.merit, axis=0))
 
 

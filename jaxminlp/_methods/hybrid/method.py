@@ -11,6 +11,7 @@ The `policy` gives each turn to the stage that is furthest behind its share of t
 when the search has stalled. It ends on a proof: a finished enumeration or, for a convex model, a
 bound that meets the incumbent. `run` traces the rounds below; `solve` takes the same turns from
 the host, in `search`, where it can also check each improvement with the user's own function.
+A model with a `Permutation` goes to `_methods/permutations` instead.
 """
 
 import functools
@@ -22,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._kernels import machine
-from jaxminlp._kernels.platforms import Batch, by_platform
+from jaxminlp._kernels.platforms import Batch, by_platform, on_cpu
 from jaxminlp._methods import draws, tiling
 from jaxminlp._methods.base import Method
 from jaxminlp._methods.hybrid import plan, tuning
@@ -146,9 +147,22 @@ class Hybrid(Method):
             require_count("lanes", self.lanes, least=2)
 
     def _search(self, setting: Setting) -> Search:
+        if own := self._for_permutations(setting.flat, for_run=False):
+            return own._search(setting)
         return ProvingSearch(setting, self.lanes, self.convex)
 
+    def _for_permutations(self, flat: Flat, *, for_run: bool = True) -> Method | None:
+        """The search that takes the place of the stages, if the model needs it."""
+        if not flat.layout.permutations:
+            return None
+        from jaxminlp._methods.permutations.method import PermutationSearch
+
+        usual = tuning.CPU_LANES if for_run or on_cpu() else tuning.ACCELERATOR_LANES
+        return PermutationSearch.of(flat, self.lanes or usual, for_run=for_run)
+
     def _run(self, flat: Flat, key: Array, starts: Array, budget: Array | None) -> Record:
+        if own := self._for_permutations(flat):
+            return own._run(flat, key, starts, budget)
         job = self._job(flat, key, starts, budget)
         return by_platform(self._alone, job.first, job, many=self._together)
 
@@ -177,13 +191,17 @@ class Hybrid(Method):
 
     def _has_lane_for_each(self, flat: Flat) -> bool:
         """Whether one lane serves a scenario, since the tree would do nearly all the work."""
+        if flat.layout.permutations:
+            return False
         tiling.require_small(flat, _COMPILED)
         rounds, model = self._kernel(flat), presolved(flat, by_class=False)
         is_for_tree = rounds.traits.convex or not rounds.traits.is_for_points
         is_for_tree &= StageName.TREE in dict(rounds.stages)
         return self.lanes is None and is_for_tree and model.has_tree_tapes
 
-    def _start(self, flat: Flat, key: Array, starts: Array) -> _State:
+    def _start(self, flat: Flat, key: Array, starts: Array) -> Any:
+        if own := self._for_permutations(flat):
+            return own._start(flat, key, starts)
         return self._first_state(self._job(flat, key, starts, None))
 
     def _first_state(self, job: Job) -> _State:
@@ -197,6 +215,8 @@ class Hybrid(Method):
         )
 
     def _advance(self, flat: Flat, state: _State, key: Array) -> tuple[_State, Report]:
+        if own := self._for_permutations(flat):
+            return own._advance(flat, state, key)
         number = flat.dtype.type
         limits = _Limits(draws.derive(key, 0), number(1), number(np.inf), np.True_)
         state, last = by_platform(self._rounds, (state, state.shared.best), flat, state, limits)
@@ -207,6 +227,8 @@ class Hybrid(Method):
         return state.shared.best.x[None]
 
     def _default_budget(self, flat: Flat) -> float:
+        if own := self._for_permutations(flat):
+            return own._default_budget(flat)
         rounds = self._kernel(flat)
         if StageName.ENUMERATION in dict(rounds.stages):
             return 2.0 * tuning.RUN_ENUMERATION

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminlp._methods import draws
-from jaxminlp._methods.population import ALLOWANCE, Best, Values, evaluate, first_best, pick
+from jaxminlp._methods.permutations import moves
+from jaxminlp._methods.population import (
+    ALLOWANCE,
+    Best,
+    Values,
+    evaluate,
+    first_best,
+    pick,
+    project,
+)
 from jaxminlp._methods.tiling import batch_points, even_share, stored
 from jaxminlp._methods.variation import box_child
 from jaxminlp._model.arrays import Array, select
@@ -28,6 +37,7 @@ class Children(NamedTuple):
     upper: Array  # (n, k) eq. 5
     lower: Array  # (n, k) eq. 4
     scouts: Array  # (n, scouts, k)
+    flat: Flat
 
     def at(self, numbers: Array) -> Array:
         """(n, g, k) points for numbers that broadcast to (g, k); a negative one is the father.
@@ -38,10 +48,26 @@ class Children(NamedTuple):
         moved = numbers[None] - np.arange(n, dtype=np.int32)[:, None, None]
         points = jnp.where(moved == n, self.lower[:, None], self.x[:, None])
         points = jnp.where(moved == 0, self.upper[:, None], points)
+        if self.flat.layout.permutations:
+            points = self._reordered(points, jnp.broadcast_to(numbers, points.shape[1:]))
         if self.scouts.size == 0:
             return points
         scout = numbers[None] - 2 * n
         return jnp.where(scout >= 0, jnp.take_along_axis(self.scouts, scout, 1, "clip"), points)
+
+    def _reordered(self, points: Array, numbers: Array) -> Array:
+        """In a permutation the box holds two other places: child i swaps with the first, and child
+        n + i inserts or reverses up to the second."""
+        flat, i, is_first = self.flat, numbers % len(self.x), numbers < len(self.x)
+        one, other = (
+            jnp.take_along_axis(a, i, 0).astype(np.int32) for a in (self.upper, self.lower)
+        )
+        kind, j = jnp.where(is_first, 0, 1 + one % 2), jnp.where(is_first, one, other)
+        is_entry = jnp.asarray(flat.layout.permutations.mask)[i] & (numbers >= 0)
+        x = moves.moved(self.x.T[None], kind, i, jnp.where(is_entry, j, i))
+        is_inside = jnp.all((flat.lower[None, None] <= x) & (x <= flat.upper[None, None]), axis=2)
+        x = jnp.where(is_inside[None], jnp.moveaxis(x, 2, 0), self.x[:, None])
+        return jnp.where(is_entry[None], x, points)
 
 
 def children_of(flat: Flat, key: Array, x: Array, radius: Array, scouts: int) -> Children:
@@ -54,15 +80,20 @@ def children_of(flat: Flat, key: Array, x: Array, radius: Array, scouts: int) ->
         jump = 1 + jnp.floor(draws.uniform(draws.derive(key, 0), x.shape, x.dtype) * (count - 1))
         top = jnp.where(mask, lower + (x - lower + jump) % count, top)
         foot = jnp.where(mask, lower + (x - lower - jump) % count, foot)
+    if permutations := flat.layout.permutations:
+        shares = draws.uniform(draws.derive(key, 2), (2, *x.shape), x.dtype)
+        places = moves.partner(permutations, np.arange(len(x))[None, :, None], shares)
+        top, foot = jnp.where(permutations.mask[None, :, None], places, jnp.stack([top, foot]))
     drawn = scout(flat, draws.derive(key, 1), jnp.tile(x, scouts), jnp.tile(radius, scouts))
-    return Children(x, top, foot, drawn.reshape(len(x), scouts, x.shape[1]))
+    return Children(x, top, foot, drawn.reshape(len(x), scouts, x.shape[1]), flat)
 
 
 def scout(flat: Flat, key: Array, x: Array, radius: Array) -> Array:
     """(n, k) random children in the boxes. Some move two or three variables and some move all."""
     rate = flat.size ** -draws.uniform(draws.derive(key, 0), x.shape[1:], x.dtype)
     domain = flat.lower, flat.upper, flat.discrete, flat.layout.categorical
-    return box_child(draws.derive(key, 1), x, radius, *domain, rate)
+    drawn = box_child(draws.derive(key, 1), x, radius, *domain, rate)
+    return project(flat, drawn) if flat.layout.permutations else drawn
 
 
 def merit_of(flat: Flat, values: Values, penalty: float | None) -> Score:
@@ -115,7 +146,7 @@ def contest(
     While the fathers are ``new`` they are evaluated themselves, and have no children. With
     constraints the merit may pass over the truly best child, so that is followed too.
     """
-    x, upper, lower, scouts = children
+    x, upper, lower, scouts, _ = children
     # A child that a bound has pushed back onto its father must not take a tie from the others.
     differs = jnp.concatenate([upper != x, lower != x, np.ones(scouts.shape[1:], bool)])
     size, lanes = differs.shape

@@ -30,18 +30,23 @@ def checked_mesh(name: str, mesh: Any) -> Any:
 
 def mesh_counts(flat: Flat, mesh: Any) -> list[int]:
     """The paper's vector m, from one number (2 by default), one for each column, or a dict."""
+    blocks, declared = flat.layout.blocks, flat.layout.switches.first
     if isinstance(mesh, Mapping):
-        if set(mesh) != set(names := [block.name for block in flat.layout.blocks]):
+        if set(mesh) != set(names := [block.name for block in blocks]):
             raise ValueError(f"mesh names {list(mesh)}. Give a count for each of {names}.")
-        return [int(mesh[b.name]) for b in flat.layout.blocks for _ in range(b.lower.size)]
+        return _with_switches(flat, [mesh[b.name] for b in blocks for _ in range(b.size)])
     if not isinstance(mesh, Sequence):
-        return [int(mesh or 2)] * flat.size
-    if len(mesh) != flat.size:
+        return _with_switches(flat, [mesh or 2] * declared)
+    if len(mesh) != declared:
         raise ValueError(
-            f"mesh has {len(mesh)} entries, but the problem has {flat.size} variables. Give one "
+            f"mesh has {len(mesh)} entries, but the problem has {declared} variables. Give one "
             "for each, one number for all, or a dict by variable name."
         )
-    return [int(count) for count in mesh]
+    return _with_switches(flat, mesh)
+
+
+def _with_switches(flat: Flat, counts: Sequence[int]) -> list[int]:
+    return [int(count) for count in counts] + [2] * flat.layout.switches.count
 
 
 def first_families(flat: Flat, key: Array, counts: Sequence[int], families: int) -> Array:

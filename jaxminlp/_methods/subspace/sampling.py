@@ -71,8 +71,10 @@ def draw_samples(
     flat: Flat, key: Array, draw: Draw, first: Array, blocks: int
 ) -> tuple[Array, Array]:
     """(blocks * samples * block, n) samples from the ``first`` block on, and their points."""
-    (lower, upper), masks = draw.bounds, (flat.discrete, flat.layout.categorical)
-    discrete, categorical = (np.resize(mask, lower.shape) for mask in masks)
+    # A permutation is searched as random keys (Bean, 1994), which blend like any real numbers.
+    is_category = flat.layout.categorical & ~flat.layout.permutations.mask
+    lower, upper = draw.bounds
+    discrete, categorical = (np.resize(mask, lower.shape) for mask in (flat.discrete, is_category))
     starts, used = tile_of((draw.starts, draw.used), first, blocks)
     runs = jax.lax.GatherDimensionNumbers((2,), (), (0,))
     parents = jax.lax.gather(
@@ -83,9 +85,11 @@ def draw_samples(
     z = recombine(draws.derive(key, 1), parents[:, :, None], weights, categorical)
     if categorical.any():
         chance, place = draws.uniform(draws.derive(key, 2), (2, *z.shape), flat.dtype)
-        is_new = categorical & (chance < tuning.NEW_CATEGORIES / int(flat.layout.categorical.sum()))
+        is_new = categorical & (chance < tuning.NEW_CATEGORIES / int(is_category.sum()))
         z = jnp.where(is_new, jnp.floor(lower + place * (upper - lower + 1)), z)
     z = stored(z)
+    if flat.layout.permutations:
+        return z.reshape(-1, flat.size), jax.vmap(flat.project)(z.reshape(-1, flat.size))
     points = stored(jnp.clip(jnp.where(discrete, jnp.rint(z) + 0.0, z), lower, upper))
     return z.reshape(-1, flat.size), points.reshape(-1, flat.size)
 

@@ -1,0 +1,1 @@
+"""Permutation problems, beside pymoo and SciPy."""
