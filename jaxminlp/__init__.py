@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from jaxminlp._model.variables import Permutation as Permutation
     from jaxminlp._model.variables import Real as Real
     from jaxminlp._model.variables import SemiContinuous as SemiContinuous
+    from jaxminlp._pareto.front import Front as Front
+    from jaxminlp._pareto.solve import pareto as pareto
     from jaxminlp._scipy_form import minimize as minimize
 
 _HOMES = {
@@ -47,6 +49,8 @@ _HOMES = {
     "run": "_driver.run",
     "find_conflict": "_conflict.find",
     "Conflict": "_conflict.result",
+    "pareto": "_pareto.solve",
+    "Front": "_pareto.front",
     "Result": "_driver.result",
     "load_result": "_driver.result",
     "minimize": "_scipy_form",

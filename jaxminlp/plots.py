@@ -14,6 +14,8 @@ from jaxminlp._model.flat import Flat
 from jaxminlp._model.precision import in_float64
 from jaxminlp._model.problem import Problem, flatten
 from jaxminlp._options import require_count
+from jaxminlp._pareto.front import Front
+from jaxminlp._pareto.plot import draw
 
 try:
     import matplotlib.pyplot as plt
@@ -25,7 +27,7 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from error
 
-__all__ = ["convergence", "landscape", "overview", "slack", "solutions"]
+__all__ = ["convergence", "landscape", "overview", "pareto", "slack", "solutions"]
 
 _GOOD, _TIGHT, _BAD = "tab:blue", "tab:orange", "tab:red"
 _MOST_BARS = 16
@@ -93,6 +95,17 @@ def _staircase(ax: Any, times: np.ndarray, values: np.ndarray, colour: str, labe
     marked = slice(0, len(values))
     ax.step(times, [*values, values[-1]], ".-", where="post", color=colour, markevery=marked)
     ax.set_ylabel(label, color=colour)
+
+
+def pareto(front: Front, *, ax: Axes | None = None) -> Figure:
+    """The answer of `jm.pareto`: a third objective as the colour, and four on parallel axes."""
+    if not isinstance(front, Front):
+        raise TypeError(f"front is a {type(front).__name__}. Give the answer of jm.pareto.")
+    ax = _axes(ax, "Pareto front")
+    if not len(front):
+        return _blank(ax, "No feasible point was found.")
+    draw(ax, front, _LITERAL)
+    return _figure(ax)
 
 
 def slack(result: Result, *, ax: Axes | None = None) -> Figure:

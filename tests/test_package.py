@@ -11,8 +11,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("_version", "_limits", "_collector", "_options", "_expr", "_model", "_kernels"),
     *("_presolve", "_nlp", "_relaxation", "_heuristics", "_tree"),
-    *("_methods", "_driver", "_conflict", "_ampl", "_scipy_form", "lagrangian", "plots", "_cli"),
-    *("__main__", "__init__"),
+    *("_methods", "_driver", "_pareto", "_conflict", "_ampl", "_scipy_form", "lagrangian", "plots"),
+    *("_cli", "__main__", "__init__"),
 ]
 
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from jaxminlp._version import __version__
 
-FORMAT_VERSIONS = {"checkpoint": 2, "result": 3}
+FORMAT_VERSIONS = {"checkpoint": 2, "result": 3, "front": 1, "pareto checkpoint": 1}
 _MOST_SPELLED = 1000  # numbers in an array; as bytes, more are written fifty times as fast
 _HEADER = "header.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)

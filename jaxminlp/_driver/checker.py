@@ -38,7 +38,7 @@ class SolutionChecker:
         x, point = self.flat.project(np.asarray(x, self.flat.dtype)), self._last
         if point is None or point.x.tobytes() != x.tobytes():
             with jax.enable_x64(True):  # also from within a search in float32
-                values = self._evaluate(x) if self.cache is None else self.cache.values_at(x)
+                values = self.evaluate(x) if self.cache is None else self.cache.values_at(x)
             self._last = point = self.scored(x, *values)
         return point
 
@@ -55,7 +55,7 @@ class SolutionChecker:
         return CheckedPoint(x, score, float(fun), rows, shared, violation)
 
     @functools.cached_property
-    def _evaluate(self) -> Callable[[np.ndarray], Any]:
+    def evaluate(self) -> Callable[[np.ndarray], Any]:
         flat, trace = self.flat, self.flat.trace
         if trace.is_on_host:
             return lambda x: trace.values_and_shared(flat.layout.to_natural(x), flat.data)

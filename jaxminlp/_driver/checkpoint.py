@@ -10,6 +10,7 @@ from jaxminlp._driver import archive
 from jaxminlp._driver.checker import CheckedPoint, SolutionChecker
 from jaxminlp._driver.report import warn
 from jaxminlp._driver.state import Improvement, Origin, RunState
+from jaxminlp._model.flat import Flat
 from jaxminlp._presolve.scaling import Scales
 from jaxminlp._version import __version__
 
@@ -35,7 +36,7 @@ class Checkpoint:
             self.path, self._is_writer = archive.path_of(path, _KIND), is_writer
             archive.require_writable(self.path)
         except OSError as error:
-            raise _unwritable(path, error) from error
+            raise unwritable(path, error) from error
         self._saved: Any = None
         self.snapshot: dict[str, np.ndarray] = {}
         self._pool: list[CheckedPoint] = []
@@ -114,7 +115,7 @@ class Checkpoint:
             archive.write(self.path, _KIND, content, self.snapshot)
         except OSError as error:
             if is_first:
-                raise _unwritable(self.path, error) from error
+                raise unwritable(self.path, error) from error
             if not self._warned:
                 warn(
                     f"Cannot write the checkpoint {self.path}: {error.strerror}. The run goes on "
@@ -123,7 +124,7 @@ class Checkpoint:
             self._warned = True
 
 
-def _unwritable(path: Any, error: OSError) -> ValueError:
+def unwritable(path: Any, error: OSError) -> ValueError:
     return ValueError(
         f"Cannot write the checkpoint {path}: {error.strerror}. Give a file that you may replace, "
         "in a folder that exists and has room."
@@ -178,8 +179,25 @@ def identity_of(check: SolutionChecker) -> dict[str, Any]:
     Values change in their last digits with the compiler and the machine, so they are kept whole.
     """
     flat = check.flat
+    digests = digests_of(flat)
+    limits = np.concatenate([flat.row_lower, flat.row_upper])
+    if check.cache is not None:  # a black box is called only within the budget
+        boxes = [call.box.signature for call in check.cache.calls]
+        return {"digests": digests, "boxes": boxes, "limits": limits, "probes": np.zeros(0)}
+    probes = np.array([[p.fun, *p.rows] for p in map(check, probes_of(flat))])
+    return {"digests": digests, "boxes": [], "limits": limits, "probes": probes}
+
+
+def probes_of(flat: Flat) -> np.ndarray:
+    lower, upper = flat.finite_box(1.0)
+    # A formula, since NumPy does not promise that a random stream outlives a release.
+    steps = np.sqrt(np.arange(flat.size) + 1.5) * (5**0.5 - 1) / 2
+    return lower + np.outer(np.arange(1, _PROBES + 1), steps) % 1 * (upper - lower)
+
+
+def digests_of(flat: Flat) -> dict[str, str]:
     tables = [[b.values, b.catalogue] for b in flat.layout.blocks]
-    digests = {
+    return {
         "variables": digest(flat.layout.names, flat.discrete, flat.layout.categorical, tables),
         "bounds": digest(flat.lower, flat.upper),
         "constraints": digest(flat.trace.rows.names),
@@ -187,16 +205,6 @@ def identity_of(check: SolutionChecker) -> dict[str, Any]:
         "senses": digest(flat.trace.sign),
         "tolerances": digest(flat.tolerance),
     }
-    limits = np.concatenate([flat.row_lower, flat.row_upper])
-    if check.cache is not None:  # a black box is called only within the budget
-        boxes = [call.box.signature for call in check.cache.calls]
-        return {"digests": digests, "boxes": boxes, "limits": limits, "probes": np.zeros(0)}
-    lower, upper = flat.finite_box(1.0)
-    # A formula, since NumPy does not promise that a random stream outlives a release.
-    steps = np.sqrt(np.arange(flat.size) + 1.5) * (5**0.5 - 1) / 2
-    shares = np.outer(np.arange(1, _PROBES + 1), steps) % 1
-    probes = np.array([[p.fun, *p.rows] for p in map(check, lower + shares * (upper - lower))])
-    return {"digests": digests, "boxes": [], "limits": limits, "probes": probes}
 
 
 def _difference(ours: dict[str, Any], theirs: dict[str, Any], state: RunState) -> str | None:

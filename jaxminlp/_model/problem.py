@@ -40,7 +40,7 @@ class Problem:
     """A mixed-integer nonlinear program, written as ``jnp`` functions of one candidate.
 
     Args:
-        objective: returns one scalar.
+        objective: returns one scalar; or, for `pareto`, a pytree or vector of two to four.
         variables: any pytree of `Real`, `Integer`, `Binary`, `Discrete` and `Categorical`.
         inequalities: returns a pytree of arrays, each entry <= 0, or of `between` leaves.
         equalities: returns a pytree of arrays, each entry = 0.
@@ -139,7 +139,7 @@ class Problem:
 
         It computes in float64, except under a JAX transformation, where it follows the caller.
         """
-        flat = flatten(self)
+        flat = flatten(self, allow_several=True)
         point = flat.layout.flatten(x, "x").astype(flat.dtype)
         if not is_traced(point):
             flat.layout.permutations.require(point, "x")
@@ -167,7 +167,9 @@ def evaluation_of(flat: Flat, fun: Array, rows: Array, shared: Any) -> Evaluatio
     with np.errstate(invalid="ignore"):
         violation = flat.violation(rows)
     inequalities, equalities = flat.trace.rows.split(rows)
-    return Evaluation(flat.trace.sign * fun, inequalities, equalities, violation, shared)
+    fun, several = flat.trace.sign * fun, flat.trace.objectives
+    fun = fun if several is None else several.split(fun)
+    return Evaluation(fun, inequalities, equalities, violation, shared)
 
 
 def multipliers_of(flat: Flat, on_rows: Array, on_bounds: Array | None = None) -> Multipliers:
@@ -178,7 +180,7 @@ def multipliers_of(flat: Flat, on_rows: Array, on_bounds: Array | None = None) -
     return Multipliers(inequalities, equalities, bounds)
 
 
-def flatten(problem: Problem, tolerance: Any = None) -> Flat:
+def flatten(problem: Problem, tolerance: Any = None, *, allow_several: bool = False) -> Flat:
     """The flat form at the caller's precision. Tracing, and so its errors, happen here."""
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -186,6 +188,8 @@ def flatten(problem: Problem, tolerance: Any = None) -> Flat:
         )
     _check_params(problem._model.params, problem._params)
     traced, captured = trace(problem._model)
+    if traced.objectives is not None and not allow_several:
+        raise traced.objectives.refusal()
     dtype = traced.dtype
     data = (*_cast_params(traced, problem._params), *captured)
     if traced.conditions is not None:

@@ -21,8 +21,9 @@ from jaxminlp._model.division import with_exact_division
 from jaxminlp._model.jaxprs import mixes_comparison, primitives_of, pure_part
 from jaxminlp._model.layout import Layout
 from jaxminlp._model.long_jaxprs import numpy_function
+from jaxminlp._model.objectives import Objectives, objectives_of
 from jaxminlp._model.precision import exact_products, fresh_constants
-from jaxminlp._model.returns import check_shared, comparison_error, constraint_of, scalar_of
+from jaxminlp._model.returns import check_shared, comparison_error, constraint_of
 from jaxminlp._model.rows import Rows
 from jaxminlp._model.trace_errors import explain
 from jaxminlp._model.unused import without_unused_slopes
@@ -79,6 +80,7 @@ class Trace:
     fixed_limits: tuple[np.ndarray, np.ndarray] | None  # None if they have to be computed
     expressions: ModelGraph | None = None
     conditions: Conditions | None = None  # of its `when` leaves, if it has any
+    objectives: Objectives | None = None  # if there are several, which makes `fun` a vector
     fallback: str | None = None  # why the jaxpr could not be read into a graph, if that was tried
     executables: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
     facts: dict[Hashable, Any] = field(default_factory=dict)  # see `once_per_trace`
@@ -259,7 +261,7 @@ def _trace(
             shared = _call_user(model, "shared", arguments)
             check_shared(shared)
             arguments.append(shared)
-        fun = scalar_of(_call_user(model, "objective", arguments), dtype)
+        fun, seen["objectives"] = objectives_of(_call_user(model, "objective", arguments), dtype)
         kinds = ("inequalities", "equalities")
         trees = [_call_user(model, kind, arguments) for kind in kinds]
         given = [
@@ -309,6 +311,7 @@ def _trace(
         param_dtypes=param_dtypes,
         shared_treedef=seen["shared"],
         fixed_limits=seen["limits"],
+        objectives=seen["objectives"],
     )
     parts = iter(closed.jaxpr.outvars[len(outvars) + len(traced.rows.blocks) :])
     limits = [(i, jaxpr.replace(outvars=[next(parts)])) for i, _ in seen["limited"]]

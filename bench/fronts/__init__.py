@@ -1,0 +1,1 @@
+"""`jm.pareto` beside pymoo's NSGA-II, by hypervolume in equal time."""

@@ -1,0 +1,1 @@
+"""`pareto`: the trade-off between several objectives, as a layer over the hybrid's lanes."""
