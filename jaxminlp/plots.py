@@ -189,8 +189,8 @@ def landscape(
     require_count("resolution", resolution, least=2)
     lower, upper = _window(flat, centre[None])
     grids = [_grid(lower[i], upper[i], centre[i], flat.discrete[i], resolution) for i in columns]
-    for axis in np.flatnonzero(np.isin(columns, flat.layout.switches.columns)):
-        grids[axis] = np.union1d(grids[axis], np.clip(0, lower, upper)[columns[axis]])
+    for k in np.flatnonzero(np.isin(columns, flat.layout.switches.columns)):
+        grids[k] = np.union1d(grids[k], np.clip(0, lower, upper)[columns[k]])
     points = np.tile(centre, (*(len(grid) for grid in grids), 1))
     points[..., columns] = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1)
     natural = flat.layout.to_natural(points.T).T

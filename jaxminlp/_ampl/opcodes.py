@@ -156,8 +156,8 @@ def _piecewise_linear(graph: Graph, *nodes: int) -> int:
     rises = np.diff(xp) * rates[np.searchsorted(points, xp[:-1], side="right")]
     fp = np.append(0, np.cumsum(rises))
     fp -= np.interp(0, xp, fp)
-    table = (list(map(graph.constant, part.tolist())) for part in (xp, fp))
-    return interpolated(graph, x, *table, None, None)
+    places, values = (list(map(graph.constant, part.tolist())) for part in (xp, fp))
+    return interpolated(graph, x, places, values, None, None)
 
 
 ADD, MULTIPLY, LOG10, PIECEWISE_LINEAR, COUNTED = 54, 2, 42, 64, -1

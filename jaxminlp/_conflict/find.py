@@ -74,7 +74,7 @@ class _Search:
     def __init__(self, subsets: Subsets, options: dict[str, Any], seconds: float | None) -> None:
         self._subsets, self._options, self.interrupts = subsets, options, Interrupts()
         self._deadline = time.monotonic() + (np.inf if seconds is None else float(seconds))
-        self._all = np.ones(subsets.flat.row_count, bool)
+        self._all = np.ones(subsets.size, bool)
         self.kept = self._all.copy()
         self._refuted: list[np.ndarray] = []
 
@@ -138,7 +138,7 @@ class _Search:
             subsets.problem(subset),
             x0=subsets.point(subsets.closest(subset)),
             target=np.inf,
-            tolerance={"inequalities": subsets.flat.tolerance[subset]},
+            tolerance={"inequalities": subsets.flat.tolerance[subset[subsets.owners]]},
             progress=False,
             # A time_limit would keep it from ending on a stall.
             callback=None if self._deadline == np.inf else lambda _: self._seconds_left() <= 0,

@@ -25,8 +25,8 @@ class RelaxedSubsets:
 
     def __init__(self, subsets: Subsets) -> None:
         flat, structure = subsets.flat, structure_of(subsets.flat)
-        model, count = LiftedModel(structure, flat, flat.natural_bounds), flat.row_count
-        rows, owners = model.rows_for_proof(), structure.sides.row
+        model, count = LiftedModel(structure, flat, flat.natural_bounds, plain=True), subsets.size
+        rows, owners = model.rows_for_proof(), subsets.owners[structure.sides.row]
         places = np.arange(len(rows) - len(owners), len(rows)), owners
         slacks = sparse.csr_array((np.ones(len(owners)), places), (len(rows), count))
         rows = dataclasses.replace(rows, matrix=sparse.hstack([rows.matrix, slacks], format="csr"))

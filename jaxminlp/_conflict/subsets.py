@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from jaxminlp._driver.checker import SolutionChecker
-from jaxminlp._expr.graph import ONE
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._model.arrays import Array
 from jaxminlp._model.flat import Flat
@@ -28,7 +27,11 @@ class _VectorLayout(Layout):
 
 
 class Subsets:
-    """A subset is a mask of rows. A *witness* of one is a point that meets all its rows."""
+    """A subset is a mask of the user's rows. A *witness* of one is a point that meets them all.
+
+    Attributes:
+        owners: for each flat row, the user's row that it is a part of.
+    """
 
     def __init__(self, problem: Problem, tolerance: Any) -> None:
         if not isinstance(problem, Problem):
@@ -39,15 +42,13 @@ class Subsets:
             objective=lambda *_: 1.0,
             sense="min",
             traces={},
-            expressions=graph and dataclasses.replace(graph, fun=ONE),
+            expressions=graph and graph.without_objective(range(len(graph.rows))),
         )
-        self.flat = _traced(
-            Problem.tree_unflatten(self._model, problem.tree_flatten()[0]), tolerance
-        )
-        self._check, self._layout = (
-            SolutionChecker(self.flat, Clock()),
-            _VectorLayout(problem.variables),
-        )
+        rows_alone = Problem.tree_unflatten(self._model, problem.tree_flatten()[0])
+        self.flat = _traced(rows_alone, tolerance)
+        self.size, self.owners = self.flat.trace.rows.shown, self.flat.trace.rows.owners
+        self._check = SolutionChecker(self.flat, Clock())
+        self._layout = _VectorLayout(problem.variables)
         self.points: list[np.ndarray] = []
         self.violated: list[np.ndarray] = []
         self.add(self.flat.centre())
@@ -55,7 +56,8 @@ class Subsets:
     def add(self, x: np.ndarray) -> None:
         """Check a point in index coordinates with the user's functions, and remember it."""
         point = self._check(x)
-        violated = ~(self.flat.margins(point.rows) <= self.flat.tolerance)
+        is_missed = ~(self.flat.margins(point.rows) <= self.flat.tolerance)
+        violated = np.isin(np.arange(self.size), self.owners[is_missed])
         if not self.points or np.all((np.array(self.violated) & ~violated).any(1)):
             self.points.append(point.x)
             self.violated.append(violated)
@@ -72,9 +74,9 @@ class Subsets:
 
     def problem(self, subset: np.ndarray) -> Problem:
         """Other rows are gone, and not just free, since one that is NaN would still be violated."""
-        flat, trace, rows = self.flat, self.flat.trace, np.flatnonzero(subset)
+        flat, trace, rows = self.flat, self.flat.trace, np.flatnonzero(subset[self.owners])
         if graph := self._model.expressions:
-            graph = dataclasses.replace(graph, rows=[graph.rows[i] for i in rows])
+            graph = graph.without_objective(rows.tolist())
 
         def inequalities(x: Array) -> Between:
             if graph:
@@ -99,7 +101,10 @@ class Subsets:
         model.expressions = graph
         # A column that no row reads would multiply what an enumeration or a tree has to try.
         structure, start = structure_of(flat), self.points[self.closest(subset)]
-        is_read = structure.mask_of(compress(structure.residuals, subset[structure.sides.row]))
+        is_kept = subset[self.owners[structure.sides.row]]
+        is_read = structure.mask_of(compress(structure.plain[1:], is_kept))
+        for span in flat.layout.permutations.spans:
+            is_read[span] = is_read[span].any()
         bounds = (np.where(is_read, bound, start) for bound in (flat.lower, flat.upper))
         return Problem.tree_unflatten(model, (None, *bounds))
 

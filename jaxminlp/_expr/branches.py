@@ -126,8 +126,9 @@ class Branch:
         if not (own and may_rise):
             return part
         others = self._declared.of(graph.dot(term for term in terms if term not in own))
-        is_bounded = others is not None and abs(others[1]) <= _LARGEST_M
-        return graph.maximum([part, graph.constant(-others[1] - _ROOM)]) if is_bounded else part
+        if others is None or abs(others[1]) > _LARGEST_M:
+            return part
+        return graph.maximum([part, graph.constant(-others[1] - _ROOM)])
 
     def _most(self, term: Term) -> int | None:
         graph, (scale, a, b) = self._graph, term

@@ -26,14 +26,22 @@ class ModelGraph:
     x: list[int]
     fun: int  # in the user's sense
     rows: list[int]
-    plain: list[int]  # the objective and the rows, with each curve and set `written_out`
+    written: list[int]  # the objective and the rows, with each curve and set `written_out`
+
+    @property
+    def is_piecewise(self) -> bool:
+        return self.written != [self.fun, *self.rows]
+
+    def without_objective(self, rows: Sequence[int]) -> "ModelGraph":
+        """With only the rows at some places, and the constant 1 to minimise."""
+        written = [ONE, *(self.written[1 + i] for i in rows)]
+        return ModelGraph(self.graph, self.x, ONE, [self.rows[i] for i in rows], written)
 
     # Two functions, so that no row's infinite derivative reaches the objective's gradient.
     @functools.cached_property
     def _functions(self) -> tuple["Function", "Function"]:
-        return Function(self.graph, self.x, self.plain[:1]), Function(
-            self.graph, self.x, self.plain[1:]
-        )
+        fun, *rows = self.written
+        return Function(self.graph, self.x, [fun]), Function(self.graph, self.x, rows)
 
     def objective_at(self, x: Any) -> Any:
         return self._functions[0](x).reshape(())
@@ -44,7 +52,7 @@ class ModelGraph:
     def jacobian_at(self, x: np.ndarray) -> np.ndarray:
         """(1 + m, n), with the objective's gradient on top; NaN where a power has a cusp."""
         graph = self.graph.copy()
-        gradients = Differentiator(graph, self.x).gradients(self.plain)
+        gradients = Differentiator(graph, self.x).gradients(self.written)
         entries = [(i, j, node) for i, row in enumerate(gradients) for j, node in row.items()]
         rows, columns, nodes = np.array(entries, int).reshape(-1, 3).T
         jacobian = np.zeros((len(gradients), len(x)))

@@ -110,7 +110,7 @@ class CurveReader(Reader):
         self._spend(points)
         at = np.concatenate([a.ravel() for a in args]).tolist().__getitem__
         nodes = [self._element(at, wiring) for wiring in wirings]
-        return [np.reshape(nodes, equation.outvars[0].aval.shape)]  # type: ignore[attr-defined]
+        return [np.array(nodes).reshape(equation.outvars[0].aval.shape)]  # type: ignore[attr-defined]
 
     def _varies(self, *arrays: Nodes) -> bool:
         graph = self._graph

@@ -101,12 +101,10 @@ class Logic:
         self.atoms: set[int] = set()
         self._conditions: dict[int, Condition] = {}
         self._supports: dict[int, frozenset[int]] = {}  # for the functions of a few atoms
-        after_step, of_reals = set(), set()
+        after_step, of_reals = set[int](), set[int]()
         for node in nodes:
-            op, operands = (
-                graph.op[node],
-                [a for a in graph.operands(node) if a not in graph.values],
-            )
+            op = graph.op[node]
+            operands = [a for a in graph.operands(node) if a not in graph.values]
             is_real = op is Op.INPUT and node not in discrete and node not in params
             if is_real or not of_reals.isdisjoint(operands):
                 of_reals.add(node)
@@ -125,7 +123,7 @@ class Logic:
             if is_suited and condition not in self.polynomials:
                 self._interpolate(condition)
             if condition in self._conditions and (is_suited or self._is_relaxed(condition)):
-                self.choices[node] = self._conditions[condition], *graph.args[node][1:]
+                self.choices[node] = self._conditions[condition], branches[0], branches[1]
 
     @property
     def switches(self) -> set[int]:

@@ -132,7 +132,7 @@ class _Switches:
 
     def _cases_of(self, residual: int, is_equality: bool) -> list[_Case]:
         """Without those that always hold. A sum of several choices is left whole."""
-        graph, cases, pending = self._graph, [], [_Case(_ALWAYS, residual)]
+        graph, cases, pending = self._graph, list[_Case](), [_Case(_ALWAYS, residual)]
         for _ in range(2 * _MOST_CASES):
             if not pending:
                 return cases
@@ -180,7 +180,7 @@ class _Switches:
 
     def _known_rows(self) -> Iterator[Row]:
         """Those that the tight form keeps as they are, wherever they bind."""
-        graph, model, rests_on_rows = self._graph, self._model, set()
+        graph, model, rests_on_rows = self._graph, self._model, set[int]()
         for node in graph.below(case.node for cases in self._cases for case in cases):
             if self._is_of_variables(node) or not rests_on_rows.isdisjoint(graph.operands(node)):
                 rests_on_rows.add(node)

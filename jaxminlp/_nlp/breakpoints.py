@@ -36,7 +36,7 @@ class _Places(NamedTuple):
 def with_kinks_held(flat: Flat, x: Array) -> Flat:
     """With equal bounds on such variables of a natural point."""
     source = flat.trace.expressions
-    if not (source.plain != [source.fun, *source.rows] if source else has_curves(flat.trace)):
+    if not (source.is_piecewise if source else has_curves(flat.trace)):
         return flat
     places, data = _places(flat), structure_of(flat).data_of(flat)
     xp, (lower, upper) = namespace(x, data, flat), (flat.lower, flat.upper)

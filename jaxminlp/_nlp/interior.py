@@ -184,6 +184,14 @@ def iterate(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
     )
 
 
+def with_exact_scores(space: Space, oracle: KktOracle, solves: Solves) -> Solves:
+    """A solve that ends early may meet a row only by way of a kink that is still rounded off."""
+    if (values := oracle.exact(solves.accepted.point.x)) is None:
+        return solves
+    score = space.score(values[0], jnp.maximum(values[1:], tuning.LEAST_RESIDUAL) * space.is_row)
+    return solves._replace(accepted=solves.accepted._replace(score=score))
+
+
 def is_convex_at(space: Space, oracle: KktOracle, solves: Solves, x: Array) -> Array:
     """Whether each lane's Lagrangian curves upward at another point of its box.
 

@@ -86,7 +86,9 @@ class Archive:
             covered &= ~covers(ours, theirs).T | (old.finish[:, None] >= new.finish)
         kept = np.flatnonzero(~covered.any(0))
         kept = kept[non_dominated(ours[kept])]
-        self.points = old.at(~covers(ours[kept], theirs).any(0)).joined(new.at(kept))
+        self.points = old.at(np.flatnonzero(~covers(ours[kept], theirs).any(0))).joined(
+            new.at(kept)
+        )
 
     def thin(self) -> None:
         """Make room, if need be. Polished points stay, unless they are too many by themselves."""

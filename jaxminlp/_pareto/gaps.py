@@ -3,6 +3,7 @@
 A subproblem moves along the diagonal through its reference, so only the reference's shadow matters.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -78,7 +79,8 @@ def _around(points: np.ndarray) -> tuple[np.ndarray, ...]:
     """
     k, own = points.shape[1], np.arange(len(points))
     nearness = 1 / (spread.squared_distances(points, points) + 1e-12).astype(np.float32)
-    orthant = sum((c > c[:, None]) * np.uint8(1 << i) for i, c in enumerate(points.T.copy()))
+    bits = ((c > c[:, None]) * np.uint8(1 << i) for i, c in enumerate(points.T.copy()))
+    orthant = functools.reduce(np.bitwise_or, bits)
     parts = []
     for code in range(1, 2**k - 1):
         nearest = ((orthant == code) * nearness).argmax(1)

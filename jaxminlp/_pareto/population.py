@@ -99,5 +99,5 @@ def _varied(key: Array, parents: Array, span: Array, *domain: Array) -> Array:
     x = jnp.where(domain[2][:, None], jnp.round(x), x)
     radius = span[:, None] * (tuning.SHORTEST_STRIDE ** (stride**2))[None]
     radius = jnp.where(domain[2][:, None], jnp.ceil(radius), radius)
-    mutant = variation.box_child(keys[3], x, radius, *domain, rate=tuning.MUTATED / size)
+    mutant = variation.box_child(keys[3], x, radius, *domain, tuning.MUTATED / size)
     return jnp.where((has_mates & (mutates > tuning.MUTATED))[None], x, mutant)

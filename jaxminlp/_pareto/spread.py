@@ -25,7 +25,7 @@ def farthest_first(
 
     Also the distance that the next would have. None is within ``least`` of another.
     """
-    squares, chosen = distance_to(points, taken) ** 2, []
+    squares, chosen = distance_to(points, taken) ** 2, list[np.intp]()
     left = np.flatnonzero(squares > least**2)
     columns, squares = points[left].T.copy(), squares[left]
     while len(chosen) < count and squares.max(initial=0) > least**2:

@@ -34,12 +34,12 @@ def shortfalls(fun: Array, reference: Array, unit: Array) -> Array:
 
 
 def _scalarised(problem: Problem, flat: Flat) -> Problem:
-    """With t as the last variable, the reference and units as the last params, and rows first."""
+    """With t as the first variable, the reference and units as the last params, and rows first."""
     model, sign, zeros = problem._model, flat.trace.sign, np.zeros(flat.trace.objectives.size)  # type: ignore[union-attr]
 
     def passed(function: Any) -> Any:
         def call(variables: Any, params: Any, *shared: Any) -> Any:
-            own = [variables[0], *([params[0]] if model.params is not None else []), *shared]
+            own = [variables[1], *([params[0]] if model.params is not None else []), *shared]
             return function(*jax.tree.map(lambda leaf: leaf, own))
 
         return function and call
@@ -47,11 +47,11 @@ def _scalarised(problem: Problem, flat: Flat) -> Problem:
     def inequalities(variables: Any, params: Any, *shared: Any) -> Any:
         fun = objectives_of(passed(model.objective)(variables, params, *shared), flat.dtype)[0]
         own = model.inequalities and passed(model.inequalities)(variables, params, *shared)
-        return shortfalls(sign * jnp.asarray(fun), *params[1:]) - variables[1], own
+        return shortfalls(sign * jnp.asarray(fun), *params[1:]) - variables[0], own
 
     return Problem(
-        lambda variables, *_: variables[1],
-        (model.variables, Real()),
+        lambda variables, *_: variables[0],
+        (Real(), model.variables),
         inequalities=inequalities,
         equalities=passed(model.equalities),
         shared=passed(model.shared),
@@ -65,7 +65,7 @@ class Subproblems(Table):
     def __init__(self, problem: Problem, flat: Flat, method: Hybrid, clock: Clock) -> None:
         derived = clock.once(flat.trace.facts, _scalarised, lambda: _scalarised(problem, flat))
         (_, zeros, ones), model = derived.params, derived._model
-        bounds = np.append(flat.lower, -np.inf), np.append(flat.upper, np.inf)
+        bounds = np.append(-np.inf, flat.lower), np.append(np.inf, flat.upper)
         self._problem = Problem.tree_unflatten(model, ((problem.params, zeros, ones), *bounds))
         tolerance = np.append(tuning.ROW_TOLERANCE * ones, flat.tolerance)
         with clock.compiling():
@@ -97,7 +97,7 @@ class Subproblems(Table):
         If it must stop, those that have not finished keep their starts, and have no evaluations.
         """
         level = np.nan_to_num(shortfalls(start[1], reference, unit).max(1), posinf=0, neginf=0)
-        self._fill(reference, unit, np.column_stack([start[0], level]), seed)
+        self._fill(reference, unit, np.column_stack([level, start[0]]), seed)
         x, evaluations, waiting = start[0].copy(), np.zeros(self.size), np.arange(self.size)
         self._budget[()], worker = budget, self._worker
         while (len(waiting) or worker.is_busy) and not must_stop():
@@ -107,10 +107,8 @@ class Subproblems(Table):
                 offered, self._effort, len(offered) == len(waiting)
             )
             done, waiting = index[found.finished], waiting[taken:]
-            x[done], evaluations[done] = (
-                found.x[found.finished, :-1],
-                found.evaluations[found.finished],
-            )
+            x[done] = found.x[found.finished, 1:]
+            evaluations[done] = found.evaluations[found.finished]
             fitting = self._effort * CHUNK_SECONDS / 2 / (time.perf_counter() - began)
             self._effort = int(np.clip(fitting, 1, min(2 * self._effort, tuning.MOST_BATCH)))
         return x, evaluations

@@ -18,10 +18,8 @@ BRED_SHARE = 0.3  # of what is left of max_evaluations, so that some remain for 
 FROM_ARCHIVE = 0.5  # of the parents
 CROSSED, MIXED, SWAPPED = 0.35, 0.35, 0.1  # of the children; the rest only mutate
 MUTATED, SHORTEST_STRIDE = 0.5, 1e-3  # of the crossed and mixed ones; a share of the domain
-AT_ONCE, MOST_ENUMERATED = (
-    2**15,
-    2**26,
-)  # points all tried at once; or points times the model's size
+AT_ONCE = 2**15  # so few points are all tried before any is bred
+MOST_ENUMERATED = 2**26  # points times the model's size
 
 # ---- Subproblems
 AUGMENTATION = 1e-5  # the weight of the objectives' sum, which rules out weakly dominated points

@@ -164,6 +164,7 @@ class PresolvedModel:
         return KktOracle(
             slopes or self._function(DenseModel.slopes, flat, 2 * (1 + self.m)),
             steps or self._function(DenseModel.steps, flat, outputs),
+            slopes if slopes and self._read.has_kinks else None,
         )
 
     def propagator(self, flat: Flat) -> Propagator:
@@ -185,7 +186,10 @@ class PresolvedModel:
         """These take the params as their last inputs, so that each lane may have its own."""
         empty, tapes = np.zeros(0, self.dtype), (*self._kkt_tapes, self._bound_tape)
         bare: list[Any] = [tape and dataclasses.replace(tape, data=empty) for tape in tapes]
-        return KktOracle(*bare[:2]), Propagator(bare[2])
+        slopes, steps, bounds = bare
+        return KktOracle(slopes, steps, slopes if self._read.has_kinks else None), Propagator(
+            bounds
+        )
 
     def _with_data(self, tape: Tape | None, flat: Flat) -> Tape | None:
         return dataclasses.replace(tape, data=self.data(flat)) if tape and self._read.data else tape

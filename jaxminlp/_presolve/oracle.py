@@ -67,6 +67,13 @@ class Evaluator(NamedTuple):
 class KktOracle(NamedTuple):
     of_slopes: Routine
     of_steps: Routine
+    of_kinks: Routine | None = None  # the first again, if a step's values are smoothed
+
+    def exact(self, x: Array) -> Array | None:
+        """The objective stacked on the residuals; None if a step has given those already."""
+        if self.of_kinks is None:
+            return None
+        return jnp.split(_call(self.of_kinks, [x, jnp.zeros_like(x)], [])[0], 2)[0]
 
     def slopes(self, x: Array, reach: Array) -> tuple[Array, Array]:
         """The objective stacked on the residuals, and how far each moves as one column does."""

@@ -210,6 +210,10 @@ class Structure:
         return is_in_array or any(self.graph.op[node] in STEPS for node in self._columns)
 
     @functools.cached_property
+    def has_kinks(self) -> bool:
+        return any(own and self.graph.op[node] is Op.MAX for node, own in self._columns.items())
+
+    @functools.cached_property
     def without_gradient(self) -> np.ndarray:
         """Mask of the columns that reach the model only through comparisons or rounding."""
         if not self.has_steps:

@@ -163,10 +163,9 @@ class Lifter:
         graph = self._graph
         if not all(graph.op[k] is Op.LESS and graph.number[k] for k in (a, b)):
             return False
-        is_exact = self._whole.issuperset(graph.args[a]) and self._undefined.isdisjoint(
-            graph.args[a]
-        )
-        return is_exact and graph.args[a] == graph.args[b][::-1]
+        sides = graph.args[a]
+        is_exact = self._whole.issuperset(sides) and self._undefined.isdisjoint(sides)
+        return is_exact and sides == graph.args[b][::-1]
 
     def _opaque(self, node: int, reach: float = math.inf) -> Polynomial:
         self._undefined.add(node)

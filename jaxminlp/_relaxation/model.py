@@ -34,9 +34,8 @@ def lifted(
     columns = Columns()
     for lower, upper, is_whole in zip(*bounds, is_integer.tolist(), strict=True):
         columns.add(Opaque(), lower, upper, is_whole)
-    graph, roots = structure.with_data(
-        flat, plain or bool(np.any(flat.tolerance > LOOSE_TOLERANCE))
-    )
+    is_loose = bool(np.any(flat.tolerance > LOOSE_TOLERANCE))
+    graph, roots = structure.with_data(flat, plain or is_loose)
     lifter = Lifter(graph, structure.x, columns)
     lifter.switched = {structure.x[j] for j in flat.layout.switches.columns}
     objective, *residuals = lifter.polynomials(roots)

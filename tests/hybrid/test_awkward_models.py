@@ -167,3 +167,13 @@ def test_a_model_that_is_nan_everywhere_says_so():
 def test_an_objective_without_a_floor_is_unbounded():
     result = jm.solve(jm.Problem(lambda v: v["x"] ** 3 + v["n"], MIXED | {"x": jm.Real()}))
     assert result.status == "unbounded"
+
+
+def test_a_kink_that_is_rounded_off_does_not_pass_for_a_feasible_point():
+    """Early in a local solve the smoothed minimum is far lower than the true one."""
+    problem = jm.Problem(
+        lambda x: x[1],
+        jm.Real(0, 4, shape=3),
+        inequalities=lambda x: {"both": 1 - x[::2], "one": jnp.minimum(x[0], x[2])},
+    )
+    assert jm.solve(problem).status == "infeasible"

@@ -62,7 +62,8 @@ def test_results_and_plots_show_one_float_for_each():
     table = plots.solutions(NEAREST, result).axes[0]
     assert [text.get_text() for text in table.texts] == ["1", "0", "-2", "0.3", "8", "1"]
     grid = plots.landscape(NEAREST, result, "x[0]", "x[1]", resolution=9).axes[0].collections[0]
-    assert grid.get_array().count() == 6 * 6  # zero and five points of each range
+    drawn = ~grid.get_array().mask
+    assert drawn.any(0).sum() * drawn.any(1).sum() == drawn.sum() == 6 * 7  # none in the gaps
 
 
 def test_a_value_that_is_off_leaves_the_optimum_its_derivatives():

@@ -71,7 +71,7 @@ class Space:
         """Sample each unbounded variable up to ``reach`` from its start, if it has one."""
         flat = self.flat
         is_given = np.isinf(flat.upper - flat.lower) & ~np.isnan(start)
-        around = [flat.project(start - reach), flat.project(start + reach)]
+        around = [flat.project(np.zeros(flat.size) + start + way * reach) for way in (-1, 1)]
         self.lower, self.upper = np.where(is_given, around, flat.finite_box(reach))
         self.width = np.maximum(self.upper - self.lower, 1e-300)
         self._origin = np.where(is_given, start, 0)

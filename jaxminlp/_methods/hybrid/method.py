@@ -153,7 +153,10 @@ class Hybrid(Method):
 
     def _for_permutations(self, flat: Flat, *, for_run: bool = True) -> Method | None:
         """The search that takes the place of the stages, if the model needs it."""
-        if not flat.layout.permutations:
+        permutations = flat.layout.permutations
+        if not permutations or (
+            not for_run and np.all((flat.lower == flat.upper)[permutations.mask])
+        ):
             return None
         from jaxminlp._methods.permutations.method import PermutationSearch
 

@@ -39,7 +39,7 @@ def advance(flat: Flat, state: Tried) -> tuple[Tried, Report]:
     bound = jnp.where(leader.score.feasible, leader.score.fun, np.inf)
     # A model that was never defined is more likely mistaken than infeasible.
     bound = jnp.where(finished & (leader.score.excess < np.inf), bound, -np.inf)
-    report = Report(*leader, jnp.sum(numbers < total), finished, bound=bound)
+    report = Report(leader.x, leader.score, jnp.sum(numbers < total), finished, bound=bound)
     return Tried(numbers[-1] + 1, best), report
 
 

@@ -129,7 +129,7 @@ class PermutationSearch(Method):
         new, spent = repeated(has_ended.astype(np.int32), breed, (walked, np.int32(0)))
         best = take(new.elite, 0).offered(walkers.best.overall())
         spent += tuning.MOVES * self.walkers * tuning.CANDIDATES
-        return new, Report(*best, spent, new.idle >= self._patience(flat))
+        return new, Report(best.x, best.score, spent, new.idle >= self._patience(flat))
 
     def _next_generation(
         self, flat: Flat, old: _Population, key: Array
@@ -194,5 +194,5 @@ def _operations(flat: Flat) -> float:
 
 def _typed(report: Report) -> Report:
     """With the same types from either branch."""
-    counts = (jnp.asarray(a, report.x.dtype) for a in (report.evaluations, report.bound))
-    return report._replace(**dict(zip(("evaluations", "bound"), counts, strict=True)))
+    spent, bound = (jnp.asarray(a, report.x.dtype) for a in (report.evaluations, report.bound))
+    return report._replace(evaluations=spent, bound=bound)

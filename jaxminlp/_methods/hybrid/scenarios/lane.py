@@ -105,8 +105,9 @@ class LaneTrees:
         node = workers.nodes
         elsewhere = space.natural(jnp.clip(sample(space, key, self.lanes), node.lower, node.upper))
         is_convex = interior.is_convex_at(space, model.oracle, iterated, elsewhere)
+        scored = interior.with_exact_scores(space, model.oracle, iterated)
         moved_on, costs, ended = solves.settle(
-            space, workers, iterated, state.costs, shared, key, ~is_convex
+            space, workers, scored, state.costs, shared, key, ~is_convex
         )
         progress = state.progress.after_solves(ended, iterated, is_convex & (not self.has_steps))
         relaxed = jnp.where(ended.is_relaxed[None], ended.x, state.relaxed)

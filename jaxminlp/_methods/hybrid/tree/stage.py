@@ -65,8 +65,9 @@ class Tree:
         workers, started = solves.launch(model, state.workers, state.solves, shared)
         iterated, iterations = self._iterate(model, started)
         evaluations = jnp.maximum(jnp.sum(iterated.iterations - started.iterations), 1)
+        scored = interior.with_exact_scores(model.space, model.oracle, iterated)
         workers, costs, ended = solves.settle(
-            model.space, workers, iterated, state.costs, shared, draws.derive(key, 1)
+            model.space, workers, scored, state.costs, shared, draws.derive(key, 1)
         )
         state = state._replace(workers=workers, solves=iterated, costs=costs)
         state = _pooled(model.space, state, ended)
