@@ -1,9 +1,6 @@
-"""Time to a proof with `SemiContinuous`, beside the same model with its binaries written out.
+"""Time to a proof with `SemiContinuous`, beside the same model with its binaries written out."""
 
-Usage: python -m bench.semicontinuous [SEEDS]
-"""
-
-import sys
+import argparse
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -82,7 +79,10 @@ MODELS: dict[str, Callable[..., jm.Problem]] = {
 }
 
 
-def main(seeds: int = 3) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    seeds = parser.parse_args().seeds
     table = Table("semicontinuous", "Model", "Proved", "Seconds", "By hand", "Seconds", "Ratio")
     for name, build in MODELS.items():
         for by_hand in (False, True):  # so that neither pays for filling the cache of compiled code
@@ -101,4 +101,4 @@ def main(seeds: int = 3) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()
