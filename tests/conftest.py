@@ -1,4 +1,5 @@
 import os
+import signal
 
 import jax
 import pytest
@@ -8,6 +9,9 @@ from hypothesis import HealthCheck, settings
 if jax.__version_info__ < (0, 11):
     quick = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
     os.environ["XLA_FLAGS"] = f"{quick} {os.environ.get('XLA_FLAGS', '')}"
+
+# A shell's background job ignores Ctrl-C, and so would the solves that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",

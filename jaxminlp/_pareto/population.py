@@ -89,15 +89,17 @@ class Families:
 
 def _varied(key: Array, parents: Array, span: Array, *domain: Array) -> Array:
     """(n, count) children, each crossed gene by gene, or in its parents' subspace, or mutated."""
+    lower, upper, discrete, categorical = domain
     (_, size, count), keys = parents.shape, [draws.derive(key, i) for i in range(4)]
     kind, mutates, stride = draws.uniform(keys[0], (3, count), parents.dtype)
     weights = variation.subspace_weights(keys[1], (_PARENTS, count), parents.dtype)
-    is_copied = domain[-1][:, None] | (kind < tuning.CROSSED)[None]
+    is_copied = categorical[:, None] | (kind < tuning.CROSSED)[None]
     mixed = variation.recombine(keys[2], parents, weights[:, None], is_copied)
     has_mates = kind < tuning.CROSSED + tuning.MIXED
     x = jnp.where(has_mates[None], mixed, parents[0])
-    x = jnp.where(domain[2][:, None], jnp.round(x), x)
+    x = jnp.where(discrete[:, None], jnp.round(x), x)
     radius = span[:, None] * (tuning.SHORTEST_STRIDE ** (stride**2))[None]
-    radius = jnp.where(domain[2][:, None], jnp.ceil(radius), radius)
-    mutant = variation.box_child(keys[3], x, radius, *domain, tuning.MUTATED / size)
+    radius = jnp.where(discrete[:, None], jnp.ceil(radius), radius)
+    rate = tuning.MUTATED / size
+    mutant = variation.box_child(keys[3], x, radius, lower, upper, discrete, categorical, rate)
     return jnp.where((has_mates & (mutates > tuning.MUTATED))[None], x, mutant)

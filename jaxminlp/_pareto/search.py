@@ -49,7 +49,7 @@ class FrontSearch:
 
     def add(self, new: Points, replacing: np.ndarray | None = None) -> None:
         both = self.closest.joined(new)
-        self.closest = both.at(both.violation.argmin(keepdims=True))
+        self.closest = both.at(both.violation.argmin(0, keepdims=True))
         self.archive.add(new, replacing)
         self.archive.thin()
 

@@ -83,7 +83,7 @@ def test_names_come_from_files_beside_the_model(written, sample):
 def test_names_of_another_model_are_not_used(written, sample):
     written("a\nb\n", "model.col")
     with pytest.warns(UserWarning, match="2 names where the model needs 4"):
-        assert parse(written(sample)).column_names is None
+        assert parse(written(sample)).column_names == ["x[0]", "x[1]", "x[2]", "x[3]"]
 
 
 # At v0 = -2.5 and v1 = 2.

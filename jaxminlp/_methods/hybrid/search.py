@@ -1,13 +1,8 @@
-"""The hybrid as `solve` drives it: the host takes the turns, and checks what each one finds.
-
-A tape may disagree with the user's function: it drops ``0 * NaN``, for one. A point on which they
-disagree is never adopted, voids any proof, and if it keeps happening the tapes are given up.
-"""
+"""The hybrid as `solve` drives it: the host takes the turns, and checks what each one finds."""
 
 import functools
-import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,8 +11,8 @@ from jaxminlp._kernels import machine
 from jaxminlp._kernels.machine import Kernel, Machine
 from jaxminlp._methods.hybrid import plan, tuning
 from jaxminlp._methods.hybrid import policy as policies
-from jaxminlp._methods.hybrid.policy import Policy, StageName, Traits
-from jaxminlp._methods.hybrid.stage import Shared
+from jaxminlp._methods.hybrid.host_state import HostState
+from jaxminlp._methods.hybrid.policy import StageName, Traits
 from jaxminlp._methods.hybrid.tree.stage import Tree
 from jaxminlp._methods.hybrid.tree_part import TreePart
 from jaxminlp._methods.hybrid.turn import Order, Turn, is_proved, proof_cutoff, seeds_of
@@ -45,16 +40,6 @@ if TYPE_CHECKING:
     from jaxminlp._relaxation.analysis import Analysis
 
 _NOTHING = Allowance(0, 0, 0, 0)  # for an order of which only the types matter
-
-
-class _HostState(NamedTuple):
-    best: Record
-    seeds: np.ndarray
-    policy: Policy
-    mismatches: np.ndarray  # between the tapes and the user's function
-    gross_mismatches: np.ndarray  # too large to be rounding
-    checked_fun: Any  # of the incumbent by the user's function; infinite unless feasible
-    changed_at: Any  # the tree's steps when the incumbent last changed
 
 
 @dataclass(frozen=True)
@@ -101,7 +86,7 @@ class HybridSearch:
         )
         self._paces = {name: Pace(tuning.QUICK_STEPS if is_quick else 1) for name in StageName}
         self._key = seed_words(self._setting.seed)
-        self._state = _HostState(
+        self._state = HostState(
             best._replace(x=padded(best.x[: flat.size], model.n)),
             self._seeds(self._setting.starts),
             policies.first_policy(self._traits, np.dtype(float)),
@@ -191,7 +176,7 @@ class HybridSearch:
         self._space = self._space._replace(convex_side=padded(sides, self._model.m)[:, None])
         if (tree := self._machines.get(StageName.TREE)) is not None:
             state = Tree.restarted(tree.state)
-            self._start_stage(StageName.TREE, self._order(StageName.TREE, 0, _NOTHING), state)
+            self._start_stage(StageName.TREE, self._order(StageName.TREE), state)
 
     def _divide(self, islands: int) -> None:
         stages, island = self._stages, self._setting.island
@@ -222,24 +207,8 @@ class HybridSearch:
         else:
             self._machines[name] = self._machine(Turn(stage, pauses=True), arrays, state, order)
 
-    def _order(self, name: StageName, steps: float, allowance: Allowance) -> Order:
-        best, seeds, policy, *_ = self._state
-        number = self._setting.flat.dtype.type
-        best = policies.record_for(policy, name, best)
-        # Rounding must not let the device pass a step at which the host would stop.
-        allowed = (1 - tuning.WORK_ROUNDING) * allowance.work - (policy.total - best.work)
-        # In float32 a short turn may round to nothing, yet each must take a step.
-        work, evaluations = (
-            max(number(limit), np.nextafter(number(spent), number(np.inf)))
-            for limit, spent in [
-                (min(policy.turn_end, allowed), best.work),
-                (allowance.evaluations, best.evaluations),
-            ]
-        )
-        shared = Shared(best._replace(work=number(best.work)), seeds, number(allowance.cutoff))
-        return Order(
-            shared, self._key + np.uint32(name), work, np.uint32(best.steps + steps), evaluations
-        )
+    def _order(self, name: StageName, steps: float = 0, allowance: Allowance = _NOTHING) -> Order:
+        return self._state.order(name, self._key, steps, allowance)
 
     def advance(self, allowance: Allowance) -> Progress:
         setting, is_feasible = self._setting, self._state.best.score.feasible
@@ -252,7 +221,7 @@ class HybridSearch:
 
         cutoff = allowance.cutoff if setting.wants_optima else -np.inf
         if setting.wants_optima:
-            self._enter_gain(cutoff)
+            self._state = self._state.with_gain(self._space, cutoff)
         if (policy := self._state.policy).is_between_turns:
             policy = policies.with_turn(policy, tuning.LONGEST_TURN)
         self._state, name = self._state._replace(policy=policy), StageName(int(policy.stage))
@@ -328,37 +297,9 @@ class HybridSearch:
         if self._heuristics is not None:
             self._heuristics.stop()
 
-    def _enter_gain(self, cutoff: float) -> None:
-        """One that came from outside: at once, since the next chunk ends by the clock."""
-        best, _, policy, *_ = self._state
-        record = policies.record_for(policy, policy.stage, best._replace(finished=np.False_))
-        policy = policies.after_steps(policy, policy.stage, self._space, record, np.float64(cutoff))
-        self._state = self._state._replace(policy=policy)
-
     def _offer(self, x: np.ndarray, claimed: Score | None = None) -> bool:
-        """Adopt a point if it is truly better; say whether it was."""
-        flat, state = self._setting.flat, self._state
-        checked = self._setting.check(x[: flat.size])
-        true, closeness = checked.score, math.sqrt(np.finfo(flat.dtype).eps)
-        claimed, noise = claimed or true, closeness * float(self._setting.scales.objective)
-        agrees = math.isclose(true.fun, claimed.fun, rel_tol=closeness, abs_tol=noise)
-        agrees &= math.isclose(true.excess, claimed.excess, rel_tol=1e-3, abs_tol=1)
-        if agrees and true.feasible == claimed.feasible:
-            # The tape's own value is kept, or it would find the same point better again.
-            true = claimed
-        elif claimed.feasible:
-            gross = state.gross_mismatches + (true.excess > tuning.GROSS_MISMATCH)
-            self._state = state._replace(mismatches=state.mismatches + 1, gross_mismatches=gross)
-        if not better(true, state.best.score):
-            return False
-        x, score = padded(checked.x.astype(flat.dtype), self._model.n), map(flat.dtype.type, true)
-        best, steps = (
-            state.best._replace(x=x, score=Score(*score)),
-            state.policy.steps[StageName.TREE],
-        )
-        fun = np.float64(checked.fun if true.feasible else np.inf)
-        self._state = self._state._replace(best=best, checked_fun=fun, changed_at=np.float64(steps))
-        return True
+        self._state, is_better = self._state.offered(self._setting, x, claimed)
+        return is_better
 
     def _verdict(self, name: StageName, allowance: Allowance) -> Progress:
         """What a turn has proved, or else whether the search has stalled."""
@@ -415,7 +356,7 @@ class HybridSearch:
     def offer(self, x: np.ndarray) -> bool:
         """Adopt a point from outside if it is better; say whether it was."""
         if is_better := self._offer(x):
-            self._enter_gain(self._state.policy.last_cutoff)
+            self._state = self._state.with_gain(self._space, self._state.policy.last_cutoff)
         return is_better
 
     def snap_to_kinks(self) -> np.ndarray | None:
@@ -444,7 +385,7 @@ class HybridSearch:
             if len(handover.nodes) and StageName.TREE not in self._machines:
                 if not self._are_lanes_set_up:
                     self._let_lanes_join()
-                self._start_stage(StageName.TREE, self._order(StageName.TREE, 0, _NOTHING))
+                self._start_stage(StageName.TREE, self._order(StageName.TREE))
             self._tree_part.take(handover, is_started=StageName.TREE in self._machines)
 
     def snapshot(self) -> dict[str, np.ndarray]:
@@ -475,7 +416,7 @@ class HybridSearch:
             if f"{name.name}.0" in arrays:
                 first = stage.start(restored._model.n, restored._model.m, self._setting.flat.dtype)
                 state = from_arrays(first, arrays, f"{name.name}.")
-                restored._start_stage(name, restored._order(name, 0, _NOTHING), state)
+                restored._start_stage(name, restored._order(name), state)
         if "heuristics.counts" in arrays:
             with np.errstate(all="ignore"):
                 restored._started_heuristics().search.restore(arrays)
