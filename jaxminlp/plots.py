@@ -42,6 +42,7 @@ _batch_values = jax.vmap(Flat.values, (None, 0))
 @in_float64
 def overview(problem: Problem, result: Result) -> Figure:
     """The convergence, the slack, the solutions and a slice, as four panels of one figure."""
+    _require_result(result)
     figure, axes = plt.subplots(2, 2, figsize=(12, 8.5), layout="constrained")
     figure.suptitle(f"{result.status}: objective {result.fun:.10g}")
     convergence(result, ax=axes[0, 0])
@@ -59,6 +60,7 @@ def convergence(result: Result, *, against: str = "evaluations", ax: Axes | None
 
     Until a point is feasible, it shows the violation.
     """
+    _require_result(result)
     if against not in ("evaluations", "seconds"):
         raise ValueError(f'against is {against!r}. Use "evaluations" or "seconds".')
     ax, history = _axes(ax, "Convergence"), result.history
@@ -78,6 +80,12 @@ def convergence(result: Result, *, against: str = "evaluations", ax: Axes | None
         ax.set_xscale("log")
     ax.set_xlabel(against)
     return _figure(ax)
+
+
+def _require_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        other = "Use plots.pareto." if isinstance(result, Front) else "Give the answer of jm.solve."
+        raise TypeError(f"result is a {type(result).__name__}, not a Result. {other}")
 
 
 def _bound(ax: Any, times: np.ndarray, result: Result) -> None:
@@ -110,6 +118,7 @@ def pareto(front: Front, *, ax: Axes | None = None) -> Figure:
 
 def slack(result: Result, *, ax: Axes | None = None) -> Figure:
     """How far the tightest constraints are from their limits; negative where they are violated."""
+    _require_result(result)
     named = result._named()
     shown, count = named.tightest_first()[:_MOST_BARS], len(named.row_names)
     part = f" (the tightest {len(shown)} of {count})" if count > len(shown) else ""
@@ -138,6 +147,7 @@ def slack(result: Result, *, ax: Axes | None = None) -> Figure:
 @in_float64
 def solutions(problem: Problem, result: Result, *, ax: Axes | None = None) -> Figure:
     """The distinct solutions as a table, each value shaded by its place between the bounds."""
+    _require_result(result)
     flat = flatten(problem)
     found = result.solutions[:_MOST_SOLUTIONS] or [Optimum(result.x, result.fun)]
     title = "Solutions" if result.solutions else "The closest point (infeasible)"
@@ -180,6 +190,7 @@ def landscape(
         resolution: the most grid points along an axis; by default 120, or 15 for a black box.
         ax: where to draw; by default a new figure.
     """
+    _require_result(result)
     flat = flatten(problem)
     centre = _seen(flat, result.x)
     if not (columns := _columns(flat, centre, [x, y])):

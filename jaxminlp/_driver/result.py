@@ -258,9 +258,12 @@ def _message(state: RunState, status: Status, stop: Stop | None, gap: float) -> 
         case Status.FEASIBLE:
             return f"Found a feasible point, {unproved} proved optimal; {more} to search on."
     if np.isinf(state.best.score.excess):
+        remedy = "tighten the bounds to where the model is defined"
+        if state.flat.layout.permutations.spans:
+            remedy = "count the forbidden pairs in a constraint, rather than price them at inf"
         return (
             f"No point was feasible, because {_undefined_part(state)} NaN or infinite at every "
-            "point tried; tighten the bounds to where the model is defined, or give x0."
+            f"point tried; {remedy}, or give x0."
         )
     flat = state.flat
     margins = flat.margins(state.best.rows)

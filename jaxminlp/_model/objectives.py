@@ -25,7 +25,7 @@ class Objectives(Blocks[Leaf]):
         """For whatever takes one objective."""
         kind = ValueError if self._is_array else TypeError
         returned = f"shape {self.blocks[0].shape}" if self._is_array else self._type
-        choice = f"Use jm.pareto(problem) for the trade-off between these {self.size} objectives"
+        choice = f"Use jm.pareto(problem), from Python, to trade off these {self.size} objectives"
         if self.size > MOST_OBJECTIVES:
             choice = (
                 f"jm.pareto takes 2 to {MOST_OBJECTIVES} objectives, not {self.size}. "

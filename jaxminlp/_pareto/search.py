@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxminlp._kernels.compile import Clock
 from jaxminlp._methods.hybrid.method import Hybrid
+from jaxminlp._methods.permutations.enumeration import numbered_points
 from jaxminlp._model.flat import Flat
 from jaxminlp._model.problem import Problem
 from jaxminlp._pareto import gaps, spread, tuning
@@ -78,8 +79,7 @@ class FrontSearch:
     @property
     def _size(self) -> float:
         """How many points the domain has, at most."""
-        sizes = (self._flat.upper - self._flat.lower + 1).tolist()
-        return math.inf if self.evaluate.is_real.any() else math.prod(sizes)
+        return self._flat.layout.point_count(self._flat.lower, self._flat.upper)
 
     def _pause(self) -> None:
         if self._must_stop() or self._evaluations_left <= 0:
@@ -113,12 +113,16 @@ class FrontSearch:
         archive.grain = 2 ** np.floor(np.log2(grain))
 
     def _enumerate(self) -> None:
-        lower, sizes = self._flat.lower, (self._flat.upper - self._flat.lower + 1).astype(int)
-        strides = np.cumprod(sizes) // sizes
-        for first in range(0, count := int(self._size), 4 * tuning.BATCH):
+        flat, count = self._flat, int(self._size)
+        batch = np.arange(4 * tuning.BATCH, dtype=np.int32)
+        points = self._clock.executable(
+            flat.trace.executables, "numbered", numbered_points, flat, batch
+        )
+        for first in range(0, count, len(batch)):
             self._pause()
-            numbers = np.arange(first, min(first + 4 * tuning.BATCH, count))
-            self.add(self.evaluate(lower + numbers[:, None] // strides % sizes))
+            x, is_inside, _ = map(np.asarray, points(flat, first + batch))
+            if len(x := x.T[is_inside & (first + batch < count)]):
+                self.add(self.evaluate(x))
         self._measure_grain()
         self.is_exhausted = True
 

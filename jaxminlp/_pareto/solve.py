@@ -247,11 +247,19 @@ class _Run:
         more = "give a time_limit" if stop is Stop.STALLED else "let the run go on for longer"
         match status:
             case Status.OPTIMAL:
-                return f"Found {points}, proved optimal by trying every point."
+                total = len(self.search.archive)
+                rest = f" The front has {total}; raise points to get them all."
+                is_cut = total > self.options.points
+                return f"Found {points}, proved optimal by trying every point.{rest * is_cut}"
             case Status.UNBOUNDED:
                 return "An objective has no limit at feasible points; add the missing bound or row."
             case Status.FEASIBLE if rough:
                 return f"Found {points}, of which {rough} are not yet polished; {more}."
+            case Status.FEASIBLE if stop is Stop.EXHAUSTED:
+                return (
+                    f"Found {points}. Every point was tried, but too many were on the front to "
+                    "keep, so that proves nothing; raise points."
+                )
             case Status.FEASIBLE:
                 return f"Found {points}, not proved optimal."
         margins = flat.margins(rows)

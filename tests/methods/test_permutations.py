@@ -177,3 +177,8 @@ def test_a_black_box_gets_only_permutations(count, status):
     result = jm.solve(jm.Problem(jm.black_box(cost), jm.Permutation(count)), max_evaluations=800)
     assert is_permutation(seen)
     assert (result.status, result.fun) == (status, pytest.approx(jobs.optimum()))
+
+
+def test_orders_that_are_all_priced_at_infinity_get_a_remedy_that_suits_them():
+    result = jm.solve(jm.Problem(lambda p: jnp.where(p[0] < 9, np.inf, 0), jm.Permutation(4)))
+    assert result.status == "no_feasible_point" and "count the forbidden pairs" in result.message

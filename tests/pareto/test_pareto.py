@@ -1,5 +1,6 @@
 """`pareto` against fronts that are known in closed form, or by trying every point."""
 
+import itertools
 import json
 import signal
 
@@ -221,3 +222,25 @@ def test_no_spring_on_a_fine_grid_beats_the_example(tmp_path):
     assert not np.all(others[:, None] < front.table - 1e-6, axis=2).any()
     assert np.all(front.table.min(0) <= others.min(0) + 1e-6)
     assert (tmp_path / "plot.png").stat().st_size > 10_000
+
+
+def test_a_permutation_is_enumerated_by_its_orders():
+    place = np.arange(7)
+    orders = np.array(list(itertools.permutations(place)))
+    true = non_dominated(np.column_stack([-orders @ place, (orders - place[::-1]) ** 2 @ place]))
+    problem = jm.Problem(
+        lambda p: (-place @ p, (p - place[::-1]) ** 2 @ place), jm.Permutation(len(place))
+    )
+    front = jm.pareto(problem, points=500)
+    assert front.status == "optimal" and front.evaluations < 2 * len(orders)
+    assert_array_equal(front.table, true)
+    assert f"The front has {len(true)}" in jm.pareto(problem, points=2).message
+
+
+def test_a_front_too_large_to_keep_says_why_it_is_not_proved():
+    front = jm.pareto(jm.Problem(lambda i: (i, -i), jm.Integer(0, 3000)))
+    assert (front.status, front.stop) == ("feasible", "exhausted")
+    assert "raise points" in front.message
+    for plot in (plots.convergence, plots.slack, lambda front: plots.overview(None, front)):
+        with pytest.raises(TypeError, match=r"Use plots\.pareto"):
+            plot(front)

@@ -26,8 +26,7 @@ def nothing_tried(flat: Flat) -> Tried:
 def advance(flat: Flat, state: Tried) -> tuple[Tried, Report]:
     """One batch. After the last, the report has the optimum as its bound."""
     numbers = state.count + np.arange(tuning.ENUMERATED_LANES, dtype=np.int32)
-    x, total = _points(flat, numbers)
-    is_inside = jnp.all((flat.lower[:, None] <= x) & (x <= flat.upper[:, None]), axis=0)
+    x, is_inside, total = numbered_points(flat, numbers)
     x = jnp.where(is_inside[None], x, flat.centre()[:, None])
     scores, is_new = evaluate(flat, x).score, is_inside & (numbers < total)
     wins = is_new & (better(scores, state.best.score) | jnp.isnan(state.best.x[:, 0]))
@@ -47,8 +46,8 @@ def optima(state: Tried) -> Array:
     return state.best.x[order(state.best.score)[: tuning.MOST_OPTIMA]]
 
 
-def _points(flat: Flat, numbers: Array) -> tuple[Array, Array]:
-    """The (n, k) points with these numbers in a mixed radix, and how many there are."""
+def numbered_points(flat: Flat, numbers: Array) -> tuple[Array, Array, Array]:
+    """The (n, k) points of a mixed radix, which of them keep the bounds, and how many there are."""
     spans, is_free = flat.layout.permutations.spans, jnp.asarray(flat.lower < flat.upper)
     radices = jnp.where(is_free, flat.upper - flat.lower + 1, 1).astype(np.int32)
     for span in spans:
@@ -61,7 +60,8 @@ def _points(flat: Flat, numbers: Array) -> tuple[Array, Array]:
     x = flat.lower[:, None] + digits.astype(flat.dtype)
     for span in spans:
         x = x.at[span].set(_decoded(digits[span], is_free[span], flat.lower[span]).astype(x.dtype))
-    return x, strides[-1]
+    is_inside = jnp.all((flat.lower[:, None] <= x) & (x <= flat.upper[:, None]), axis=0)
+    return x, is_inside, strides[-1]
 
 
 def _decoded(digits: Array, is_free: Array, lower: Array) -> Array:
