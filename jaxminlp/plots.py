@@ -140,6 +140,7 @@ def slack(result: Result, *, ax: Axes | None = None) -> Figure:
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ax.set_xlabel("distance to the limit")
     states = ["active" if named.active[i] else f"{named.slack[i]:.3g}" for i in shown]
+    states = ["off" if state == "inf" else state for state in states]
     ax.secondary_yaxis("right").set_yticks(places, states)
     return _figure(ax)
 

@@ -2,9 +2,11 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pyomo.environ as pyo
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxminlp as jm
@@ -106,3 +108,70 @@ def test_the_front_of_a_sequence_is_that_of_all_orders():
     front = jm.pareto(jm.Problem(lateness, jm.Permutation(5)))
     assert_allclose(front.table, table[[np.sum((table <= row).all(1)) == 1 for row in table]])
     assert front.status == "optimal"
+
+
+def test_rows_may_come_from_jit_and_vmap():
+    def unit(on, flows, most):
+        return {"load": jm.when(on, jm.between(1, flows, most)), "spread": jm.between(0, flows, 3)}
+
+    most, point = np.array([2.0, 4]), {"on": [1, 0], "flow": [[1, 3], [0, 3]]}
+    variables = {"on": jm.Binary(shape=2), "flow": jm.Real(0, 5, shape=(2, 2))}
+    forms = (
+        lambda v: unit(v["on"][:, None], v["flow"], most[:, None]),
+        jax.jit(lambda v: unit(v["on"][:, None], v["flow"], most[:, None])),
+        lambda v: jax.vmap(unit)(v["on"], v["flow"], most),
+    )
+    for rows in forms:
+        problem = jm.Problem(
+            lambda v: -v["flow"].sum() - 3 * v["on"].sum(), variables, inequalities=rows
+        )
+        values = problem.evaluate(point)
+        assert values.violation == 1 and values.inequalities["load"][0].tolist() == [1, 3]
+    assert_allclose(jm.solve(problem).fun, -16, atol=1e-5)
+
+
+def slope_at(problem, x):
+    def best(demand):
+        found = jm.run(
+            problem.with_params(demand), jax.random.key(0), "lineup", x0=x, max_evaluations=1
+        )
+        return (found.fun, found.x["bought"]), found.differentiable
+
+    return jax.jit(jax.jacfwd(best, has_aux=True))(problem.params)
+
+
+def test_units_that_are_off_and_cost_nothing_leave_the_derivatives_whole(float64):
+    def limits(v, demand):
+        shut = v["flow"][0] - 5 * v["on"], v["flow"][1:].sum() - 5 * v["on"]
+        return {"demand": demand - v["bought"], "shut": shut}
+
+    problem = jm.Problem(
+        lambda v, _: jnp.where(v["on"], 1 + v["flow"].sum(), 0) + (v["bought"] - 2) ** 2,
+        {"bought": jm.Real(0, 6), "on": jm.Binary(), "flow": jm.Real(0, 5, shape=3)},
+        inequalities=limits,
+        params=3.0,
+    )
+    slopes, differentiable = slope_at(problem, {"bought": 3, "on": 0, "flow": 0})
+    assert differentiable and np.allclose(slopes, [2, 1])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_semicontinuous_load_is_held_on_a_breakpoint(sign):
+    load, cost = np.array([0, 2, 4, 6.0]), np.array([0, 3, 4, 9.0])
+    problem = jm.Problem(
+        lambda v: jnp.interp(sign * v["load"], load, cost) + v["bought"] ** 2,
+        {"load": jm.SemiContinuous(*sorted([2 * sign, 6 * sign])), "bought": jm.Real(0, 5)},
+        inequalities=lambda v: 4.6 - sign * v["load"] - v["bought"],
+    )
+    assert_allclose(jm.solve(problem).multipliers.inequalities, 1.2, rtol=1e-4)
+
+
+def test_a_conflict_tells_apart_two_rows_of_one_name():
+    problem = jm.Problem(
+        jnp.sum,
+        jm.Real(0, 9),
+        inequalities=lambda x: {"flow": x - 1},
+        equalities=lambda x: {"flow": x - 3},
+    )
+    found = jm.find_conflict(problem)
+    assert found.constraints == list(found.witnesses) == ["flow #1", "flow #2"] and found.proved

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -152,13 +153,26 @@ class _Search:
         return any(np.all(subset >= known) for known in self._refuted)
 
     def conflict(self) -> Conflict:
-        subsets, names = self._subsets, self._subsets.flat.trace.rows.names
+        subsets = self._subsets
         if subsets.has_witness(self._all):
             return Conflict([], Status.FEASIBLE, {})
         kept = self._without_witness(self.kept)
+        names = _told_apart(
+            {row: subsets.flat.trace.rows.names[row] for row in np.flatnonzero(kept)}
+        )
         missed = np.array(subsets.violated) & kept
         witnesses = {
             names[row]: subsets.point(i) for row, i in np.argwhere(missed.T & (missed.sum(1) == 1))
         }
         status = Status.INFEASIBLE if self._is_refuted(kept) else Status.NO_FEASIBLE_POINT
-        return Conflict([names[row] for row in np.flatnonzero(kept)], status, witnesses)
+        return Conflict(list(names.values()), status, witnesses)
+
+
+def _told_apart(names: dict[Any, str]) -> dict[Any, str]:
+    """Number the rows that share a name, as an inequality and an equality may."""
+    counts = Counter(names.values())
+    numbers = {name: itertools.count(1) for name in counts}
+    return {
+        row: f"{name} #{next(numbers[name])}" if counts[name] > 1 else name
+        for row, name in names.items()
+    }

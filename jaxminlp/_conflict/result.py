@@ -35,7 +35,10 @@ class Conflict:
     @property
     def message(self) -> str:
         if self.status == Status.FEASIBLE:
-            return "There is no conflict: a point meets all constraints."
+            return (
+                "There is no conflict: a point meets all constraints. A solve also needs the "
+                "objective to be neither NaN nor infinite there."
+            )
         count = len(self.constraints)
         rows = "this row" if count == 1 else f"these {count} rows together"
         text = f"Proved that no point within the variables' bounds meets {rows}."

@@ -8,6 +8,7 @@ import numpy as np
 from jaxminlp._model.arrays import Array, namespace, path_name
 from jaxminlp._model.blocks import Blocks, Leaf
 from jaxminlp._model.returns import scalar_of
+from jaxminlp._model.rows import is_row_leaf
 
 MOST_OBJECTIVES = 4  # beyond these nearly every point is non-dominated
 
@@ -16,7 +17,7 @@ class Objectives(Blocks[Leaf]):
     """Where each of several objectives sits in their vector."""
 
     def __init__(self, value: Any) -> None:
-        leaves, treedef = jax.tree.flatten_with_path(value)
+        leaves, treedef = jax.tree.flatten_with_path(value, is_row_leaf)
         blocks = [Leaf(path_name(path, "fun"), np.shape(leaf), None) for path, leaf in leaves]
         super().__init__(treedef, blocks)
         self._is_array, self._type = jax.tree_util.treedef_is_leaf(treedef), type(value).__name__
@@ -46,7 +47,7 @@ def objectives_of(value: Any, dtype: np.dtype) -> tuple[Array, Objectives | None
         raise objectives.refusal()
     parts = [
         scalar_of(leaf.ravel()[i] if np.ndim(leaf) else leaf, dtype)
-        for leaf in jax.tree.leaves(value)
+        for leaf in jax.tree.leaves(value, is_row_leaf)
         for i in range(np.size(leaf))
     ]
     return namespace(parts).stack(parts), objectives

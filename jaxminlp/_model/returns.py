@@ -11,9 +11,7 @@ import numpy as np
 
 from jaxminlp._limits import MAX_ROWS, require_at_most
 from jaxminlp._model.arrays import Array, is_traced, namespace, path_name
-from jaxminlp._model.rows import Between, RowBlock, When
-
-_NUMBERS = jax.Array | np.ndarray | np.generic | int | float
+from jaxminlp._model.rows import NUMBERS, Between, RowBlock, When, is_row_leaf
 
 
 class Band(NamedTuple):
@@ -35,8 +33,8 @@ class Constraint(NamedTuple):
 
 
 def check_shared(value: Any) -> None:
-    for path, leaf in jax.tree.leaves_with_path(value):
-        if not isinstance(leaf, _NUMBERS | complex):
+    for path, leaf in jax.tree.leaves_with_path(value, is_row_leaf):
+        if not isinstance(leaf, NUMBERS | complex):
             raise TypeError(
                 f"The shared function returns a {type(leaf).__name__} at "
                 f"{path_name(path, 'shared')}. Return arrays, in a dict, tuple or NamedTuple."
@@ -46,7 +44,7 @@ def check_shared(value: Any) -> None:
 def _real(value: Any, subject: str, dtype: np.dtype) -> Array:
     if isinstance(value, When):
         raise TypeError(f"{subject} is a jm.when, which is for rows. Use jnp.where(on, cost, 0).")
-    if not isinstance(value, _NUMBERS):
+    if not isinstance(value, NUMBERS):
         raise TypeError(f"{subject} is a {type(value).__name__}. Return a jnp array or a number.")
     array: Array = value if is_traced(value) else np.asarray(value)
     if array.dtype.kind == "c":
@@ -82,7 +80,7 @@ def constraint_of(
         )
     if not isinstance(leaf, Between):
         leaf = Between(0.0 if kind == "equalities" else -np.inf, leaf, 0.0)
-    lower, value, upper = map(_stacked, (leaf.lower, leaf.value, leaf.upper))
+    lower, value, upper = leaf.lower, leaf.value, leaf.upper
     if any(isinstance(part, When) for part in (lower, value, upper)):
         raise TypeError(
             f"Constraint {name} has a jm.when inside a jm.between. Write "
@@ -126,14 +124,8 @@ def constraint_of(
     return Constraint(block, rows, limit_rows, conditions, written)
 
 
-def _stacked(part: Any) -> Any:
-    is_list = isinstance(part, list | tuple) and not any(isinstance(a, When) for a in part)
-    return namespace(part).asarray(part) if is_list else part
-
-
 def _condition(name: str, condition: Any, dtype: np.dtype) -> Array:
-    condition = _stacked(condition)
-    if not isinstance(condition, _NUMBERS) or np.iscomplexobj(condition):
+    if not isinstance(condition, NUMBERS) or np.iscomplexobj(condition):
         raise TypeError(
             f"The condition of constraint {name} is a {type(condition).__name__}. Write "
             "jm.when(condition, rows), where the condition is an array of 0 and 1, or of booleans."

@@ -4,7 +4,7 @@ import functools
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -14,7 +14,10 @@ from jaxminlp._limits import MAX_ROWS, require_at_most
 from jaxminlp._model.arrays import Array, namespace, path_name
 from jaxminlp._model.blocks import Blocks, Leaf
 
+NUMBERS = jax.Array | np.ndarray | np.generic | int | float
 
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Between:
     """A two-sided leaf. With ``relative``, a margin is divided by ``max(1, abs(limit))``."""
@@ -22,8 +25,8 @@ class Between:
     lower: Any
     value: Any
     upper: Any
-    relative: bool = False
-    names: Sequence[str] | None = None
+    relative: bool = field(default=False, metadata={"static": True})
+    names: Sequence[str] | None = field(default=None, metadata={"static": True})
 
 
 def between(lower: Any, value: Any, upper: Any) -> Between:
@@ -32,9 +35,10 @@ def between(lower: Any, value: Any, upper: Any) -> Between:
     It has one name and one signed multiplier, and results show ``value``. The limits may be
     arrays, infinite or None, equal, or functions of ``params`` and of the variables.
     """
-    return Between(lower, value, upper)
+    return _of_one_rank(Between(*map(_stacked, (lower, value, upper))))
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class When:
     """A leaf that binds only where its condition is 1. Its rows may be another such leaf."""
@@ -54,7 +58,35 @@ def when(condition: Any, rows: Any) -> Any:
     """
     if rows is None:
         raise TypeError("jm.when has None for its rows. Write jm.when(condition, rows).")
-    return jax.tree.map(lambda leaf: When(condition, leaf), rows)
+    condition = _stacked(condition)
+    return jax.tree.map(lambda leaf: _of_one_rank(When(condition, leaf)), rows, is_leaf=is_row_leaf)
+
+
+def is_row_leaf(node: Any) -> bool:
+    """These count as leaves, and are pytrees only so that `jit` and `vmap` can return them."""
+    return isinstance(node, Between | When)
+
+
+def _stacked(part: Any) -> Any:
+    is_list = isinstance(part, list | tuple) and not any(map(is_row_leaf, part))
+    return namespace(part).asarray(part) if is_list else part
+
+
+def _of_one_rank(leaf: Any) -> Any:
+    """So that its parts still broadcast after `vmap` has given each a leading axis."""
+    parts = jax.tree.leaves(leaf)
+    if not all(isinstance(part, NUMBERS) for part in parts):
+        return leaf  # for tracing to refuse, with the row's name
+    try:
+        rank = len(np.broadcast_shapes(*map(np.shape, parts)))
+    except ValueError:
+        return leaf
+
+    def padded(part: Any) -> Any:
+        missing = tuple(range(rank - np.ndim(part)))
+        return namespace(part).expand_dims(part, missing) if missing else part
+
+    return jax.tree.map(padded, leaf)
 
 
 @dataclass(frozen=True, eq=False)

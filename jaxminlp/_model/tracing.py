@@ -24,7 +24,7 @@ from jaxminlp._model.long_jaxprs import numpy_function
 from jaxminlp._model.objectives import Objectives, objectives_of
 from jaxminlp._model.precision import exact_products, fresh_constants
 from jaxminlp._model.returns import check_shared, comparison_error, constraint_of
-from jaxminlp._model.rows import Rows
+from jaxminlp._model.rows import Rows, is_row_leaf
 from jaxminlp._model.trace_errors import explain
 from jaxminlp._model.unused import without_unused_slopes
 
@@ -208,7 +208,7 @@ def _lazy_trace(model: Model, dtype: np.dtype) -> Trace:
     lower, upper = np.hstack([(leaf.rows.lower, leaf.rows.upper) for leaf in leaves])
     return Trace(
         layout=model.layout,
-        rows=Rows(jax.tree.structure(trees), [leaf.block for leaf in leaves]),
+        rows=Rows(jax.tree.structure(trees, is_row_leaf), [leaf.block for leaf in leaves]),
         sign=-1.0 if model.sense == "max" else 1.0,
         dtype=dtype,
         program=program,
@@ -267,10 +267,11 @@ def _trace(
         given = [
             (path_name(path, kind), leaf, kind)
             for kind, tree in zip(kinds, trees, strict=True)
-            for path, leaf in jax.tree.leaves_with_path(tree)
+            for path, leaf in jax.tree.leaves_with_path(tree, is_row_leaf)
         ]
         leaves = [constraint_of(*each, dtype, i in moving) for i, each in enumerate(given)]
-        seen["rows"] = Rows(jax.tree.structure(tuple(trees)), [leaf.block for leaf in leaves])
+        treedef = jax.tree.structure(tuple(trees), is_row_leaf)
+        seen["rows"] = Rows(treedef, [leaf.block for leaf in leaves])
         bands = [leaf.rows for leaf in leaves] + [b for leaf in leaves for b in leaf.limit_rows]
         lower, rows, upper = (_join([band[k] for band in bands], dtype) for k in range(3))
         seen["limits"] = None if is_traced(lower, upper) else (lower, upper)

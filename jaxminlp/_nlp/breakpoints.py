@@ -72,11 +72,16 @@ def _places(flat: Flat) -> _Places:
     structure, points, sets = structure_of(flat), defaultdict(list), []
     graph, columns = structure.graph, {node: j for j, node in enumerate(structure.x)}
     data = {node: k for k, node in enumerate(structure.data)}
+    switches, on = flat.layout.switches, {}
+    if switches.count:  # a semi-continuous value is its real column wherever that matters
+        graph, values = graph.copy(), (switches.nearest > 0).astype(float).tolist()
+        on = dict(zip(structure.x[switches.first :], map(graph.constant, values), strict=True))
     for node in [node for node, op in enumerate(graph.op) if op in PIECEWISE]:
         if graph.op[node] is Op.SOS:
             sets.append((graph.number[node], [columns[a] for a in graph.args[node]]))
             continue
         u, _, _, xp, _ = curve_of(graph.args[node])
+        (u,) = graph.flattened(graph.substituted([u], on)) if on else [u]
         (scale, a, b), *others = graph.args[u] if graph.op[u] is Op.DOT else [(1.0, u, ONE)]
         if a in columns and b == ONE and not others:
             for place in xp:

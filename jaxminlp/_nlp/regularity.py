@@ -24,7 +24,7 @@ from jaxminlp._nlp.conditions import (
 from jaxminlp._nlp.multipliers import Fit
 from jaxminlp._nlp.sweep import partial_inverse, split
 
-_NEWTON_STEPS = 3  # at most: one to mend the active set, one to converge, one to confirm
+_NEWTON_STEPS = 4  # at most: two to mend the active set, one to converge, one to confirm
 _STEADY = 0.1  # the share by which the last step may change the inverse of the reduced Hessian
 _SLOPE_MARGIN = 10  # a value may change this many times as fast as its slope says
 
@@ -118,8 +118,7 @@ def examine(flat: Flat, x: Array, values: Array, fit: Fit) -> Optimum:
     # A row that x cannot move has no scale but its tolerance.
     tolerance = jnp.append(flat.tolerance, jnp.zeros_like(moved))
     touching = conditions.distance <= jnp.where(conditions.movable, margins.active, tolerance)
-    weak = jnp.linalg.norm(conditions.normals @ newton.tangents, axis=1) > margins.dependent
-    weak &= touching & ~newton.active
+    weak = touching & ~newton.active & _moves_along_tangents(newton)
     generic = np.random.default_rng(0).uniform(1, 2, len(weak)).astype(flat.dtype)
     weights = jnp.where(newton.active | (touching & ~weak), generic, 0)
     for _ in range(2):  # the second pass removes the rounding error of the first
@@ -187,10 +186,12 @@ def _step(flat: Flat, old: _Iterate, newton: Newton, pinned: Array) -> _Iterate:
     step, change = newton.solve(conditions.gradient + scaled @ conditions.normals, gaps)
     scaled = jnp.where(newton.active, scaled + change, 0)
     rounding = _rounding(conditions, newton.hessian, scaled) @ abs(newton.pseudoinverse)
+    forced = _forced(conditions)
     binding = (side == 0) | (side * scaled > rounding) | pinned
+    binding |= forced & (side * scaled >= -rounding)
     overshoot = side * (gaps + conditions.normals @ step)
     crossed = conditions.movable & (overshoot > margins.active)
-    active = jnp.where(newton.active, binding, crossed)
+    active = jnp.where(newton.active, binding, crossed | (forced & _moves_along_tangents(newton)))
     # Dependent constraints that are active together must also agree on where they meet.
     met = ~newton.active | ~conditions.movable | (abs(gaps) <= margins.active)
     drift = abs(newton.reduced_inverse - old.newton.reduced_inverse)
@@ -206,6 +207,29 @@ def _step(flat: Flat, old: _Iterate, newton: Newton, pinned: Array) -> _Iterate:
         settled=newton.definite & converged & steady,
         steps=old.steps + 1,
     )
+
+
+def _moves_along_tangents(newton: Newton) -> Array:
+    """(k,) whether the active constraints leave each one's value free."""
+    lengths = jnp.linalg.norm(newton.conditions.normals @ newton.tangents, axis=1)
+    return lengths > thresholds(lengths.dtype).dependent
+
+
+def _forced(conditions: Conditions) -> Array:
+    """(k,) those that cannot come loose whatever their multipliers, as in ``0 <= x <= 0 * y``.
+
+    They are the rows whose every way inward is barred by a bound, and the bounds that bar it.
+    """
+    margins = thresholds(conditions.norms.dtype)
+    is_touching = conditions.distance <= margins.active
+    outward = jnp.where(is_touching, conditions.side, 0)[:, None] * conditions.normals
+    above, below = outward > 0, outward < 0
+    is_used = above | below
+    is_bound = (jnp.sum(is_used, axis=1) == 1)[:, None]
+    has_floor, has_ceiling = (jnp.any(way & is_bound, 0)[None] for way in (below, above))
+    is_barred = (above & has_floor) | (below & has_ceiling)
+    is_forcing = jnp.all(is_barred == is_used, axis=1)[:, None] & is_used
+    return jnp.any(is_forcing | (is_bound & is_used & jnp.any(is_forcing, 0)[None]), axis=1)
 
 
 def _rounding(conditions: Conditions, hessian: Array, multipliers: Array) -> Array:

@@ -209,7 +209,7 @@ def test_a_search_may_check_a_point_and_it_is_not_evaluated_again(monkeypatch):
     def check_first(setting):
         point = setting.check(np.array([1.8, -1]))
         assert point.x.tolist() == [2, -1] and point.score.fun == pytest.approx(0.26)
-        monkeypatch.setattr(setting.check, "_evaluate", pytest.fail)
+        monkeypatch.setattr(setting.check, "evaluate", pytest.fail)
         return found(5, *point.x)
 
     assert jm.solve(WELLS, Script(check_first)).x == {"n": 2, "x": -1}
