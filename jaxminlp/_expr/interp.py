@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxminlp._expr.domain import Domain
-from jaxminlp._expr.graph import Graph, Op, Unsupported
+from jaxminlp._expr.graph import ONE, Graph, Op, Unsupported
 from jaxminlp._expr.piecewise import interpolated
 from jaxminlp._expr.tracer import Nodes, Reader
 
@@ -49,6 +49,7 @@ class Wiring(NamedTuple):
     fp: range
     left: int | None  # None where it extrapolates
     right: int | None
+    jumps_at_end: bool  # whether a repeated last xp gives the last fp; releases of JAX differ
 
 
 class _Probe(Reader):
@@ -87,14 +88,24 @@ def wiring_of(call: Any) -> list[Wiring]:
         axis = next(k for k in range(len(shape)) if math.prod(shape[k + 1 :]) == stride)
         return range(first, first + shape[axis] * stride, stride)
 
-    found = []
+    def jumps(node: int, last_value: int) -> bool:
+        """On a segment of no length, whose second value alone is 1."""
+        used = (a for a in graph.below([node]) if graph.op[a] is Op.INPUT)
+        values = {a: graph.constant(float(a == inputs[last_value])) for a in used}
+        return graph.substituted([node], values) == [ONE]
+
+    found: list[Wiring] = []
     for node in results.ravel().tolist():
         right, node = peeled(node, 1)
         left, node = peeled(node, 0)
         used = [graph.args[a][1] for a in graph.below([node]) if graph.op[a] is Op.INPUT]
-        if np.histogram(used, np.array(ends[:4]) - 0.5)[0].tolist() != [1, 2, 2] or len(used) != 5:
+        x, xp, fp, others = np.split(sorted(used), np.searchsorted(sorted(used), ends[1:4]))
+        # From JAX 0.12 on, the last xp is read too.
+        if (len(x), len(fp), len(others)) != (1, 2, 0) or len(xp) not in (2, 3):
             raise Unsupported("its jnp.interp has no segment")
-        found.append(Wiring(used[0], line(1, *used[1:3]), line(2, *used[3:]), left, right))
+        lines = line(1, *xp[:2].tolist()), line(2, *fp.tolist())
+        jumps_at_end = found[0].jumps_at_end if found else jumps(node, fp[1])
+        found.append(Wiring(int(x[0]), *lines, left, right, jumps_at_end))
     return found
 
 
@@ -132,4 +143,4 @@ class CurveReader(Reader):
 
         left = beyond(wiring.left, (0, 1), first, math.inf)
         right = beyond(wiring.right, (-1, -2), -math.inf, last)
-        return interpolated(self._graph, x, xp, fp, left, right)
+        return interpolated(self._graph, x, xp, fp, left, right, jumps_at_end=wiring.jumps_at_end)

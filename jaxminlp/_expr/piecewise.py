@@ -32,16 +32,26 @@ def curve_of(operands: Sequence[_T]) -> Curve[_T]:
 
 
 def interpolated(
-    g: Graph, x: int, xp: Sequence[int], fp: Sequence[int], left: int | None, right: int | None
+    g: Graph,
+    x: int,
+    xp: Sequence[int],
+    fp: Sequence[int],
+    left: int | None,
+    right: int | None,
+    *,
+    jumps_at_end: bool = True,
 ) -> int:
-    """As `jnp.interp`, with None for "extrapolate". A repeated abscissa gives a step of its own."""
+    """As `jnp.interp`, with None for "extrapolate". A repeated abscissa gives a step of its own.
+
+    Unless it ``jumps_at_end``, a repeated last one keeps the value from its left.
+    """
     values, steps, jumps = [fp[0]], [], g.zero
     for k in range(1, len(xp)):
-        is_last = k == len(xp) - 1
+        is_late = k == len(xp) - 1 and not jumps_at_end
         jump = g.select(g.less(xp[k - 1], xp[k]), g.zero, g.add(fp[k], fp[k - 1], -1.0))
         values.append(g.add(fp[k], jumps := g.add(jumps, jump), -1.0))
-        if jump != g.zero and not (is_last and right is None):
-            steps.append((1.0, jump, g.less(xp[k], x, or_equal=not is_last)))
+        if jump != g.zero and not (is_late and right is None):
+            steps.append((1.0, jump, g.less(xp[k], x, or_equal=not is_late)))
     flags = (ONE if end is None else g.zero for end in (left, right))
     node = g.dot([(1.0, _curve(g, x, *flags, *xp, *values), ONE), *steps])
     if left not in (None, fp[0]):

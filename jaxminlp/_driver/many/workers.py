@@ -93,7 +93,7 @@ class LaneWorker:
         self._lanes, news = self._run(self._lanes, rows, self._budget, order)
         (found, place, taken), width = jax.device_get(news), len(self._held)
         worked_on = np.append(np.flatnonzero(self._held >= 0), np.arange(width, taken))
-        self._held = np.append(rows.index, -1).take(place, mode="clip")
+        self._held = np.concatenate([rows.index, [-1]]).take(place, mode="clip")
         found = jax.tree.map(lambda leaf: leaf[worked_on], found)
         return int(taken) - width, rows.index[worked_on], found
 
