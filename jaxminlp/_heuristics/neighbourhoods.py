@@ -80,7 +80,7 @@ def reassigned(model: HostModel, x: Array, size: float, rng: np.random.Generator
 
 
 def differing(model: HostModel, x: Array, other: Array, rng: np.random.Generator) -> Array:
-    """Free where a point differs from the relaxed one, as in RINS (Danna et al., 2005)."""
+    """Free where two points differ: RINS (Danna et al., 2005), or crossover (Rothberg, 2007)."""
     gaps = np.minimum(abs(x - other)[model.discrete], 1)
     if not len(seeds := model.discrete[gaps > tuning.FRACTIONAL]):
         return related(model, x, rng)

@@ -29,6 +29,7 @@ class Rule(IntEnum):
     RELATED = 1
     REASSIGNED = 2
     RINS = 3
+    CROSSOVER = 4
 
 
 class Solver(IntEnum):
@@ -133,9 +134,13 @@ class NeighbourhoodSearch:
         if solver == Solver.JUMPS:
             return _Plan(Rule.ALL, solver, member)
         whole = 1 if is_feasible else tuning.WHOLE_IF_INFEASIBLE
-        weights = np.array(tuning.RULE_PRIORS)
-        weights[Rule.ALL] *= whole * (solver != Solver.NEARBY)
-        rule = Rule(self._rules.choice(weights))
+        weights = {
+            Rule.ALL: whole * (solver != Solver.NEARBY),
+            Rule.CROSSOVER: len(elite.members) > 1,
+        }
+        rule = Rule(
+            self._rules.choice(np.array([weights.get(r, 1) for r in Rule]) * tuning.RULE_PRIORS)
+        )
         if rule == Rule.ALL:
             return _Plan(rule, solver, elite.members[0])
         return _Plan(rule, solver, member, is_kick)
@@ -155,7 +160,9 @@ class NeighbourhoodSearch:
         elif plan.rule == Rule.REASSIGNED:
             ranks = neighbourhoods.reassigned(model, x, size, rng)
         else:
-            ranks = neighbourhoods.differing(model, x, self._relaxed, rng)
+            mates = [m.point.x for m in self._elite.members if m is not plan.member]
+            other = self._relaxed if plan.rule == Rule.RINS else mates[rng.integers(len(mates))]
+            ranks = neighbourhoods.differing(model, x, other, rng)
         if plan.is_kick or plan.solver == Solver.DIVE:
             box = neighbourhoods.kicked(model, x, ranks, rng)
         return neighbourhoods.around(model, box, x, ranks, size), not is_short

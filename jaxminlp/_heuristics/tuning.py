@@ -12,7 +12,7 @@ PROBED_ENTRIES, PROBED_AT_ONCE = 6e5, 16  # binaries times entries: about a tent
 STRONG_IMPLICATION = 0.3  # of a column's range, by which a binary must move its bound
 
 # ---- The policy. Lists are in the order of `Rule` or of `Solver`.
-RULE_PRIORS = (0.5, 1.0, 1.0, 0.7)
+RULE_PRIORS = (0.5, 1.0, 1.0, 0.7, 0.7)
 SOLVER_PRIORS = (1.0, 1.0, 1.0, 0.5, 1.0, 1.5)
 WHOLE_IF_INFEASIBLE = 10  # times the prior of `Rule.ALL`, while there is no feasible centre
 WHOLE_WORK = (2.0, 5.0)  # what the whole master is taken to cost: times its LP, and for each entry
