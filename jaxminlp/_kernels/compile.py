@@ -1,5 +1,6 @@
 """Compile each stage once, when it is first needed, and time that apart from the search."""
 
+import copyreg
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 
 from jaxminlp._collector import collector_paused
 from jaxminlp._kernels import cache as disk
@@ -15,6 +17,10 @@ from jaxminlp._kernels.platforms import device_is_cpu
 
 Executables = dict[Hashable, Any]
 _T = TypeVar("_T")
+
+# JAX 0.12 compares this marker by identity. With a copy, the results of an executable from the
+# cache would have types that no loop accepts.
+copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
 
 class Portable(NamedTuple):

@@ -98,6 +98,12 @@ def test_executables_differ_by_their_constants():
     assert len(list(cache._default_folder().iterdir())) == 2
 
 
+@pytest.mark.quick
+def test_an_executable_from_the_cache_gives_results_of_the_usual_type():
+    fresh, loaded = (Clock().call({}, "double", lambda x: 2 * x, np.float32(1)) for _ in range(2))
+    assert jax.typeof(loaded) == jax.typeof(fresh)
+
+
 SOLVE = """
 import json, jaxminlp as jm
 from jaxminlp._kernels import compile
