@@ -139,8 +139,8 @@ def slack(result: Result, *, ax: Axes | None = None) -> Figure:
     ax.set_yticks(places, [plain(named.row_names[i], 24) for i in shown], **_LITERAL)
     ax.set_ylim(len(shown) - 0.5, -0.5)
     ax.set_xlabel("distance to the limit")
-    states = ["active" if named.active[i] else f"{named.slack[i]:.3g}" for i in shown]
-    states = ["off" if state == "inf" else state for state in states]
+    distances = [f"{distance:.3g}" for distance in named.slack[shown]]
+    states = np.select([active, named.off[shown]], ["active", "off"], distances).tolist()
     ax.secondary_yaxis("right").set_yticks(places, states)
     return _figure(ax)
 

@@ -49,6 +49,11 @@ class NamedValues(NamedTuple):
         """The rows that hold, but with no room to spare."""
         return ~self.violated & (self.slack <= _ACTIVE * self.tolerance)
 
+    @property
+    def off(self) -> np.ndarray:
+        """The rows that hold because they have no limits here, as under a condition that is 0."""
+        return ~self.violated & (self.row_lower == -np.inf) & (self.row_upper == np.inf)
+
     def tightest_first(self) -> np.ndarray:
         """Violated rows, worst first; then inequalities by slack; then equalities that hold."""
         excess = np.where(self.violated, self.margins / self.tolerance, 0)
@@ -120,7 +125,7 @@ def _state(named: NamedValues, row: int) -> str:
         return "undefined"
     if named.violated[row]:
         return f"violated by {-named.slack[row]:.3g}"
-    if named.row_lower[row] == -np.inf and named.row_upper[row] == np.inf:
+    if named.off[row]:
         return "off"
     return "active" if named.active[row] else f"slack {named.slack[row]:.3g}"
 

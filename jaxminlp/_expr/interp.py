@@ -88,23 +88,22 @@ def wiring_of(call: Any) -> list[Wiring]:
         axis = next(k for k in range(len(shape)) if math.prod(shape[k + 1 :]) == stride)
         return range(first, first + shape[axis] * stride, stride)
 
-    def jumps(node: int, last_value: int) -> bool:
+    def jumps(node: int, used: list[int], last_value: int) -> bool:
         """On a segment of no length, whose second value alone is 1."""
-        used = (a for a in graph.below([node]) if graph.op[a] is Op.INPUT)
-        values = {a: graph.constant(float(a == inputs[last_value])) for a in used}
+        values = {inputs[place]: graph.constant(float(place == last_value)) for place in used}
         return graph.substituted([node], values) == [ONE]
 
     found: list[Wiring] = []
     for node in results.ravel().tolist():
         right, node = peeled(node, 1)
         left, node = peeled(node, 0)
-        used = [graph.args[a][1] for a in graph.below([node]) if graph.op[a] is Op.INPUT]
-        x, xp, fp, others = np.split(sorted(used), np.searchsorted(sorted(used), ends[1:4]))
+        used = sorted(graph.args[a][1] for a in graph.below([node]) if graph.op[a] is Op.INPUT)
+        x, xp, fp, others = np.split(used, np.searchsorted(used, ends[1:4]))
         # From JAX 0.12 on, the last xp is read too.
         if (len(x), len(fp), len(others)) != (1, 2, 0) or len(xp) not in (2, 3):
             raise Unsupported("its jnp.interp has no segment")
         lines = line(1, *xp[:2].tolist()), line(2, *fp.tolist())
-        jumps_at_end = found[0].jumps_at_end if found else jumps(node, fp[1])
+        jumps_at_end = found[0].jumps_at_end if found else jumps(node, used, fp[1])
         found.append(Wiring(int(x[0]), *lines, left, right, jumps_at_end))
     return found
 

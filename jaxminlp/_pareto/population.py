@@ -20,15 +20,17 @@ class Evaluator:
     """The user's own functions, at the points of the domain that are nearest to a batch."""
 
     def __init__(self, flat: Flat, clock: Clock) -> None:
-        self.flat, self.count, self._data = flat, 0.0, jax.device_put(flat)
+        self.flat, self.count, self.on_device = flat, 0.0, jax.device_put(flat)
         like = np.zeros((tuning.BATCH, flat.size))
-        self._call = clock.executable(flat.trace.executables, "front", _values, self._data, like)
+        self._call = clock.executable(
+            flat.trace.executables, "front", _values, self.on_device, like
+        )
         self.is_real = ~flat.discrete & (flat.lower < flat.upper)
 
     def __call__(self, x: np.ndarray, finish: Finish = Finish.NONE, allowance: float = 1) -> Points:
         self.count += len(x)
         batches = np.resize(x, (-(-len(x) // tuning.BATCH), tuning.BATCH, self.flat.size))
-        parts = zip(*(self._call(self._data, batch) for batch in batches), strict=True)
+        parts = zip(*(self._call(self.on_device, batch) for batch in batches), strict=True)
         x, fun, worst, total = (np.concatenate(part)[: len(x)] for part in parts)
         is_defined = np.isfinite(fun).all(1) & np.isfinite(x).all(1)
         violation = np.where(is_defined, np.where(worst <= allowance, 0, 1 + total), np.inf)
@@ -87,9 +89,16 @@ class Families:
         return new
 
 
-def _varied(key: Array, parents: Array, span: Array, *domain: Array) -> Array:
+def _varied(
+    key: Array,
+    parents: Array,
+    span: Array,
+    lower: Array,
+    upper: Array,
+    discrete: Array,
+    categorical: Array,
+) -> Array:
     """(n, count) children, each crossed gene by gene, or in its parents' subspace, or mutated."""
-    lower, upper, discrete, categorical = domain
     (_, size, count), keys = parents.shape, [draws.derive(key, i) for i in range(4)]
     kind, mutates, stride = draws.uniform(keys[0], (3, count), parents.dtype)
     weights = variation.subspace_weights(keys[1], (_PARENTS, count), parents.dtype)

@@ -113,7 +113,7 @@ class FrontSearch:
         archive.grain = 2 ** np.floor(np.log2(grain))
 
     def _enumerate(self) -> None:
-        flat, count = self._flat, int(self._size)
+        flat, count = self.evaluate.on_device, int(self._size)
         batch = np.arange(4 * tuning.BATCH, dtype=np.int32)
         points = self._clock.executable(
             flat.trace.executables, "numbered", numbered_points, flat, batch

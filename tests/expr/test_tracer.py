@@ -103,7 +103,7 @@ def test_a_supported_construct_keeps_the_graph(construct):
         (lambda x: jnp.arange(999.0)[x.astype(int)], "a large table"),
         (lambda x: x.at[x[0].astype(int)].set(0), "an index depends on the variables"),
         (lambda x: abs(jnp.fft.fft(x)), "the primitive fft"),
-        (lambda x: abs(x + 1j), "not a real number|complex"),
+        (lambda x: abs(x + 1j), "not a real number|complex128|primitive complex"),
         (lambda x: (1e5 * x).astype(jnp.int32) ** 2, "int32 may overflow"),
         (lambda x: (1e10 * x).astype(jnp.int32), "int32 may overflow"),
         (lambda x: jnp.sqrt(x).astype(int), "int64 may overflow"),

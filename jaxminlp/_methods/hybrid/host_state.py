@@ -1,4 +1,4 @@
-"""What the host keeps between turns, and how far it trusts a stage.
+"""What the host keeps between turns, and its check of the points that stages claim.
 
 A tape may disagree with the user's function: it drops ``0 * NaN``, for one. A point on which they
 disagree is never adopted, voids any proof, and if it keeps happening the tapes are given up.
